@@ -1,0 +1,29 @@
+"""The errors that milac-hw raises on purpose."""
+
+
+class MilacError(Exception):
+    """Base of every error that names its cause and needs no traceback."""
+
+
+class InputError(MilacError, ValueError):
+    """A setup, file or argument is wrong. The command line exits with 2."""
+
+
+class StateError(MilacError, RuntimeError):
+    """A step was called out of order."""
+
+
+class CheckError(MilacError):
+    """A result failed its check, as a poor calibration does."""
+
+
+class StorageError(MilacError):
+    """A file could not be written, as on a full disk."""
+
+
+class InstrumentError(MilacError):
+    """An instrument failed or refused a command."""
+
+
+class CaptureError(InstrumentError):
+    """One capture cannot be trusted, and taking it again may help."""

@@ -1,0 +1,62 @@
+"""Real operations per block, counted as in the paper's Table I and Remarks 3 and 4."""
+
+from collections.abc import Sequence
+
+import attrs
+
+
+@attrs.frozen
+class Operations:
+    """Counts for one scheme, beside the digital baseline's. They are not wall time.
+
+    `normalisation` is the cost of finding ‖W‖_F, which the paper leaves out.
+    """
+
+    estimation: int
+    beamforming: int
+    normalisation: int
+    digital_estimation: int
+    digital_beamforming: int
+
+
+def count_operations(
+    scheme: str,
+    antennas: int,
+    dimension: int,
+    group_ranks: Sequence[int],
+    group_sizes: Sequence[int],
+    coherence_symbols: int,
+    *,
+    estimator: str = "mmse",
+    method: str = "rzf",
+    single: bool = False,
+) -> Operations:
+    """Counts for `scheme` with L = K chains, at 8 real operations per complex multiply-add.
+
+    A `single` MiLAC must first rebuild H from the low-dimensional estimate. Zero forcing and
+    matched filtering form their matrix digitally, which the beamforming count then includes.
+    """
+    users = sum(group_sizes)
+
+    def estimation(size: int) -> int:
+        return 8 * size * users**2 + (8 * size**2 * users if estimator == "mmse" else 0)
+
+    def weights(size: int) -> int:
+        return 0 if method == "matched" else 16 * users**2 * size + round(8 * users**3 / 3)
+
+    digital_estimation = 0 if estimator == "perfect" else estimation(antennas)
+    digital_beamforming = weights(antennas) + 8 * users * antennas * (coherence_symbols - users)
+    if scheme == "digital":
+        norm = 4 * antennas * users
+        return Operations(digital_estimation, digital_beamforming, norm, digital_estimation, digital_beamforming)
+    virtual = scheme == "virtual"
+    entries = sum(r * k for r, k in zip(group_ranks, group_sizes, strict=True)) if virtual else dimension * users
+    size = antennas if single else dimension
+    by_gram = 8 * dimension * entries if virtual and len(group_ranks) > 1 and not single else 0
+    beamforming = 6 * size * users + (8 * antennas * entries if single else 0)
+    if method == "rzf":
+        normalisation = by_gram + 8 * size * users**2 + 16 * users**3
+    else:
+        beamforming, normalisation = beamforming + by_gram + weights(size), 8 * users**3
+    own_estimation = 0 if estimator == "perfect" else 8 * users * entries if virtual else estimation(dimension)
+    return Operations(own_estimation, beamforming, normalisation, digital_estimation, digital_beamforming)
