@@ -1,0 +1,141 @@
+"""Typed, documented, validated keys, for setup sections and drivers' options alike."""
+
+import difflib
+import math
+import numbers
+import os
+import types
+import typing
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar, cast
+
+import attrs
+import cattrs
+
+from milac_hw._errors import InputError
+
+T = TypeVar("T")
+
+
+class _BadValueError(InputError):
+    """Starts with the key's bare name, so that its section can be put in front."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of an error message: the likeliest intended word, or all of them."""
+    known = list(known)
+    close = [name for name in known if word and name.startswith(word.lower() + "_")]
+    close += difflib.get_close_matches(word.lower(), known, 1)
+    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
+
+
+def _leaves(value: Any) -> list[Any]:
+    if isinstance(value, tuple | list):
+        return [leaf for item in value for leaf in _leaves(item)]
+    return [] if value is None else [value]
+
+
+def key(
+    default: Any,
+    doc: str,
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    positive: bool = False,
+    choices: tuple[object, ...] = (),
+    path: bool = False,
+) -> Any:
+    """An attrs field with its documentation and range. A `path` is relative to the setup file."""
+
+    def validate(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:
+        for leaf in _leaves(value):
+            if choices and leaf not in choices:
+                raise _BadValueError(f"{field.name} cannot be {leaf!r}; {suggest(str(leaf), map(str, choices))}")
+            if isinstance(leaf, int | float):
+                if isinstance(leaf, float) and not math.isfinite(leaf):
+                    raise _BadValueError(f"{field.name} must be finite, not {leaf}")
+                if positive and leaf <= 0:
+                    raise _BadValueError(f"{field.name} must be above 0, not {leaf}")
+                if not low <= leaf <= high:
+                    bound = f"at least {low:g}" if leaf < low else f"at most {high:g}"
+                    raise _BadValueError(f"{field.name} must be {bound}, not {leaf}")
+
+    return attrs.field(default=default, validator=validate, metadata={"doc": doc, "choices": choices, "path": path})
+
+
+def _strict(kind: type, *accepted: type) -> Callable[[Any, Any], Any]:
+    def structure(value: Any, _: Any) -> Any:
+        if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
+            raise TypeError
+        if kind is int and cast(float, value) % 1:
+            raise TypeError
+        return kind(value)
+
+    return structure
+
+
+def _union_members(kind: Any) -> list[Any]:
+    return [member for member in typing.get_args(kind) if member is not types.NoneType]
+
+
+def _structure_union(value: Any, kind: Any) -> Any:
+    for member in _union_members(kind):
+        try:
+            return _CONVERTER.structure(value, member)
+        except (TypeError, ValueError):
+            continue
+    raise TypeError
+
+
+def _is_tuple(kind: Any) -> bool:
+    return typing.get_origin(kind) is tuple
+
+
+def _structure_tuple(value: Any, kind: Any) -> Any:
+    members = typing.get_args(kind)
+    if isinstance(value, str | Mapping):
+        raise TypeError
+    items = list(value)
+    kinds = [members[0]] * len(items) if members[-1] is Ellipsis else members
+    return tuple(_CONVERTER.structure(item, member) for item, member in zip(items, kinds, strict=True))
+
+
+_CONVERTER = cattrs.Converter(detailed_validation=False)
+_CONVERTER.register_structure_hook(int, _strict(int, numbers.Real))
+_CONVERTER.register_structure_hook(float, _strict(float, numbers.Real))
+_CONVERTER.register_structure_hook(bool, _strict(bool, bool))
+_CONVERTER.register_structure_hook(str, _strict(str, str, os.PathLike))
+_CONVERTER.register_structure_hook_func(lambda kind: isinstance(kind, types.UnionType), _structure_union)
+_CONVERTER.register_structure_hook_func(_is_tuple, _structure_tuple)
+
+
+def _describe(kind: Any) -> str:
+    if isinstance(kind, types.UnionType):
+        return " or ".join(_describe(member) for member in _union_members(kind))
+    if _is_tuple(kind):
+        return "[" + ", ".join("…" if item is Ellipsis else _describe(item) for item in typing.get_args(kind)) + "]"
+    return {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[kind]
+
+
+def structure(cls: type[T], table: Mapping[str, Any], section: str) -> T:
+    """Build an attrs class of `key` fields from a TOML table. One error names every bad key."""
+    fields: dict[str, attrs.Attribute[Any]] = attrs.fields_dict(cls)  # type: ignore[arg-type]
+    kinds = typing.get_type_hints(cls)
+    values, faults = {}, []
+    for name, value in table.items():
+        if name not in fields:
+            faults.append(f"unknown key {section}.{name}; {suggest(name, fields)}")
+        elif value is not None:
+            try:
+                values[name] = _CONVERTER.structure(value, kinds[name])
+                if (validator := fields[name].validator) is not None:
+                    validator(None, fields[name], values[name])
+            except _BadValueError as error:
+                faults.append(f"{section}.{error}")
+            except (TypeError, ValueError, OverflowError):
+                faults.append(f"{section}.{name} must be {_describe(kinds[name])}, not {value!r}")
+    missing = [name for name, field in fields.items() if field.default is attrs.NOTHING and name not in table]
+    faults += [f"{section}.{name} is missing" for name in missing]
+    if faults:
+        raise InputError("\n".join(faults))
+    return cls(**values)

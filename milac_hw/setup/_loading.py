@@ -1,0 +1,195 @@
+"""Setups to and from TOML."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from importlib import resources
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import attrs
+import tomli_w
+
+from milac_hw._errors import InputError
+from milac_hw._limits import MAX_SETUP_BYTES
+from milac_hw.files._disk import UNDECODED, PathLike, check_version, read_text
+from milac_hw.setup._keys import structure, suggest
+from milac_hw.setup._schema import FORMAT_VERSION, SECTIONS, Setup
+
+BUILT_IN = ("paper", "bench", "desk", "bench-imperfect")
+Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
+Tables: TypeAlias = dict[str, Any]
+
+_FIELDS = {f"{section}.{field.name}": field for section, cls in SECTIONS.items() for field in attrs.fields(cls)}
+_PATH_KEYS = [name for name, field in _FIELDS.items() if field.metadata["path"]]
+_PATH_NAMES = "|".join([*(name.split(".")[1] for name in _PATH_KEYS), "visa_library"])
+_QUOTED_PATH = re.compile(rf'(?m)(^[ \t]*(?:\w+\.)*(?:{_PATH_NAMES})[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"')
+
+
+def _keep_backslashes(match: re.Match[str]) -> str:
+    """In "C:\\new\\table.csv" TOML would see a line feed and a tab, which no path holds."""
+    if "\\" not in match[2].replace("\\\\", ""):
+        return match[0]
+    return match[1] + '"' + match[2].replace("\\", "\\\\") + '"'
+
+
+def _resolve(path: str, folder: Path) -> str:
+    if UNDECODED in path:
+        raise InputError(f"the path {path!r} is in a legacy code page; save the setup file as UTF-8")
+    given = Path(path.replace("\\", "/")).expanduser()
+    return str(given if re.match(r"[A-Za-z]:", path) else (folder / given).absolute())
+
+
+def _merge(base: Tables, changes: Mapping[str, Any]) -> Tables:
+    merged = dict(base)
+    for name, value in changes.items():
+        below = merged.get(name)
+        merged[name] = _merge(below, value) if isinstance(below, dict) and isinstance(value, Mapping) else value
+    return merged
+
+
+def _resolve_paths(tables: Tables, folder: Path) -> None:
+    for section, name in (dotted.split(".") for dotted in _PATH_KEYS):
+        table = tables.get(section)
+        if isinstance(table, dict) and isinstance(table.get(name), str | Path):
+            table[name] = _resolve(str(table[name]), folder) if table[name] else None
+
+
+def _read_tables(source: PathLike) -> Tables:
+    path = Path(source)
+    if isinstance(source, str) and source in BUILT_IN:
+        text = (resources.files(__package__) / "builtin" / f"{source}.toml").read_text("utf-8")
+    elif not path.exists() and not path.suffix:
+        raise InputError(f"{source} is neither a file nor a built-in setup; {suggest(str(source), BUILT_IN)}")
+    else:
+        text = read_text(path, MAX_SETUP_BYTES)
+    try:
+        tables = tomllib.loads(_QUOTED_PATH.sub(_keep_backslashes, text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "; replace the curly quotes with straight ones" if re.search("= *[\u201c\u2018]", text) else ""
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    if UNDECODED in str(tables):
+        raise InputError(f"{path} has a value in a legacy code page; save the file as UTF-8")
+    check_version(path, "setup", tables.pop("version", FORMAT_VERSION), FORMAT_VERSION)
+    _resolve_paths(tables, path.parent)
+    base = tables.pop("base", None)
+    if base is not None and base not in BUILT_IN:
+        raise InputError(f"base must name a built-in setup, not {base!r}; {suggest(str(base), BUILT_IN)}")
+    return tables if base is None else _merge(_read_tables(base), tables)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the bare word itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def split_assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{text!r} must have the form section.key=value")
+    return name.strip(), value
+
+
+def _override_tables(overrides: Overrides) -> Tables:
+    if isinstance(overrides, Mapping):
+        pairs = list(overrides.items())
+    else:
+        texts = map(split_assignment, [overrides] if isinstance(overrides, str) else overrides)
+        pairs = [(name, text.strip("\"' ") if _is_text(name) else parse_value(text)) for name, text in texts]
+    tables: Tables = {}
+    for name, value in pairs:
+        for part in reversed(name.split(".")):
+            value = {part: value}
+        tables = _merge(tables, value)
+    _resolve_paths(tables, Path.cwd())
+    return tables
+
+
+def _is_text(dotted: str) -> bool:
+    return dotted in _FIELDS and _FIELDS[dotted].type in (str, str | None)
+
+
+def _misplaced(section: str, name: str) -> str | None:
+    homes = [dotted for dotted in _FIELDS if dotted.endswith(f".{name}")]
+    if homes and f"{section}.{name}" not in homes:
+        return f"unknown key {f'{section}.' if section else ''}{name}; did you mean {' or '.join(homes)}?"
+    return None
+
+
+def from_tables(tables: Mapping[str, Any]) -> Setup:
+    sections: dict[str, Any] = {}
+    faults = []
+    for name, table in tables.items():
+        if not isinstance(table, Mapping) or name not in (*SECTIONS, "instruments"):
+            known = suggest(name, [*SECTIONS, "instruments"] if isinstance(table, Mapping) else _FIELDS)
+            faults.append(_misplaced("", name) or f"unknown section or key {name}; {known}")
+        elif name == "instruments":
+            faults += [f"instruments.{role} must be a table" for role in table if not isinstance(table[role], Mapping)]
+            sections[name] = table
+        else:
+            misplaced = {key: fault for key in table if (fault := _misplaced(name, key))}
+            faults += misplaced.values()
+            try:
+                sections[name] = structure(SECTIONS[name], {k: v for k, v in table.items() if k not in misplaced}, name)
+            except InputError as error:
+                faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults))
+    return Setup(**sections)
+
+
+def to_tables(setup: Setup) -> Tables:
+    """Every key that has a value, as plain data."""
+    tables = attrs.asdict(setup, filter=lambda _, value: value is not None)
+    return {name: table for name, table in tables.items() if table}
+
+
+def named_files(setup: Setup) -> list[str]:
+    paths = (attrgetter(dotted)(setup) for dotted in _PATH_KEYS)
+    return [path for path in paths if path is not None]
+
+
+def load_setup(source: PathLike | Setup = "paper", overrides: Overrides = ()) -> Setup:
+    """A setup from a built-in name, a TOML file or another setup, with some keys changed.
+
+    `overrides` is {"section.key": value}, where None restores the default, or a list of
+    "section.key=value" texts.
+    """
+    tables = to_tables(source) if isinstance(source, Setup) else _read_tables(source)
+    return from_tables(_merge(tables, _override_tables(overrides)))
+
+
+def format_value(value: object) -> str:
+    if isinstance(value, tuple | list):
+        return "[" + ", ".join(map(format_value, value)) + "]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
+
+
+def describe_key(field: "attrs.Attribute[Any]") -> str:
+    choices = ", ".join(map(format_value, field.metadata["choices"]))
+    return str(field.metadata["doc"]) + (f" One of {choices}." if choices else "")
+
+
+def to_toml(setup: Setup, *, commented: bool = False) -> str:
+    """A file that loads as `setup`. With `commented`, it also lists and explains every other key."""
+    lines = [f"version = {FORMAT_VERSION}"]
+    for name, cls in SECTIONS.items():
+        body = []
+        for field in attrs.fields(cls):
+            value = getattr(getattr(setup, name), field.name)
+            assignment = f"{field.name} = {'' if value is None else format_value(value)}".rstrip()
+            shown = value != field.default or (value is not None and name in ("system", "training", "precoding"))
+            if commented:
+                body += [f"# {describe_key(field)}", assignment if shown else f"# {assignment}", ""]
+            elif shown:
+                body.append(assignment)
+        if body:
+            lines += ["", *([f"# {cls.__doc__}"] if commented else []), f"[{name}]", *body]
+    for role, options in setup.instruments.items():
+        lines += ["", tomli_w.dumps({"instruments": {role: {}}}).strip()]
+        lines += [f"{name} = {format_value(value)}" for name, value in options.items()]
+    return "\n".join(lines).replace("\n\n\n", "\n\n").rstrip() + "\n"

@@ -1,0 +1,104 @@
+"""Everything that the controller knows before the first block."""
+
+import functools
+from collections.abc import Mapping
+
+import attrs
+
+from milac_hw._errors import InputError
+from milac_hw.maths._arrays import Array, watts
+from milac_hw.maths._estimation import Estimator, Observation, frame_count
+from milac_hw.maths._model import BoardModel
+from milac_hw.maths._operations import Operations, count_operations
+from milac_hw.maths._statistics import Subspace
+from milac_hw.setup._boards import antenna_scattering, drawn_models
+from milac_hw.setup._calibration import Calibration, load_calibration, matching_model
+from milac_hw.setup._channels import path_gains, subspace
+from milac_hw.setup._schema import Setup
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    """A setup's statistics, subspace and board models, for one seed's user drop."""
+
+    setup: Setup
+    seed: int
+    subspace: Subspace
+    path_gains: Array
+    models: Mapping[str, BoardModel]
+    antennas: Array | None = None
+    calibration: Calibration | None = None
+
+    @functools.cached_property
+    def noise_w(self) -> float:
+        return watts(self.setup.system.noise_dbm)
+
+    @functools.cached_property
+    def transmit_w(self) -> float:
+        return watts(self.setup.system.transmit_dbm)
+
+    @functools.cached_property
+    def regularisation(self) -> float:
+        """λ = σ²K/P_T for R-ZF, and 0 otherwise."""
+        return self.noise_w * self.setup.system.users / self.transmit_w if self.setup.precoding.method == "rzf" else 0
+
+    @property
+    def snr(self) -> float:
+        return float(10 ** (self.setup.training.snr_db / 10))
+
+    @property
+    def chains(self) -> int:
+        return self.setup.system.antennas if self.subspace.basis is None else self.setup.system.users
+
+    @property
+    def frames(self) -> int:
+        return frame_count(self.subspace, self.setup.system.users)
+
+    @property
+    def training_symbols(self) -> int:
+        return self.frames * self.setup.system.users
+
+    @property
+    def data_share(self) -> float:
+        """1 − T_u/T, which turns a sum rate into an effective one."""
+        return 1 - self.training_symbols / self.setup.system.coherence_symbols
+
+    @property
+    def operations(self) -> Operations:
+        setup, groups = self.setup, self.subspace.groups
+        return count_operations(
+            self.subspace.scheme,
+            setup.system.antennas,
+            self.subspace.dimension,
+            [group.rank for group in groups],
+            [len(group.users) for group in groups],
+            setup.system.coherence_symbols,
+            estimator=setup.training.estimator,
+            method=setup.precoding.method,
+            single=setup.precoding.architecture == "single",
+        )
+
+    def estimator(self, observation: Observation | None = None, method: str | None = None) -> Estimator:
+        method = method or self.setup.training.estimator
+        return Estimator(self.subspace, self.path_gains, method, self.snr, self.noise_w, observation)
+
+
+def check_seed(seed: int) -> None:
+    if seed < 0:
+        raise InputError(f"the seed must be 0 or more, not {seed}")
+
+
+def make_plan(setup: Setup, seed: int = 1) -> Plan:
+    """Work out a setup's statistics and boards, and refuse training that does not fit the block."""
+    check_seed(seed)
+    models, calibration = drawn_models(setup), None
+    if setup.board.calibration is not None and models:
+        calibration = load_calibration(setup.board.calibration)
+        models = {name: matching_model(calibration, name, drawn) for name, drawn in models.items()}
+    plan = Plan(setup, seed, subspace(setup), path_gains(setup, seed), models, antenna_scattering(setup), calibration)
+    if plan.data_share <= 0:
+        raise InputError(
+            f"training takes {plan.training_symbols} symbols, which leaves none of the block's "
+            f"{setup.system.coherence_symbols} for data; raise system.coherence_symbols or channel.rank_floor"
+        )
+    return plan

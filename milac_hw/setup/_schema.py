@@ -1,0 +1,239 @@
+"""Every key of a setup, with its default, range and meaning."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from milac_hw._errors import InputError
+from milac_hw._limits import MAX_ANTENNAS, MAX_BITS, MAX_SYMBOLS, MAX_USERS
+from milac_hw.maths._signals import BITS_PER_SYMBOL
+from milac_hw.maths._synthesis import DEFAULT_LOSS_WEIGHT
+from milac_hw.setup._keys import key
+
+FORMAT_VERSION = 1
+BOARD_NAMES = ("main", "stage_a", "stage_b")
+Pairs = tuple[tuple[int, int], ...]
+
+
+@attrs.frozen
+class SystemSetup:
+    """The base station and its block."""
+
+    antennas: int = key(256, "Antennas, M.", low=1, high=MAX_ANTENNAS)
+    users: int = key(16, "Users, K, and so RF chains, L.", low=1, high=MAX_USERS)
+    coherence_symbols: int = key(1500, "Symbols per block, T.", low=1)
+    noise_dbm: float = key(-80.0, "Noise at each antenna and each user.", low=-300, high=300)
+    receiver_noise_dbm: float | None = key(None, "Each RF chain's own noise, where known.", low=-300, high=300)
+    transmit_dbm: float = key(30.0, "Radiated downlink power, P_T.", low=-300, high=300)
+    frequency_hz: float = key(1e9, "Carrier frequency.", positive=True)
+    symbol_rate_hz: float = key(1e6, "Symbols per second.", positive=True)
+    antennas_file: str | None = key(None, "The array's Touchstone file, for mismatch and coupling.", path=True)
+    backend: str | None = key(None, 'The bench\'s entry point: "visa" with [instruments], else "twin".')
+
+
+@attrs.frozen
+class ChannelSetup:
+    """Where the users are."""
+
+    model: str = key("one-ring", "Channel model.", choices=("one-ring", "gaussian", "laplace", "iid", "measured"))
+    groups: int | None = key(None, "User groups, G: 2 unless other keys or the data say.", low=1)
+    angles_deg: tuple[float, ...] | None = key(None, "Each group's angle; the paper's if unset.", low=-180, high=180)
+    group_sizes: tuple[int, ...] | None = key(None, "Users in each group, in order; even if unset.", low=1)
+    path_gain_db: float | tuple[float, ...] | None = key(
+        None, "Path gain of all users, each group or each user. Replaces the paper's drop.", low=-300, high=300
+    )
+    spread_deg: float = key(8.0, "Angular standard deviation.", low=0, high=45)
+    spacing: float = key(0.25, "Antenna spacing in wavelengths.", positive=True, high=10)
+    rank_floor: float = key(1e-6, "Eigenvalues of the unit-diagonal correlation kept.", low=1e-12)
+    file: str | None = key(None, "Covariances or snapshots, for the measured model.", path=True)
+    variable: str | None = key(None, "The variable to read, where the file holds several.")
+    axes: str | None = key(None, 'The file\'s axes, where sizes do not tell: "gmm", "mmg", or n, m and k in any order.')
+
+
+@attrs.frozen
+class TrainingSetup:
+    """Uplink pilots and estimation."""
+
+    scheme: str = key("auto", "What is estimated.", choices=("auto", "virtual", "global", "digital"))
+    estimator: str = key("mmse", "How it is estimated.", choices=("mmse", "ls", "perfect"))
+    snr_db: float = key(0.0, "Pilot SNR, p·β·L/σ².", low=-300, high=300)
+    phase_tolerance_deg: float = key(10.0, "Phase slip between frames that spoils a block.", positive=True, high=180)
+
+
+@attrs.frozen
+class PrecodingSetup:
+    """The downlink precoder."""
+
+    method: str = key("rzf", "The precoder.", choices=("rzf", "zf", "matched"))
+    architecture: str = key("cascade", "Two boards in cascade, or the main board.", choices=("cascade", "single"))
+    form: str = key("passive", "Admittances of ideal cells. The paper's are active.", choices=("passive", "paper"))
+    sign: int = key(1, "The sign of λ in the paper's form.", choices=(1, -1))
+
+
+@attrs.frozen
+class DownlinkSetup:
+    """What is sent through the precoder."""
+
+    sounding_symbols: int = key(256, "Symbols that measure each user's SINR; 2K at least.", low=2, high=MAX_SYMBOLS)
+    modulation: str = key("none", "Data for EVM and bit error rate.", choices=("none", *BITS_PER_SYMBOL))
+    data_symbols: int | None = key(
+        None, "Data symbols per block; T less the training if unset.", low=1, high=MAX_SYMBOLS
+    )
+
+
+@attrs.frozen
+class BoardSetup:
+    """How the boards are drawn. Ports count from 1, inputs first."""
+
+    cell: str = key("ideal", "The kind of cell.", choices=("ideal", "lossless", "varactor", "dtc", "table"))
+    topology: str = key("full", "Which ports are joined.", choices=("full", "stem", "custom"))
+    cells: Pairs | None = key(None, "A custom topology's cells, as [port, port]. [k, k] is a shunt.", low=1)
+    mixing: str = key(
+        "full", "What the RF chains absorb: any matrix, or a gain and phase each.", choices=("full", "phase")
+    )
+    loss_weight: float = key(DEFAULT_LOSS_WEIGHT, "Raise it for less insertion loss and more error.", low=1e-9, high=1)
+    bits: int | None = key(
+        None, "Bits per code: 12 for a varactor, 5 for a dtc, continuous if lossless.", low=1, high=MAX_BITS
+    )
+    range_s: float | None = key(None, "Largest admittance of an ideal or lossless cell.", positive=True)
+    settling_s: float = key(1e-5, "Time that the cells are given after a switch.", low=0, high=60)
+    bias_v: tuple[float, float] = key((0.0, 10.0), "Reverse bias at the lowest and the highest code.")
+    safe_bias_v: tuple[float, float] = key((0.0, 30.0), "Bias that the cells tolerate.")
+    cjo_f: float = key(2.37e-12, "Varactor: SPICE CJO. The defaults are an SMV1405.", positive=True)
+    vj_v: float = key(0.77, "Varactor: SPICE VJ.", positive=True)
+    grading: float = key(0.5, "Varactor: SPICE M.", positive=True)
+    cp_f: float = key(0.29e-12, "Varactor: package capacitance.", low=0)
+    rs_ohm: float = key(0.8, "Varactor: series resistance.", low=0)
+    ls_h: float = key(0.7e-9, "Varactor: series inductance.", low=0)
+    capacitance_f: tuple[float, float] = key(
+        (0.85e-12, 2.4e-12), "Digitally tuned capacitor: its range. The default is a PE64907.", positive=True
+    )
+    capacitor_q: float = key(40.0, "Digitally tuned capacitor: Q at the carrier.", positive=True)
+    inductor_h: float = key(13.3e-9, "The inductor beside a varactor or dtc; 0 for none.", low=0)
+    inductor_q: float = key(60.0, "That inductor's Q at the carrier.", positive=True)
+    table: str | None = key(None, "A table cell's file: code, conductance and susceptance in siemens.", path=True)
+    calibration: str | None = key(None, "A file from milac calibrate, used in place of the drawing.", path=True)
+    serial: str | None = key(None, "Your own name for the boards, which ties a calibration to them.")
+    model_accuracy_db: float = key(35.0, "Agreement with the model that conformance demands.", low=0, high=200)
+
+    @property
+    def coded(self) -> bool:
+        """Whether the board is sent codes, not cell values."""
+        return self.cell != "ideal" and (self.cell != "lossless" or self.bits is not None)
+
+
+@attrs.frozen
+class TwinSetup:
+    """The twin's hidden errors. The controller never reads them."""
+
+    seed: int | None = key(None, "Chooses the hidden errors; the run's seed if unset.", low=0)
+    cell_spread: float = key(0.0, "Relative standard deviation of each part of each cell.", low=0, high=0.25)
+    stray_coupling_db: float | None = key(None, "Stray capacitance between every two ports, as rms |S21|.", high=0)
+    line_loss_db: float = key(0.0, "Each port's line loses up to this.", low=0, high=30)
+    line_phase_deg: float = key(0.0, "Each port's line is up to this long.", low=0)
+    dac_gain_error: float = key(0.0, "Standard deviation of each DAC's gain.", low=0, high=0.1)
+    dac_offset_error: float = key(0.0, "Standard deviation of each DAC's offset, over full scale.", low=0, high=0.1)
+    drift_per_block: float = key(0.0, "Typical relative change of a cell in one block.", low=0, high=0.1)
+    stuck_cells: int | Pairs = key(0, "Cells of the main board that ignore their code: how many, or which.", low=0)
+    dead_cells: int | Pairs = key(0, "Cells of the main board that are open circuits.", low=0)
+    swapped_cells: int | Pairs = key(0, "Pairs of crossed bias lines on it, or their cells two by two.", low=0)
+    settling_constant_s: float = key(0.0, "The cells' true time constant, against board.settling_s.", low=0)
+    receiver_noise_dbm: float | None = key(None, "The chains' true noise; the system's if unset.", low=-300, high=300)
+    adc_bits: int | None = key(None, "Resolution of the chains' I and Q converters.", low=1, high=32)
+    adc_headroom_db: float = key(12.0, "Their full scale over the expected rms level.", low=-60, high=100)
+    chain_gain_db: float = key(0.0, "Each RF chain's gain is off by up to this.", low=0, high=30)
+    chain_phase_deg: float = key(0.0, "Each RF chain's phase is off by up to this.", low=0, high=180)
+    chain_delay_s: float = key(0.0, "Each RF chain is late by up to this.", low=0)
+    analyzer_noise_db: float | None = key(None, "Noise on each measured S-parameter.", low=-400, high=0)
+    cell_table: str | None = key(None, "A table of the law that the cells truly follow.", path=True)
+    calibration: str | None = key(None, "A file from milac calibrate: the twin becomes that board.", path=True)
+
+
+@attrs.frozen
+class EmulatorSetup:
+    """Which instruments milac emulate serves."""
+
+    board: str = key("auto", "The boards' control.", choices=("auto", "controller", "qdac2", "scpi-dac"))
+    serial: bool = key(False, "Put the main board on a pseudo-terminal.")
+    signals: str = key("auto", "Sources and receivers.", choices=("auto", "baseband", "passband"))
+    analyzer: str = key("pna", "The network analyzer.", choices=("pna", "znb", "librevna"))
+    analyzer_ports: int | None = key(None, "Its ports. With fewer than the board, a switch is added.", low=2)
+    fault_rate: float = key(0.0, "Chance that a message meets a link fault.", low=0, high=1)
+
+
+@attrs.frozen
+class Setup:
+    """A whole experiment. `instruments` holds each role's driver and options."""
+
+    system: SystemSetup = attrs.field(factory=SystemSetup)
+    channel: ChannelSetup = attrs.field(factory=ChannelSetup)
+    training: TrainingSetup = attrs.field(factory=TrainingSetup)
+    precoding: PrecodingSetup = attrs.field(factory=PrecodingSetup)
+    downlink: DownlinkSetup = attrs.field(factory=DownlinkSetup)
+    board: BoardSetup = attrs.field(factory=BoardSetup)
+    twin: TwinSetup = attrs.field(factory=TwinSetup)
+    emulator: EmulatorSetup = attrs.field(factory=EmulatorSetup)
+    instruments: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict, hash=False)
+
+    def __attrs_post_init__(self) -> None:
+        faults = [fault for broken, fault in (*_loop_rules(self), *_board_rules(self)) if broken]
+        if faults:
+            raise InputError("\n".join(faults))
+
+    @property
+    def backend(self) -> str:
+        return self.system.backend or ("visa" if self.instruments else "twin")
+
+
+SECTIONS: dict[str, Any] = {field.name: field.type for field in attrs.fields(Setup) if field.name != "instruments"}
+
+
+def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
+    system, channel, precoding = setup.system, setup.channel, setup.precoding
+    counts = {
+        count for count in (channel.groups, len(channel.angles_deg or ()), len(channel.group_sizes or ())) if count
+    }
+    paper = precoding.form == "paper"
+    return [
+        (system.users > system.antennas, f"{system.users} users need as many antennas, not {system.antennas}"),
+        (len(counts) > 1, "channel.groups, angles_deg and group_sizes disagree on the number of groups"),
+        (max(counts, default=0) > system.users, f"there are more groups than the {system.users} users"),
+        (
+            channel.group_sizes is not None and sum(channel.group_sizes) != system.users,
+            f"channel.group_sizes must add up to the {system.users} users",
+        ),
+        (channel.model == "measured" and not channel.file, 'channel.model = "measured" needs channel.file'),
+        (channel.model != "measured" and channel.file, 'channel.file is read only with channel.model = "measured"'),
+        (paper and setup.board.cell != "ideal", 'precoding.form = "paper" is active, so it needs ideal cells'),
+        (paper and setup.backend != "twin", 'precoding.form = "paper" oscillates, so it runs only on the twin'),
+        (paper and precoding.method == "matched", 'the paper has no form for matched filtering; use "passive"'),
+        (paper and system.antennas_file, 'precoding.form = "paper" assumes matched antennas; use "passive"'),
+        (
+            setup.training.estimator == "perfect" and setup.backend == "visa",
+            'training.estimator = "perfect" needs the true channel, which only the twin knows',
+        ),
+    ]
+
+
+def _board_rules(setup: Setup) -> list[tuple[object, str]]:
+    board, twin = setup.board, setup.twin
+    (low, high), (safe_low, safe_high) = board.bias_v, board.safe_bias_v
+    dac_errors = twin.dac_gain_error or twin.dac_offset_error
+    coded_errors = dac_errors or twin.stuck_cells or twin.dead_cells or twin.swapped_cells or twin.cell_table
+    return [
+        (board.cell == "ideal" and board.topology != "full", 'ideal cells need board.topology = "full"'),
+        (board.cell == "ideal" and board.bits, 'ideal cells have no bits; use board.cell = "lossless" or a real cell'),
+        (board.cell == "lossless" and board.bits and not board.range_s, "lossless cells with bits need board.range_s"),
+        (board.cell not in ("ideal", "lossless") and board.range_s, "board.range_s is for ideal and lossless cells"),
+        ((board.topology == "custom") != bool(board.cells), 'board.topology = "custom" and board.cells go together'),
+        (board.topology == "custom" and not board.coded, "a custom topology needs cells with a range and bits"),
+        ((board.cell == "table") != bool(board.table), 'board.cell = "table" and board.table go together'),
+        (low >= high, "board.bias_v must rise from its first value to its second"),
+        (board.cell == "varactor" and min(low, safe_low) < 0, "a varactor's bias below 0 V is forward bias"),
+        (low < safe_low or high > safe_high, f"board.bias_v leaves the safe limits of {safe_low:g} to {safe_high:g} V"),
+        (board.capacitance_f[0] >= board.capacitance_f[1], "board.capacitance_f must rise"),
+        (coded_errors and not board.coded, "the twin's DAC errors, cell faults and cell table need cells with codes"),
+        (dac_errors and board.cell == "dtc", "a digitally tuned capacitor has no DAC, so it has no DAC errors"),
+        ((board.calibration or twin.calibration) and not board.coded, "only cells with codes have a calibration"),
+    ]
