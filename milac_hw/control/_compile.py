@@ -1,0 +1,120 @@
+"""Turning any matrix into a board's configuration, and the files that describe it."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw._limits import MAX_CELLS
+from milac_hw.devices._board import BoardInfo
+from milac_hw.files._disk import PathLike, refuse_existing, write_text
+from milac_hw.files._netlist import netlist
+from milac_hw.files._tables import write_rows
+from milac_hw.files._touchstone import write_touchstone
+from milac_hw.maths._arrays import Array, as_pairs, decibels, energy
+from milac_hw.maths._model import BoardModel
+from milac_hw.maths._network import Load, is_passive, is_stable, terminate
+from milac_hw.maths._synthesis import Synthesis, synthesise
+from milac_hw.maths._values import CellValues
+from milac_hw.setup._boards import antenna_scattering, drawn_model
+from milac_hw.setup._calibration import load_calibration, matching_model
+from milac_hw.setup._schema import Setup
+
+_MAX_PORTS = math.isqrt(8 * MAX_CELLS)
+
+
+@attrs.frozen(eq=False)
+class Compiled:
+    """A board for which transfer·digital ≈ gain·matrix.
+
+    The transfer is S21/2 under the antennas' load. `digital` belongs on the RF chains, has the
+    Frobenius norm of an identity, and is the identity for ideal cells. `scattering` is the bare
+    board's S, solved from the configuration.
+    """
+
+    model: BoardModel
+    synthesis: Synthesis
+    scattering: Array
+    digital: Array
+    gain: float
+    error_db: float
+    bias_v: Array | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """What `milac compile --json` prints."""
+        topology, result = self.model.topology, self.synthesis
+        y = self.model.admittance(result.configuration)
+        return {
+            "inputs": topology.inputs,
+            "outputs": topology.outputs,
+            "frequency_hz": self.model.frequency_hz,
+            "gain": self.gain,
+            "error_db": self.error_db,
+            "passive": bool(is_passive(y)),
+            "stable": bool(is_stable(y)),
+            "insertion_loss_db": result.insertion_loss_db,
+            "saturated_cells": [(topology.pairs[cell] + 1).tolist() for cell in result.saturated],
+            "digital": as_pairs(self.digital),
+            "codes": None if isinstance(result.configuration, CellValues) else result.configuration.tolist(),
+            "advice": result.advice,
+        }
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+        """Write cells.csv, network.sNp and network.cir, and digital.csv unless the cells are ideal."""
+        model = self.model
+        names = ["cells.csv", f"network.s{model.topology.ports}p", "network.cir"]
+        paths = [Path(folder, name) for name in names + ([] if model.cell == "ideal" else ["digital.csv"])]
+        for path in paths:
+            refuse_existing(path, overwrite)
+        self._write_cells(paths[0])
+        comment = f"MiLAC: ports 1 to {model.topology.inputs} are the inputs"
+        write_touchstone(paths[1], model.frequency_hz, self.scattering, comment)
+        write_text(paths[2], netlist(model, self.synthesis.configuration))
+        if model.cell != "ideal":
+            rows = (",".join(f"{value.real!r}{value.imag:+}j" for value in row) for row in self.digital.tolist())
+            write_text(paths[3], "\n".join(rows) + "\n")
+        return paths
+
+    def _write_cells(self, path: Path) -> None:
+        model, configuration, extra = self.model, self.synthesis.configuration, {}
+        if isinstance(configuration, CellValues):
+            cells = configuration.matrix()
+            pairs = np.argwhere(np.ones(cells.shape)) if model.cell == "ideal" else model.topology.pairs
+            values = cells[pairs[:, 0], pairs[:, 1]]
+        else:
+            pairs, values = model.topology.pairs, model.cell_admittances(configuration)
+            extra = {"code": configuration} | ({} if self.bias_v is None else {"bias_v": self.bias_v})
+        columns = {"row": pairs[:, 0] + 1, "column": pairs[:, 1] + 1}
+        columns |= {"conductance_s": values.real + 0.0, "susceptance_s": values.imag + 0.0, **extra}
+        write_rows(path, list(columns), zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def compile_matrix(matrix: Array, setup: Setup, *, board: str = "main") -> Compiled:
+    """Configure the setup's kind of board, sized to `matrix` (outputs, inputs).
+
+    With a calibration in the setup, `board` says which of its boards is meant.
+    """
+    matrix = np.asarray(matrix, complex)
+    if matrix.ndim != 2 or not matrix.size or sum(matrix.shape) > _MAX_PORTS:
+        raise InputError(
+            f"cannot compile shape {matrix.shape}: it must be a matrix of at most {_MAX_PORTS} ports in all"
+        )
+    outputs, inputs = matrix.shape
+    model = drawn_model(setup, inputs, outputs)
+    if setup.board.calibration is not None:
+        model = matching_model(load_calibration(setup.board.calibration), board, model)
+    load = Load(antenna_scattering(setup, outputs))
+    size = float(np.abs(matrix).max())
+    unit = matrix / size if 0 < size < math.inf else matrix
+    result = synthesise(unit, model, mixing=setup.board.mixing, load=load, loss_weight=setup.board.loss_weight)
+    BoardInfo.of(model, 1, setup.board.range_s).check(result.configuration)
+    s = model.scattering(result.configuration)
+    scale = math.sqrt(energy(result.digital) / inputs) or 1.0
+    error = energy(terminate(s, inputs, load)[1] @ result.digital - unit) / energy(unit)
+    bias_v = None
+    if model.curves is not None and model.cell == "varactor" and not isinstance(result.configuration, CellValues):
+        bias_v = np.interp(result.configuration, (0, model.curves.max_code), setup.board.bias_v)
+    return Compiled(model, result, s, result.digital / scale, 1 / (2 * scale * size), decibels(error), bias_v)

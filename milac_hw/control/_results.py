@@ -1,0 +1,116 @@
+"""What a block gives, and what a run of blocks adds up to."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from milac_hw.maths._arrays import Array, decibels
+from milac_hw.maths._model import Configuration
+from milac_hw.setup._plan import Plan
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Block:
+    """One coherence block. Rates are in bit/s/Hz, and SINRs are linear, one per user.
+
+    `sinr` and `sum_rate` are the true ones at a radiated power of P_T where the bench has a
+    probe, and else the measured ones. `channel` and the two energies are None without a probe.
+    `captures` is (F, chains, L), `estimate` (dimension, K), and `configuration` what the tuned
+    precoding board was sent. `constellation` holds some equalised data symbols, (K, n).
+    """
+
+    index: int
+    captures: Array
+    estimate: Array
+    drive: Array
+    sinr: Array
+    measured_sinr: Array
+    sum_rate: float
+    effective_sum_rate: float
+    measured_sum_rate: float
+    amplifier_gain_db: float
+    insertion_loss_db: float
+    seconds: Mapping[str, float]
+    configuration: Configuration | None = None
+    gain: float | None = None
+    synthesis_error_db: float | None = None
+    advice: str | None = None
+    channel: Array | None = None
+    error_energy: float | None = None
+    channel_energy: float | None = None
+    constellation: Array | None = None
+    evm: float | None = None
+    bit_error_rate: float | None = None
+    clipped: int = 0
+    retries: int = 0
+
+    @property
+    def nmse_db(self) -> float | None:
+        if self.error_energy is None or not self.channel_energy:
+            return None
+        return decibels(self.error_energy / self.channel_energy)
+
+
+_MEANS = (
+    "sum_rate",
+    "effective_sum_rate",
+    "measured_sum_rate",
+    "gain",
+    "amplifier_gain_db",
+    "insertion_loss_db",
+    "synthesis_error_db",
+    "bit_error_rate",
+)
+
+
+class Summary:
+    """Running totals, so that memory does not grow with the number of blocks."""
+
+    def __init__(self, plan: Plan, nmse_theory: float | None, advice: list[str]) -> None:
+        self._plan, self._nmse_theory, self._advice = plan, nmse_theory, advice
+        self._sums: dict[str, Any] = defaultdict(float)
+        self._block_advice: str | None = None
+        self.blocks = 0
+
+    def add(self, block: Block) -> None:
+        self.blocks += 1
+        for name in (*_MEANS, "measured_sinr", "error_energy", "channel_energy", "clipped", "retries"):
+            if (value := getattr(block, name)) is not None:
+                self._sums[name] += value
+        if block.evm is not None:
+            self._sums["evm_squared"] += block.evm**2
+        if block.advice:
+            self._sums["out_of_reach"] += 1
+            self._block_advice = block.advice
+
+    def as_dict(self) -> dict[str, Any]:
+        plan, sums = self._plan, self._sums
+        means = {name: total / self.blocks for name, total in sums.items()}
+        advice = list(self._advice)
+        if self._block_advice:
+            advice.append(f"{sums['out_of_reach']:.0f} of {self.blocks} precoders, most lately: {self._block_advice}")
+        known = sums.get("channel_energy")
+        return {
+            "blocks": self.blocks,
+            "seed": plan.seed,
+            "antennas": plan.setup.system.antennas,
+            "users": plan.setup.system.users,
+            "scheme": plan.subspace.scheme,
+            "group_ranks": [group.rank for group in plan.subspace.groups],
+            "group_users": [(group.users + 1).tolist() for group in plan.subspace.groups],
+            "path_gain_db": [decibels(gain) for gain in plan.path_gains],
+            "dimension": plan.subspace.dimension,
+            "frames": plan.frames,
+            "training_symbols": plan.training_symbols,
+            "nmse_db": decibels(sums["error_energy"] / known) if known else None,
+            "nmse_theory_db": None if self._nmse_theory is None else decibels(self._nmse_theory),
+            **{name: means.get(name) for name in _MEANS},
+            "measured_sinr_db": [decibels(value) for value in means.get("measured_sinr", ())],
+            "evm": means["evm_squared"] ** 0.5 if "evm_squared" in means else None,
+            "clipped": int(sums.get("clipped", 0)),
+            "retries": int(sums.get("retries", 0)),
+            "operations": attrs.asdict(plan.operations),
+            "advice": advice,
+        }

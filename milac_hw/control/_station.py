@@ -1,0 +1,232 @@
+"""The controller: one block of training, estimation, precoding and sounding at a time."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from milac_hw._errors import InputError, StateError
+from milac_hw.control._exchange import Exchange, check_references, check_repeat
+from milac_hw.control._results import Block, Summary
+from milac_hw.devices._bench import Bench, board_identity, required
+from milac_hw.devices._capabilities import Capture
+from milac_hw.devices._combiner import TrainingCombiner
+from milac_hw.devices._precoders import Precoding, make_precoder
+from milac_hw.maths._arrays import Array, energy
+from milac_hw.maths._estimation import dft_pilots
+from milac_hw.maths._precoding import sinr, sum_rate
+from milac_hw.maths._random import BlockStream, Purpose
+from milac_hw.maths._signals import bit_error_rate, measure_sinr, random_symbols
+from milac_hw.setup._plan import Plan, make_plan
+from milac_hw.setup._schema import Setup
+
+# Each step: the state that it needs, and the state that it leaves.
+_STEPS = {
+    "train": ("idle", "trained"),
+    "estimate": ("trained", "estimated"),
+    "precode": ("estimated", "loaded"),
+    "sound": ("loaded", "idle"),
+}
+_CONSTELLATION_SYMBOLS = 128
+
+
+def check_identities(plan: Plan, bench: Bench) -> None:
+    """Refuse a calibration of another board."""
+    for name in plan.models:
+        required(bench.boards.get(name), name)
+        present = board_identity(plan.setup, bench, name)
+        if plan.calibration is not None and (known := plan.calibration.boards[name].identity) != present:
+            raise InputError(f"the calibration is of board {known!r}, but this one is {present!r}; calibrate it")
+
+
+def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
+    """‖Ĥ − H‖². A calibration fixes the chains only up to one common phase, which no precoder sees."""
+    rebuilt = plan.subspace.expand(estimate)
+    if plan.calibration is not None:
+        rebuilt = rebuilt * np.exp(1j * np.angle(np.vdot(rebuilt, channel)))
+    return energy(rebuilt - channel)
+
+
+class BaseStation:
+    """Runs the protocol on any bench.
+
+    `run_block` is `train`, `estimate`, `precode` and `sound` in turn, and each may be called
+    alone. `next_block` is the index that `train` takes next, and may be set.
+    """
+
+    def __init__(self, setup: Setup, bench: Bench) -> None:
+        self.plan = plan = make_plan(setup, bench.seed)
+        self.bench, self.state, self.next_block = bench, "idle", 0
+        self._uplink, self._downlink = (
+            Exchange(
+                required(getattr(bench, f"{direction}_source"), f"{direction}_source"),
+                required(getattr(bench, f"{direction}_receiver"), f"{direction}_receiver"),
+                hardware=bench.hardware,
+            )
+            for direction in ("uplink", "downlink")
+        )
+        self._perfect = setup.training.estimator == "perfect"
+        if self._perfect and bench.probe is None:
+            raise InputError('training.estimator = "perfect" needs the true channel, which this bench does not know')
+        check_identities(plan, bench)
+        self.combiner = TrainingCombiner(plan, bench.boards)
+        self.precoder = make_precoder(plan, bench.boards)
+        self._estimator = plan.estimator(self.combiner.observation)
+        users = setup.system.users
+        self._sounding = dft_pilots(users, max(setup.downlink.sounding_symbols, 2 * users))
+        self._data = BlockStream(bench.seed, Purpose.DATA)
+        self._seconds: dict[str, float] = {}
+        self.combiner.prepare()
+        self.precoder.prepare()
+        self._summary = Summary(plan, self.nmse_theory, self.combiner.advice + self.precoder.advice)
+
+    @property
+    def nmse_theory(self) -> float | None:
+        """The estimator's closed-form NMSE, as a ratio. None for the "perfect" one."""
+        return None if self._perfect else self._estimator.nmse
+
+    def summary(self) -> dict[str, Any]:
+        """Means over the finished blocks: what `milac run --json` prints."""
+        return self._summary.as_dict()
+
+    @contextlib.contextmanager
+    def _step(self, name: str) -> Iterator[None]:
+        needed, following = _STEPS[name]
+        if self.state != needed:
+            due = next(step for step, (state, _) in _STEPS.items() if state == self.state)
+            raise StateError(f"cannot {name} in the state {self.state!r}; call {due}() next, or abandon()")
+        start = time.perf_counter()
+        yield
+        self._seconds[name] = time.perf_counter() - start
+        self.state = following
+
+    def abandon(self) -> None:
+        """Give up the block in progress. `train` starts it again."""
+        self.state = "idle"
+
+    def train(self) -> Array:
+        """Send the pilots once per frame, and return the captures (F, chains, L)."""
+        with self._step("train"):
+            self._seconds, self._uplink.retries, self._downlink.retries = {}, 0, 0
+            if self.bench.channel_emulator is not None:
+                self.bench.channel_emulator.set_block(self.next_block)
+            captures = self._uplink.repeat(self._capture_frames)
+            self._clipped = sum(capture.clipped for capture in captures)
+            frames = [capture.symbols for capture in captures]
+            if self.plan.calibration is not None and (chains := self.plan.calibration.uplink_chains) is not None:
+                frames = [chains.inverse().apply(frame, self.plan.setup.system.symbol_rate_hz) for frame in frames]
+            self._captures = np.array(frames)
+        return self._captures
+
+    def _capture_frame(self, frame: int) -> Capture:
+        self.combiner.select(frame)
+        return self._uplink.capture(self._estimator.pilots, self.combiner.levels_w[frame], self.combiner)
+
+    def _capture_frames(self) -> list[Capture]:
+        captures = [self._capture_frame(frame) for frame in range(self.plan.frames)]
+        if self.bench.hardware and len(captures) > 1:
+            tolerance_deg = self.plan.setup.training.phase_tolerance_deg
+            if captures[0].reference is None:
+                check_repeat(captures[0].symbols, self._capture_frame(0).symbols, tolerance_deg)
+            else:
+                check_references(captures, self._estimator.pilots[0], tolerance_deg)
+        return captures
+
+    def estimate(self) -> Array:
+        """The low-dimensional estimate, (dimension, K). `plan.subspace.expand` takes it to the antennas."""
+        with self._step("estimate"):
+            if self._perfect and self.bench.probe is not None:
+                self._estimate = self.plan.subspace.project(self.bench.probe.channel())
+            else:
+                self._estimate = self._estimator(self.combiner.combine(self._captures))
+        return self._estimate
+
+    def precode(self) -> Precoding:
+        """Load the precoder for the estimate."""
+        with self._step("precode"):
+            self._precoding = self.precoder.load(self._estimate)
+        return self._precoding
+
+    def sound(self) -> Block:
+        """Measure the downlink, send data if the setup asks for it, and finish the block."""
+        plan, precoding = self.plan, self._precoding
+        with self._step("sound"):
+            gains, measured = measure_sinr(self._sounding, self._send(self._sounding))
+            data = self._send_data(gains)
+        truth = self._score()
+        sinrs = truth.pop("sinr", measured)
+        rate = float(sum_rate(sinrs))
+        block = Block(
+            index=self.next_block,
+            captures=self._captures,
+            estimate=self._estimate,
+            drive=precoding.drive,
+            sinr=sinrs,
+            measured_sinr=measured,
+            sum_rate=rate,
+            effective_sum_rate=rate * plan.data_share,
+            measured_sum_rate=float(sum_rate(measured)),
+            amplifier_gain_db=precoding.amplifier_gain_db,
+            insertion_loss_db=precoding.insertion_loss_db,
+            seconds=self._seconds,
+            configuration=precoding.configuration,
+            gain=precoding.gain,
+            synthesis_error_db=precoding.error_db,
+            advice=precoding.advice,
+            clipped=self._clipped,
+            retries=self._uplink.retries + self._downlink.retries,
+            **data,
+            **truth,
+        )
+        self._summary.add(block)
+        self.next_block += 1
+        return block
+
+    def run_block(self) -> Block:
+        """Run one whole block. If it fails, the station is idle again and the block can be repeated."""
+        self.train()
+        try:
+            self.estimate()
+            self.precode()
+            return self.sound()
+        finally:
+            self.abandon()
+
+    def _send(self, symbols: Array) -> Array:
+        plan = self.plan
+        burst = self._precoding.drive @ symbols
+        if plan.calibration is not None and (chains := plan.calibration.downlink_chains) is not None:
+            burst = chains.inverse().apply(burst, plan.setup.system.symbol_rate_hz)
+        level_w = plan.noise_w + plan.transmit_w * plan.path_gains.max() * plan.subspace.antennas / len(symbols)
+        return self._downlink.capture(burst, level_w, self.precoder).symbols
+
+    def _send_data(self, gains: Array) -> dict[str, Any]:
+        setup = self.plan.setup
+        if (modulation := setup.downlink.modulation) == "none":
+            return {}
+        count = setup.downlink.data_symbols or setup.system.coherence_symbols - self.plan.training_symbols
+        sent = random_symbols(self._data.at(self.next_block), modulation, (setup.system.users, count))
+        equalised = self._send(sent) / gains[:, None]
+        return {
+            "constellation": equalised[:, :_CONSTELLATION_SYMBOLS].copy(),
+            "evm": math.sqrt(energy(equalised - sent) / sent.size),
+            "bit_error_rate": bit_error_rate(sent, equalised, modulation),
+        }
+
+    def _score(self) -> dict[str, Any]:
+        plan, probe = self.plan, self.bench.probe
+        if probe is None:
+            return {}
+        channel, drive = probe.channel(), self._precoding.drive
+        if plan.calibration is not None and (chains := plan.calibration.downlink_chains) is not None:
+            drive = drive / chains.gains[:, None]
+        response, radiated_w = probe.downlink(drive)
+        return {
+            "sinr": sinr(response, plan.noise_w * radiated_w / plan.transmit_w),
+            "channel": channel,
+            "error_energy": estimation_error(plan, self._estimate, channel),
+            "channel_energy": energy(channel),
+        }

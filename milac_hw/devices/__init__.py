@@ -1,0 +1,36 @@
+"""What a bench must offer, and the MiLACs that compute what its boards are sent."""
+
+from milac_hw.devices._bench import Bench
+from milac_hw.devices._board import Board, BoardInfo
+from milac_hw.devices._capabilities import (
+    Capture,
+    ChannelEmulator,
+    Instrument,
+    NetworkAnalyzer,
+    Probe,
+    Receiver,
+    Source,
+    Switch,
+)
+from milac_hw.devices._combiner import TrainingCombiner
+from milac_hw.devices._milac import Milac
+from milac_hw.devices._precoders import CascadePrecoder, Precoding, SinglePrecoder
+
+__all__ = [
+    "Bench",
+    "Board",
+    "BoardInfo",
+    "Capture",
+    "CascadePrecoder",
+    "ChannelEmulator",
+    "Instrument",
+    "Milac",
+    "NetworkAnalyzer",
+    "Precoding",
+    "Probe",
+    "Receiver",
+    "SinglePrecoder",
+    "Source",
+    "Switch",
+    "TrainingCombiner",
+]

@@ -1,0 +1,139 @@
+"""One small abstract class per thing that a bench can do.
+
+Symbols are complex waves in √W at the device under test, one row per channel. Bad arguments
+raise InputError and change nothing. A failed instrument raises InstrumentError, or its
+subclass CaptureError where repeating the capture may help.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw._limits import MAX_SYMBOLS
+from milac_hw.maths._arrays import Array
+
+if TYPE_CHECKING:
+    import skrf
+
+
+class Instrument(abc.ABC):
+    """Anything on a bench."""
+
+    @property
+    @abc.abstractmethod
+    def identity(self) -> str:
+        """Maker, model and serial number: the same on every connection."""
+
+    def settings(self) -> dict[str, Any]:
+        """Plain data that a run file should keep about this instrument."""
+        return {}
+
+    def reconnect(self) -> None:  # noqa: B027 - optional: most in-process instruments have no link
+        """Drop the connection and make it again, leaving the instrument's state alone."""
+
+
+class Source(Instrument):
+    """Plays one burst on all its channels together."""
+
+    channels: int
+
+    @abc.abstractmethod
+    def load(self, symbols: Array) -> None:
+        """Hold a burst (channels, n) for every later `fire`. Nothing is sent yet."""
+
+    @abc.abstractmethod
+    def fire(self) -> None:
+        """Play the burst once, and trigger the armed receivers."""
+
+
+def check_burst(symbols: Array, channels: int) -> None:
+    if symbols.ndim != 2 or len(symbols) != channels or not 0 < symbols.shape[1] <= MAX_SYMBOLS:
+        raise InputError(f"a burst needs {channels} rows of 1 to {MAX_SYMBOLS} symbols, not shape {symbols.shape}")
+    if not np.isfinite(symbols).all():
+        raise InputError("a burst must not hold NaN or infinity")
+
+
+def check_arming(symbols: int, level_w: float) -> None:
+    if not 0 < symbols <= MAX_SYMBOLS or not 0 < level_w < np.inf:
+        raise InputError(f"a capture needs 1 to {MAX_SYMBOLS} symbols and a level above 0 W")
+
+
+@attrs.frozen(eq=False)
+class Capture:
+    """`symbols` is (channels, n), and `clipped` counts the samples that hit full scale.
+
+    `reference` (n,) is a copy of the source's first channel that bypassed the board, if cabled.
+    """
+
+    symbols: Array
+    clipped: int = 0
+    reference: Array | None = None
+
+
+class Receiver(Instrument):
+    """Captures all its channels on one trigger."""
+
+    channels: int
+
+    @abc.abstractmethod
+    def arm(self, symbols: int, level_w: float) -> None:
+        """Forget any earlier capture, and return once ready for a burst of mean power `level_w`."""
+
+    @abc.abstractmethod
+    def fetch(self) -> Capture:
+        """The burst since `arm`. Without one it raises CaptureError, and never returns old data."""
+
+
+class NetworkAnalyzer(Instrument):
+    """Measures a scattering matrix. Its port k is cabled to the board's port k, or to a `Switch`."""
+
+    ports: int
+
+    @abc.abstractmethod
+    def measure(self, start_hz: float, stop_hz: float | None = None, points: int = 1) -> "skrf.Network":
+        """Take a new linear sweep, or a single frequency, at 50 Ω."""
+
+
+def sweep_frequencies(start_hz: float, stop_hz: float | None, points: int) -> Array:
+    stop_hz = start_hz if stop_hz is None else stop_hz
+    if not 0 < start_hz <= stop_hz < np.inf or not 1 <= points <= 100_001 or (points == 1) != (start_hz == stop_hz):
+        raise InputError(f"cannot sweep {points} points from {start_hz:g} to {stop_hz:g} Hz")
+    return np.linspace(start_hz, stop_hz, points)
+
+
+def as_network(frequencies_hz: Array, s: Array) -> "skrf.Network":
+    import skrf
+
+    return skrf.Network(frequency=skrf.Frequency.from_f(frequencies_hz, unit="Hz"), s=s, z0=50)
+
+
+class Switch(Instrument):
+    """Routes a small analyzer to a larger board."""
+
+    @abc.abstractmethod
+    def connect(self, board_ports: Sequence[int]) -> None:
+        """Join analyzer port k to `board_ports[k]`, both from 0, and end all others in 50 Ω."""
+
+
+class ChannelEmulator(Instrument):
+    """Holds the radio channel of one block."""
+
+    @abc.abstractmethod
+    def set_block(self, index: int) -> None:
+        """Present block `index`. The same index always gives the same channel."""
+
+
+class Probe(abc.ABC):
+    """The truth, for scoring and for the "perfect" estimator alone. A lab has none."""
+
+    @abc.abstractmethod
+    def channel(self) -> Array:
+        """The present uplink channel H, (M, K)."""
+
+    @abc.abstractmethod
+    def downlink(self, drive: Array) -> tuple[Array, float]:
+        """What the users receive (K, streams) when the chains send `drive`, and the radiated watts."""
