@@ -1,0 +1,122 @@
+"""The twin's radio channel, and the paths from each source to each receiver."""
+
+import math
+import weakref
+from collections.abc import Mapping
+
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw.devices._capabilities import ChannelEmulator, Probe
+from milac_hw.maths._arrays import Array, complex_normal, watts
+from milac_hw.maths._estimation import noise_factor
+from milac_hw.maths._network import radiated_power
+from milac_hw.maths._random import BlockStream, Purpose
+from milac_hw.maths._signals import ChainResponse
+from milac_hw.maths._statistics import channel_shape, virtual_channel
+from milac_hw.setup._boards import antenna_scattering
+from milac_hw.setup._channels import path_gains, statistics
+from milac_hw.setup._schema import Setup
+from milac_hw.simulator._board import TwinBoard
+from milac_hw.simulator._circuit import Solved, as_matrix
+
+
+class Air(ChannelEmulator, Probe):
+    """Waves in √W, from symbols at one end to symbols at the other."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        seed: int,
+        boards: Mapping[str, TwinBoard],
+        chains: tuple[ChainResponse | None, ChainResponse | None],
+    ) -> None:
+        self._setup, self._boards = setup, boards
+        self.uplink_chains, self.downlink_chains = chains
+        self._statistics, self._gains = statistics(setup), path_gains(setup, seed)
+        self._antennas = antenna_scattering(setup)
+        self._noise = math.sqrt(watts(setup.system.noise_dbm))
+        stated = (setup.twin.receiver_noise_dbm, setup.system.receiver_noise_dbm)
+        self._own_noise = next((math.sqrt(watts(level)) for level in stated if level is not None), 0.0)
+        purposes = (Purpose.CHANNEL, Purpose.UPLINK_NOISE, Purpose.DOWNLINK_NOISE, Purpose.RECEIVER_NOISE)
+        self._streams = {purpose: BlockStream(seed, purpose) for purpose in purposes}
+        self._noise_factors: weakref.WeakKeyDictionary[Solved, Array] = weakref.WeakKeyDictionary()
+        self.set_block(0)
+
+    @property
+    def identity(self) -> str:
+        return "milac-hw,twin channel,0"
+
+    def set_block(self, index: int) -> None:
+        groups, snapshots = self._statistics.groups, self._statistics.snapshots
+        if index < 0:
+            raise InputError(f"blocks count from 0, so there is no block {index}")
+        if snapshots is not None and index >= len(snapshots):
+            raise InputError(f"{self._setup.channel.file} holds {len(snapshots)} snapshots, too few for block {index}")
+        for stream in self._streams.values():
+            stream.at(index)
+        for board in self._boards.values():
+            board.block = index
+        self.block = index
+        if snapshots is not None:
+            self._channel = snapshots[index] * np.sqrt(self._gains)
+            return
+        draws = self._draw(Purpose.CHANNEL, channel_shape(groups))
+        self._channel = np.empty((self._setup.system.antennas, len(self._gains)), complex)
+        for group in groups:
+            self._channel[:, group.users] = group.basis @ virtual_channel(group, draws, self._gains).T
+
+    def _draw(self, purpose: Purpose, shape: tuple[int, ...]) -> Array:
+        return complex_normal(self._streams[purpose].rng, shape)
+
+    def _through(self, chains: ChainResponse | None, symbols: Array) -> Array:
+        return symbols if chains is None else chains.apply(symbols, self._setup.system.symbol_rate_hz)
+
+    def _receive(self, waves: Array) -> Array:
+        """What the RF chains deliver when `waves` leave the main board along with the antennas' noise."""
+        noise = self._noise * self._draw(Purpose.UPLINK_NOISE, waves.shape)
+        if "main" in self._boards:
+            # M noise sources seen through L chains are drawn as L, with the same covariance.
+            solved = self._boards["main"].solve(self._antennas, reverse=True)
+            if solved not in self._noise_factors:
+                self._noise_factors[solved] = noise_factor(solved.through.T @ solved.through.conj())
+            noise = self._noise_factors[solved] @ noise
+        if self._own_noise:
+            noise += self._own_noise * self._draw(Purpose.RECEIVER_NOISE, waves.shape)
+        return self._through(self.uplink_chains, waves + noise)
+
+    def uplink(self, symbols: Array) -> Array:
+        """From the users to the RF chains."""
+        if "main" not in self._boards:
+            return self._receive(self._channel @ symbols)
+        combiner = self._boards["main"].solve(self._antennas, reverse=True).through.T
+        return self._receive((combiner @ self._channel) @ symbols)
+
+    def loopback(self, symbols: Array) -> Array:
+        """What the first downlink board reflects into the RF chains' own receivers."""
+        waves = self._through(self.downlink_chains, symbols)
+        reflection = as_matrix(self._downlink_stages()[0].reflection if self._boards else self._antennas)
+        return self._receive(np.zeros_like(waves) if reflection is None else reflection @ waves)
+
+    def _downlink_stages(self) -> list[Solved]:
+        if "stage_b" in self._boards:
+            last = self._boards["stage_b"].solve(self._antennas)
+            return [self._boards["stage_a"].solve(last.reflection), last]
+        return [self._boards["main"].solve(self._antennas)] if self._boards else []
+
+    def to_users(self, symbols: Array) -> Array:
+        """From the RF chains to the users."""
+        response = self._channel.T
+        for stage in reversed(self._downlink_stages()):
+            response = response @ stage.through
+        received = response @ self._through(self.downlink_chains, symbols)
+        return np.asarray(received + self._noise * self._draw(Purpose.DOWNLINK_NOISE, received.shape))
+
+    def channel(self) -> Array:
+        return np.asarray(self._channel.copy())
+
+    def downlink(self, drive: Array) -> tuple[Array, float]:
+        waves = drive if self.downlink_chains is None else self.downlink_chains.gains[:, None] * drive
+        for stage in self._downlink_stages():
+            waves = stage.through @ waves
+        return self._channel.T @ waves, radiated_power(waves, self._antennas)
