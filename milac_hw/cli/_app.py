@@ -1,0 +1,83 @@
+"""The list of commands, and how each one ends."""
+
+import functools
+import signal
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from milac_hw._errors import InputError, MilacError
+from milac_hw._version import __version__
+from milac_hw.cli import _files, _loop, _studies
+from milac_hw.cli._terminal import note, print_json
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"milac-hw {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """Run a MiLAC base station on its twin, a virtual lab or a real one."""
+
+
+def _fail(error: BaseException, message: str, status: int, as_json: bool) -> NoReturn:
+    message = "\n".join([message, *getattr(error, "__notes__", ())])
+    note(f"error: {message}" if status != 130 else message)
+    if as_json:
+        print_json({"error": message})
+    raise typer.Exit(status)
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        as_json = arguments.get("as_json", False)
+        try:
+            command(**arguments)
+        except MilacError as error:
+            _fail(error, str(error), 2 if isinstance(error, InputError) else 1, as_json)
+        except KeyboardInterrupt as error:
+            _fail(error, "interrupted", 130, as_json)
+        except MemoryError as error:
+            _fail(error, "out of memory; use fewer antennas, users or symbols", 1, as_json)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            _fail(error, str(error), 1, as_json)
+
+    return run
+
+
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "run": _loop.run,
+    "init": _loop.init,
+    "compile": _loop.compile_command,
+    "sweep": _studies.sweep_command,
+    "reproduce": _studies.reproduce_command,
+    "inspect": _files.inspect,
+    "report": _files.report,
+    "export": _files.export,
+    "replay": _files.replay_command,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(_guarded(_command))
+
+
+def main() -> None:
+    # A polite kill must also leave the boards safe and the run file closed.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy Windows code page lacks λ and ×
+            stream.reconfigure(errors="replace")
+    app(prog_name="milac")

@@ -1,0 +1,125 @@
+"""milac run, init and compile."""
+
+import contextlib
+import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from milac_hw.cli._terminal import (
+    CalibrationOption,
+    Force,
+    Json,
+    Overrides,
+    Seed,
+    SetupArgument,
+    SetupOption,
+    Variable,
+    progress_bar,
+    setup_from,
+    show,
+)
+from milac_hw.control._compile import compile_matrix
+from milac_hw.control._station import BaseStation
+from milac_hw.devices._bench import open_bench
+from milac_hw.files._arrays import read_matrix
+from milac_hw.files._disk import refuse_existing, write_text
+from milac_hw.records._wording import summary_lines
+from milac_hw.records._writer import RunWriter
+from milac_hw.setup._channels import block_limit, check_block_count
+from milac_hw.setup._loading import BUILT_IN, to_toml
+
+_DEFAULT_BLOCKS = 100
+
+
+def _dated_name() -> Path:
+    stem = datetime.datetime.now().strftime("run-%Y%m%d-%H%M%S")
+    return Path(f"{stem}-{taken + 1}.milac" if (taken := len(list(Path().glob(f"{stem}*")))) else f"{stem}.milac")
+
+
+def run(
+    setup: SetupArgument = "paper",
+    blocks: Annotated[int | None, typer.Option(min=1, help=f"Coherence blocks; {_DEFAULT_BLOCKS} by default.")] = None,
+    seed: Seed = 1,
+    out: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="Record to this file. Instruments always record.")
+    ] = None,
+    calibration: CalibrationOption = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Train, estimate, precode and sound, block after block."""
+    loaded = setup_from(setup, overrides, calibration)
+    if out is not None:
+        refuse_existing(out, force)
+    with contextlib.ExitStack() as stack:
+        advance = stack.enter_context(progress_bar("blocks"))
+        blocks = blocks or min(_DEFAULT_BLOCKS, block_limit(loaded) or _DEFAULT_BLOCKS)
+        check_block_count(loaded, blocks)
+        bench = stack.enter_context(open_bench(loaded, seed))
+        station = BaseStation(loaded, bench)
+        out = out or (_dated_name() if bench.hardware else None)
+        writer = None if out is None else stack.enter_context(RunWriter(out, station, overwrite=force))
+        try:
+            for done in range(1, blocks + 1):
+                block = station.run_block()
+                if writer is not None:
+                    writer.add(block)
+                advance(done, blocks)
+        except BaseException as error:
+            if writer is not None:
+                error.add_note(f"{writer.path} holds the {writer.blocks} finished blocks")
+            raise
+    summary = station.summary() | {"out": out and str(out)}
+    show(summary, summary_lines(summary) + ([("Recorded in", str(out))] if out else []), as_json)
+
+
+def init(
+    name: Annotated[str, typer.Argument(help="The file to write. A built-in setup's name starts from that setup.")],
+    setup: Annotated[str | None, typer.Option("--setup", metavar="SETUP", help="The setup to start from.")] = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write a commented setup file to start from."""
+    path = Path(name if Path(name).suffix else f"{name}.toml")
+    refuse_existing(path, force)
+    write_text(path, to_toml(setup_from(setup or (name if name in BUILT_IN else "paper"), overrides), commented=True))
+    show({"out": str(path)}, [("Wrote", path), ("Next", f"milac run {path}")], as_json)
+
+
+def compile_command(
+    matrix: Annotated[Path, typer.Argument(help="Outputs × inputs, as .npy, .npz, .mat or text.")],
+    setup: SetupOption = "paper",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the cells, Touchstone file and netlist here.")
+    ] = None,
+    variable: Variable = None,
+    calibration: CalibrationOption = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Turn a matrix into a board's configuration."""
+    compiled = compile_matrix(read_matrix(matrix, variable), setup_from(setup, overrides, calibration))
+    files = [] if out is None else [str(path) for path in compiled.save(out, overwrite=force)]
+    s = compiled.summary()
+    size = f"{s['inputs']} inputs, {s['outputs']} outputs"
+    lines = [
+        (
+            "Board",
+            f"{size}, {compiled.model.cell} cells, {s['frequency_hz'] / 1e6:g} MHz",
+        ),
+        ("Gain", f"{s['gain']:.6g}, in transfer · digital = gain · matrix"),
+        ("Error", f"{s['error_db']:.1f} dB"),
+        ("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"),
+        ("Network", f"{'passive' if s['passive'] else 'active'}, {'stable' if s['stable'] else 'unstable'}"),
+    ]
+    if s["codes"] is not None:
+        lines.append(("Cells at a limit", f"{len(s['saturated_cells'])} of {len(s['codes'])}"))
+    lines += [("Advice", s["advice"])] if s["advice"] else []
+    show(
+        s | {"files": files}, [*lines, ("Wrote", ", ".join(files) or "nothing; pass --out DIR for the files")], as_json
+    )

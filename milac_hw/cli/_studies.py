@@ -1,0 +1,119 @@
+"""milac sweep and reproduce."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import attrs
+import typer
+
+from milac_hw._errors import InputError
+from milac_hw.cli._terminal import (
+    CalibrationOption,
+    Force,
+    Json,
+    Overrides,
+    Seed,
+    SetupArgument,
+    Workers,
+    print_json,
+    print_table,
+    progress_bar,
+    setup_from,
+)
+from milac_hw.setup._loading import parse_value, split_assignment
+from milac_hw.studies import reproduce, sweep
+
+Drops = Annotated[int, typer.Option(min=1, help="User drops, each with the next seed.")]
+_MOST_VALUES = 100_000
+_SHOWN = {"nmse_db": "NMSE (dB)", "sum_rate": "sum rate (bit/s/Hz)", "effective_sum_rate": "effective (bit/s/Hz)"}
+
+
+def _values(text: str) -> list[Any]:
+    """Values as a,b,c, as a TOML array, or as START:STEP:STOP with both ends, as in MATLAB."""
+    numbers = [parse_value(part) for part in text.split(":")]
+    if len(numbers) > 1 and all(isinstance(number, int | float) for number in numbers):
+        start, step, stop = numbers if len(numbers) == 3 else (0, 0, 0)
+        steps = (stop - start) / step if step else -1
+        if not 0 <= steps < _MOST_VALUES or (steps < 1 and start != stop):
+            raise InputError(f"the range {text} must be START:STEP:STOP, such as -10:5:20")
+        values = [start + index * step for index in range(math.floor(steps + 1e-9) + 1)]
+        return [value if isinstance(value, int) else float(f"{value:.15g}") for value in values]
+    whole = parse_value(text)
+    if isinstance(whole, list):
+        return whole
+    listed = parse_value(f"[{text}]")
+    return listed if isinstance(listed, list) else [parse_value(part) for part in text.strip("[]").split(",")]
+
+
+def _with_interval(row: dict[str, Any], name: str) -> str:
+    if row[name] is None:
+        return "-"
+    return f"{row[name]:.2f}" + ("" if row[f"{name}_ci"] is None else f" ± {row[f'{name}_ci']:.2f}")
+
+
+def sweep_command(
+    vary: Annotated[list[str], typer.Option(metavar="SECTION.KEY=VALUES", help="Values as a,b,c or START:STEP:STOP.")],
+    setup: SetupArgument = "paper",
+    blocks: Annotated[int, typer.Option(min=1, help="Blocks per point and drop.")] = 1000,
+    drops: Drops = 1,
+    seed: Seed = 1,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the table and plot here, and resume from here.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    calibration: CalibrationOption = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Vary setup keys over a grid, with the same draws at every point."""
+    grid = {name: _values(text) for name, text in map(split_assignment, vary)}
+    if len(grid) < len(vary):
+        raise InputError("a key is varied twice; list all its values in one --vary")
+    with progress_bar("blocks") as advance:
+        result = sweep(
+            setup_from(setup, overrides, calibration),
+            grid,
+            blocks=blocks,
+            drops=drops,
+            seed=seed,
+            out=out,
+            overwrite=force,
+            workers=workers,
+            scheduler=scheduler,
+            progress=advance,
+        )
+    if as_json:
+        print_json(attrs.asdict(result))
+        return
+    rows = ([row[key] for key in result.keys] + [_with_interval(row, name) for name in _SHOWN] for row in result.rows)
+    print_table([*result.keys, *_SHOWN.values()], rows)
+    written = f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}." if out else "Pass --out DIR for a table and a plot."
+    print(f"\n± is the 95% confidence interval. {written}")
+
+
+def reproduce_command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures and tables go.")] = Path("paper-figures"),
+    blocks: Annotated[int, typer.Option(min=1, help="Blocks per point and drop.")] = 50,
+    drops: Drops = 10,
+    seed: Seed = 1,
+    workers: Workers = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Draw the paper's ten result panels, and check its claims."""
+    with progress_bar("paper") as advance:
+        claims = reproduce(
+            out, blocks=blocks, drops=drops, seed=seed, workers=workers, overwrite=force, progress=advance
+        )
+    passed = sum(claim.passed for claim in claims)
+    if as_json:
+        print_json({"out": str(out), "passed": passed == len(claims), "claims": [attrs.asdict(c) for c in claims]})
+    else:
+        rows = (("pass" if c.passed else "FAIL", c.claim, c.found, c.test) for c in claims)
+        print_table(("", "the paper's claim", "found", "test"), rows)
+        print(f"\n{passed} of {len(claims)} claims hold. The panels are in {out}.")
+    if passed < len(claims):
+        raise typer.Exit(1)

@@ -1,0 +1,67 @@
+"""Options that several commands share, and their output."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from milac_hw.setup._loading import BUILT_IN, load_setup
+from milac_hw.setup._schema import Setup
+
+_SETUP_HELP = f"A TOML file, or one of {', '.join(BUILT_IN)}."
+SetupArgument = Annotated[str, typer.Argument(metavar="SETUP", help=_SETUP_HELP)]
+SetupOption = Annotated[str, typer.Option("--setup", metavar="SETUP", help=_SETUP_HELP)]
+Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key.")]
+Seed = Annotated[int, typer.Option(min=0, help="Chooses every random draw.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from milac calibrate.")]
+Variable = Annotated[str | None, typer.Option(help="The variable to read from a .mat or .npz file.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; one per core by default.")]
+
+
+def setup_from(source: str, overrides: list[str] | None, calibration: Path | None = None) -> Setup:
+    return load_setup(source, [*(overrides or ()), *([f"board.calibration={calibration}"] if calibration else ())])
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def print_json(result: Mapping[str, Any]) -> None:
+    print(json.dumps(result, allow_nan=False), flush=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    table = Table(*header, box=None, show_header=bool(header), pad_edge=False)
+    for row in rows:
+        table.add_row(*("" if cell is None else str(cell) for cell in row))
+    for column in table.columns:
+        column.overflow = "fold"
+    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 1000)
+    for line in console.render_lines(table, pad=False):
+        print("".join(segment.text for segment in line).rstrip())
+
+
+def show(result: Mapping[str, Any], lines: Iterable[tuple[str, object]], as_json: bool) -> None:
+    if as_json:
+        print_json(result)
+    else:
+        print_table((), lines)
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields advance(done, total). The bar goes to standard error, and only to a terminal."""
+    console = Console(stderr=True)
+    columns = (TextColumn(description), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,130 @@
+"""A run in the formats of other tools."""
+
+import json
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw._version import __version__
+from milac_hw.control._results import Block
+from milac_hw.files._disk import PathLike, refuse_existing, replacing, write_text
+from milac_hw.files._tables import write_table
+from milac_hw.maths._arrays import Array, decibels
+from milac_hw.records._reader import Run, require_blocks
+from milac_hw.records._writer import configuration_arrays
+from milac_hw.setup._loading import to_toml
+
+_SUFFIXES = {".mat": "mat", ".npz": "npz", ".csv": "csv"} | dict.fromkeys(
+    (".sigmf", ".sigmf-meta", ".sigmf-data"), "sigmf"
+)
+_SCALARS = (
+    "nmse_db",
+    "sum_rate",
+    "effective_sum_rate",
+    "measured_sum_rate",
+    "amplifier_gain_db",
+    "insertion_loss_db",
+    "synthesis_error_db",
+    "gain",
+    "evm",
+    "bit_error_rate",
+    "clipped",
+    "retries",
+)
+_ARRAYS = ("captures", "estimate", "drive", "sinr", "measured_sinr", "channel", "constellation")
+
+
+def block_row(block: Block) -> dict[str, Any]:
+    values = {name: getattr(block, name) for name in _SCALARS}
+    return {"block": block.index} | {name: value for name, value in values.items() if value is not None}
+
+
+def _variables(run: Run) -> dict[str, Any]:
+    series: dict[str, list[Any]] = defaultdict(list)
+    for block in run:
+        values = block_row(block) | {name: getattr(block, name) for name in _ARRAYS}
+        if block.configuration is not None:
+            values |= {f"precoder_{name}": cells for name, cells in configuration_arrays(block.configuration).items()}
+        for name, value in values.items():
+            if value is not None:
+                series[name].append(value)
+    plan = run.plan
+    # Stage A's cells among its outputs are large and usually never change.
+    among: list[Array] = series.get("precoder_among_outputs", [])
+    if all(np.array_equal(cells, among[0]) for cells in among):
+        del among[1:]
+    fixed = {"basis": plan.subspace.basis, "path_gains": plan.path_gains, "frame_digital": run.frame_digital}
+    variables: dict[str, Any] = {name: np.array(values) for name, values in series.items()}
+    variables |= {name: array for name, array in fixed.items() if array is not None}
+    for (board, slot), configuration in run.configurations().items():
+        variables |= {
+            f"{board}_slot{slot}_{name}": cells for name, cells in configuration_arrays(configuration).items()
+        }
+    return variables | {"pilots": plan.estimator(method="ls").pilots, "seed": run.seed, "setup": to_toml(run.setup)}
+
+
+def _write_csv(run: Run, path: Path) -> None:
+    rows = []
+    for block in run:
+        row = block_row(block)
+        for name in ("sinr", "measured_sinr"):
+            row |= {f"{name}_db_{user}": decibels(value) for user, value in enumerate(getattr(block, name), 1)}
+        rows.append(row)
+    write_table(path, rows)
+
+
+def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
+    """The uplink captures: one channel per RF chain, one capture segment per training frame."""
+    import sigmf
+
+    system, segments, annotations, start = run.setup.system, [], [], 0
+    with replacing(data_path) as temporary, temporary.open("wb") as data:
+        for block in run:
+            for frame, capture in enumerate(block.captures):
+                data.write(capture.T.astype("<c16").tobytes())
+                segments.append({"core:sample_start": start, "core:frequency": system.frequency_hz})
+                label = f"block {block.index} frame {frame}"
+                annotations.append({"core:sample_start": start, "core:sample_count": system.users, "core:label": label})
+                start += system.users
+    header = {
+        "core:datatype": "cf64_le",
+        "core:sample_rate": system.symbol_rate_hz,
+        "core:num_channels": run.plan.chains,
+        "core:description": "Uplink pilots after the MiLAC combiner, one sample per symbol, in square-root watts",
+        "core:recorder": f"milac-hw {__version__}",
+        "core:hw": run.bench["uplink_receiver"]["identity"],
+    }
+    recording = sigmf.SigMFFile({"global": header, "captures": segments, "annotations": annotations}, str(data_path))
+    recording.validate()
+    write_text(meta_path, json.dumps(json.loads(recording.dumps()), indent=1) + "\n")
+
+
+def export_run(run: Run, path: PathLike, *, overwrite: bool = False) -> list[Path]:
+    """Write .mat, .npz, .csv or .sigmf-meta with its .sigmf-data, as the suffix says."""
+    path = Path(path)
+    kind = _SUFFIXES.get(path.suffix.lower())
+    if kind is None:
+        raise InputError(f"cannot tell a format from {path.name}; end it in .mat, .npz, .csv or .sigmf-meta")
+    paths = [path.with_suffix(".sigmf-meta"), path.with_suffix(".sigmf-data")] if kind == "sigmf" else [path]
+    for target in paths:
+        refuse_existing(target, overwrite)
+    require_blocks(run)
+    if kind == "sigmf":
+        _write_sigmf(run, *paths)
+    elif kind == "csv":
+        _write_csv(run, path)
+    else:
+        from scipy.io import savemat
+
+        variables = _variables(run)
+        if kind == "mat" and max(np.asarray(value).nbytes for value in variables.values()) >= 2**31:
+            raise InputError("this run has an array over the 2 GiB that a MATLAB 5 file holds; export it as .npz")
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            if kind == "mat":
+                savemat(file, variables)
+            else:
+                np.savez(file, **variables)
+    return paths

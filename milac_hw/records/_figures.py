@@ -1,0 +1,152 @@
+"""The report's figures."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from milac_hw.control._results import Block
+from milac_hw.maths._arrays import Array, power
+from milac_hw.maths._model import BoardModel, Configuration
+from milac_hw.maths._network import Y0, Load, terminate
+from milac_hw.maths._precoding import precoder
+from milac_hw.setup._calibration import BoardCalibration
+from milac_hw.setup._plan import Plan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HEAT_MAP_RANGE_DB = 60
+_MOST_DRAWN_PORTS = 1200
+
+
+def panels(count: int, width: float = 10.0, height: float = 3.4) -> tuple["Figure", list[Any]]:
+    """A row of axes, made without pyplot, which would want a screen and keep every figure."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    for axis in axes:
+        axis.grid(alpha=0.3)
+    return figure, axes
+
+
+def _db(values: Array) -> Array:
+    return np.asarray(10 * np.log10(np.maximum(values, 1e-30)))
+
+
+def _whole_ticks(axis: Any) -> None:
+    axis.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+
+
+def blocks_figure(rows: Sequence[Mapping[str, Any]], theory_db: float | None) -> "Figure":
+    known = "nmse_db" in rows[0]
+    figure, axes = panels(2 if known else 1)
+    index, marker = [row["block"] for row in rows], "." if len(rows) <= 200 else ""
+    names = {"sum_rate": "true"} if known else {}
+    for name, label in (names | {"measured_sum_rate": "measured", "effective_sum_rate": "effective"}).items():
+        axes[0].plot(index, [row[name] for row in rows], marker=marker, linewidth=1, label=label)
+    axes[0].set(xlabel="block", ylabel="sum rate (bit/s/Hz)")
+    if known:
+        axes[1].plot(index, [row["nmse_db"] for row in rows], marker=marker, linewidth=1, label="each block")
+        if theory_db is not None:
+            axes[1].axhline(theory_db, color="black", linestyle="--", label="closed form")
+        axes[1].set(xlabel="block", ylabel="NMSE (dB)")
+    for axis in axes:
+        axis.legend()
+        _whole_ticks(axis)
+    return figure
+
+
+def users_figure(sinrs: Array) -> "Figure":
+    figure, (axis,) = panels(1, height=2.8)
+    low, middle, high = np.percentile(_db(sinrs), (10, 50, 90), axis=0)
+    axis.errorbar(np.arange(len(middle)) + 1, middle, (middle - low, high - middle), fmt="o", capsize=3)
+    axis.set(xlabel="user", ylabel="SINR (dB)", title="Median, and 10th to 90th percentile")
+    _whole_ticks(axis)
+    return figure
+
+
+def _beams(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Configuration]) -> Array:
+    """The waves at the antennas, from the models of real boards. Ideal ones give W itself."""
+    if not plan.models:
+        return block.drive
+    if plan.setup.board.cell == "ideal":
+        return precoder(plan.subspace.expand(block.estimate), plan.setup.precoding.method, plan.regularisation)
+    load = Load(plan.antennas)
+    for name, slot in [("stage_b", 0), ("stage_a", 0)] if "stage_b" in plan.models else [("main", plan.frames)]:
+        model = plan.models[name]
+        load = Load(*terminate(model.scattering(sent[name, slot]), model.topology.inputs, load))
+    return load.forward(block.drive)
+
+
+def beams_figure(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Configuration]) -> "Figure":
+    beams = _beams(plan, block, sent)
+    angles = np.linspace(-90, 90, 1441)
+    phases = 2 * np.pi * plan.setup.channel.spacing * np.outer(np.sin(np.radians(angles)), np.arange(len(beams)))
+    gains = power(np.exp(1j * phases) @ beams) / power(beams).sum()
+    figure, (axis,) = panels(1)
+    for number, group in enumerate(plan.subspace.groups):
+        colour = f"C{number % 10}"
+        axis.plot(angles, _db(gains[:, group.users]), color=colour, linewidth=0.4, alpha=0.35)
+        axis.plot(angles, _db(gains[:, group.users].sum(axis=1)), color=colour, label=f"group {number + 1}")
+    top = _db(gains.sum(axis=1)).max()
+    axis.set(xlabel="angle (degrees)", ylabel="gain over one antenna (dB)", xlim=(-90, 90), ylim=(top - 45, top + 3))
+    if len(plan.subspace.groups) <= 10:
+        axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def constellation_figure(symbols: Array) -> "Figure":
+    figure, (axis,) = panels(1, 4.6, 4.4)
+    axis.plot(symbols.real.ravel(), symbols.imag.ravel(), ".", markersize=2, alpha=0.4)
+    reach = max(1.5, 1.1 * float(np.percentile(np.abs(symbols), 99)))
+    axis.set(xlabel="in phase", ylabel="quadrature", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    return figure
+
+
+def _heat_map(figure: "Figure", axis: Any, values_db: Array, title: str, label: str) -> None:
+    ports, top = len(values_db), values_db.max()
+    floor = max(values_db.min(), top - _HEAT_MAP_RANGE_DB)
+    image = axis.imshow(values_db, vmin=floor, vmax=top, extent=(0.5, ports + 0.5, ports + 0.5, 0.5))
+    axis.set(title=title, xlabel="port", ylabel="port")
+    axis.grid(False)
+    _whole_ticks(axis)
+    axis.yaxis.get_major_locator().set_params(integer=True)
+    figure.colorbar(image, label=label, shrink=0.8)
+
+
+def admittance_figure(boards: Mapping[str, tuple[BoardModel, Configuration]]) -> "Figure":
+    figure, axes = panels(len(boards), 3.9 * len(boards), 3.3)
+    for axis, (title, (model, configuration)) in zip(axes, boards.items(), strict=True):
+        if model.topology.ports > _MOST_DRAWN_PORTS:
+            axis.set(title=f"{title}:\n{model.topology.ports} ports are too many to draw", xticks=[], yticks=[])
+        else:
+            _heat_map(figure, axis, _db(power(model.admittance(configuration) / Y0)), title, "|Y|/Y0 (dB)")
+    return figure
+
+
+def timing_figure(seconds: Mapping[str, Sequence[float]]) -> "Figure":
+    figure, (axis,) = panels(1, height=1.9)
+    bars = axis.barh(list(seconds), [1e3 * np.median(times) for times in seconds.values()])
+    axis.bar_label(bars, fmt="%.3g ms", padding=3)
+    axis.invert_yaxis()
+    axis.margins(x=0.12)
+    axis.set(xlabel="median time per block (ms)")
+    return figure
+
+
+def calibration_figure(board: BoardCalibration) -> "Figure":
+    figure, (susceptance, conductance, residuals) = panels(3, 12, 3.5)
+    topology, curves = board.model.topology, board.model.curves
+    if curves is not None:
+        codes = np.unique(curves.nearest_codes(np.linspace(-1, 1, 65)))
+        values = curves.at_codes(np.repeat(codes[:, None], len(topology.pairs), axis=1)) * 1e3
+        for axis, part, name in ((susceptance, values.imag, "susceptance"), (conductance, values.real, "conductance")):
+            axis.plot(codes, part[:, curves.responsive], color="C0", linewidth=0.5, alpha=0.3)
+            for cell in np.flatnonzero(~curves.responsive)[:8]:
+                axis.plot(codes, part[:, cell], color="C3", linestyle="--")
+                axis.annotate(topology.name(cell), (codes[-1], part[-1, cell]), color="C3", ha="right", va="bottom")
+            axis.set(xlabel="code", ylabel=f"{name} (mS)", title="Each cell's curve")
+    _heat_map(figure, residuals, _db(board.residuals**2), "Residuals on unseen states", "rms error of S (dB)")
+    return figure

@@ -1,0 +1,48 @@
+"""A run's summary as labelled lines with units, for the terminal and the report alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    s, operations = summary, summary["operations"]
+    sizes = ", ".join(str(len(users)) for users in s["group_users"])
+    ranks = ", ".join(map(str, s["group_ranks"]))
+    lines = [
+        ("System", f"{s['antennas']} antennas, {s['users']} users, {s['blocks']} blocks, seed {s['seed']}"),
+        ("Groups", f"of {sizes} users, with ranks {ranks}"),
+        ("Path gain", f"{min(s['path_gain_db']):.1f} to {max(s['path_gain_db']):.1f} dB"),
+        (
+            "Training",
+            f"{s['scheme']}, dimension {s['dimension']}, {s['frames']} frames, {s['training_symbols']} symbols",
+        ),
+    ]
+    if not s["blocks"]:
+        return lines
+    theory = "" if s["nmse_theory_db"] is None else f" (closed form {s['nmse_theory_db']:.2f} dB)"
+    known = s["nmse_db"] is not None
+    lines += [
+        ("NMSE", (f"{s['nmse_db']:.2f} dB" if known else "unknown without a true channel") + theory),
+        (
+            "Sum rate",
+            f"{s['sum_rate']:.2f} bit/s/Hz " + (f"(measured {s['measured_sum_rate']:.2f})" if known else "(measured)"),
+        ),
+        ("Effective sum rate", f"{s['effective_sum_rate']:.2f} bit/s/Hz"),
+        ("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users"),
+    ]
+    if s["evm"] is not None:
+        lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))
+    if s["scheme"] != "digital":
+        lines.append(("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"))
+        lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:.1f} dB to radiate P_T"))
+    if s["synthesis_error_db"] is not None:
+        lines.append(("Synthesis error", f"{s['synthesis_error_db']:.1f} dB"))
+    for name in ("estimation", "beamforming"):
+        own, digital = operations[name], operations[f"digital_{name}"]
+        factor = f", {digital / own:,.0f}× as many" if own and digital >= 2 * own else ""
+        lines.append((name.capitalize(), f"{own:,} operations per block (digital {digital:,}{factor})"))
+    lines.append(("Normalisation", f"{operations['normalisation']:,} operations per block"))
+    lines += [
+        (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
+    ]
+    return lines + [("Advice", advice) for advice in s["advice"]]

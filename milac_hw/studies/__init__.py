@@ -1,0 +1,7 @@
+"""Monte Carlo sweeps, and the paper's results."""
+
+from milac_hw.studies._claims import Claim
+from milac_hw.studies._reproduce import reproduce
+from milac_hw.studies._sweep import Sweep, sweep
+
+__all__ = ["Claim", "Sweep", "reproduce", "sweep"]

@@ -1,0 +1,127 @@
+"""Many blocks at once on ideal cells, from the twin's own draws, without leaving the subspace."""
+
+import math
+
+import attrs
+import numpy as np
+
+from milac_hw.maths._arrays import Array, hermitian, times, transpose
+from milac_hw.maths._estimation import noise_factor
+from milac_hw.maths._precoding import precoder_energy, sinr, sum_rate, user_mixing
+from milac_hw.maths._random import BlockStream, Purpose
+from milac_hw.maths._statistics import channel_shape, virtual_channel
+from milac_hw.setup._channels import statistics
+from milac_hw.setup._plan import Plan
+from milac_hw.setup._schema import Setup, TwinSetup
+
+# What is kept of each block, in this order.
+COLUMNS = ("error_energy", "channel_energy", "sum_rate", "amplifier_gain_db", "insertion_loss_db")
+# Small enough for a batch's arrays to stay in the processor's cache.
+_BATCH_ENTRIES = 24_576
+
+
+def can_batch(setup: Setup) -> bool:
+    exact_boards = setup.board.cell == "ideal" and setup.board.range_s is None and setup.precoding.form == "passive"
+    return (
+        setup.backend == "twin"
+        and (exact_boards or setup.training.scheme == "digital")
+        and attrs.evolve(setup.twin, seed=None, analyzer_noise_db=None) == TwinSetup()
+        and setup.system.receiver_noise_dbm is None
+        and setup.system.antennas_file is None
+        and setup.downlink.modulation == "none"
+        and statistics(setup).snapshots is None
+    )
+
+
+def _energies(values: Array) -> Array:
+    flat = values.reshape(len(values), -1)
+    return np.asarray(np.vecdot(flat, flat).real)
+
+
+class BatchedStudy:
+    """Arrays here have a row per user: (blocks, K_g, coordinates)."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.estimator = plan, plan.estimator()
+        subspace, chains = plan.subspace, plan.chains
+        self._channel_stream = BlockStream(plan.seed, Purpose.CHANNEL)
+        self._noise_stream = BlockStream(plan.seed, Purpose.UPLINK_NOISE)
+        self._to_coordinates = [
+            None
+            if subspace.scheme == "virtual"
+            else group.basis.T.copy()
+            if subspace.basis is None
+            else group.basis.T @ subspace.basis.conj()
+            for group in subspace.groups
+        ]
+        self._straddling: list[tuple[slice, Array]] = []
+        self._gram_range = (1.0, 1.0)
+        if (gram := subspace.gram) is not None and subspace.spectrum is not None:
+            self._gram_range = tuple(subspace.spectrum[0][[0, -1]])
+            # Only a frame that holds rows of two groups has correlated noise.
+            for frame in sorted({rows.start // chains for rows in subspace.rows if rows.start % chains}):
+                rows = slice(frame * chains, min((frame + 1) * chains, subspace.dimension))
+                self._straddling.append((rows, noise_factor(gram[rows, rows].conj())))
+
+    def draw(self, start: int, stop: int) -> tuple[list[Array], list[Array]]:
+        """For each group, its users' virtual channels and the noise on their despread pilots."""
+        plan, subspace = self.plan, self.plan.subspace
+        draws = self._channel_stream.complex_normals(start, stop, channel_shape(subspace.groups))
+        channels = [virtual_channel(group, draws, plan.path_gains) for group in subspace.groups]
+        if plan.setup.training.estimator == "perfect":
+            return channels, []
+        noise = self._noise_stream.complex_normals(start, stop, (subspace.dimension, plan.setup.system.users))
+        for rows, factor in self._straddling:
+            noise[:, rows] = factor @ noise[:, rows]
+        despreader = math.sqrt(plan.noise_w) * self.estimator.despreader
+        groups = zip(subspace.groups, subspace.rows, strict=True)
+        return channels, [despreader[group.users] @ transpose(noise[:, rows]) for group, rows in groups]
+
+    def _batch(self, start: int, stop: int) -> Array:
+        plan, subspace, users = self.plan, self.plan.subspace, self.plan.setup.system.users
+        channels, noises = self.draw(start, stop)
+        error, strength = np.zeros((2, stop - start))
+        # Γ·Ĥ*, transposed. Γ's own block of each group is the identity.
+        weighted = np.empty((stop - start, users, subspace.dimension), complex)
+        pairs = []
+        for index, (group, rows) in enumerate(zip(subspace.groups, subspace.rows, strict=True)):
+            truth, whole = channels[index], _energies(channels[index])
+            if (to_coordinates := self._to_coordinates[index]) is not None:
+                truth = times(truth, to_coordinates)
+                error += np.maximum(whole - _energies(truth), 0)
+            estimate = self.estimator.filters[index].apply(truth + noises[index]) if noises else truth
+            error += _energies(estimate - truth)
+            strength += whole
+            conjugate = weighted[:, group.index, rows] = estimate.conj()
+            for others in (slice(0, rows.start), slice(rows.stop, subspace.dimension)):
+                if subspace.gram is not None and others.start < others.stop:
+                    weighted[:, group.index, others] = times(conjugate, subspace.gram[others, rows].T)
+            pairs.append((estimate, truth))
+        user_gram, cross = np.empty((2, stop - start, users, users), complex)
+        for group, rows, (estimate, truth) in zip(subspace.groups, subspace.rows, pairs, strict=True):
+            own = transpose(weighted[:, :, rows])
+            user_gram[:, group.index], cross[:, group.index] = estimate @ own, truth @ own
+        mixing = user_mixing(user_gram, plan.setup.precoding.method, plan.regularisation)
+        unnormalised = precoder_energy(user_gram, mixing)
+        rates = sum_rate(sinr(cross @ mixing, (plan.noise_w / plan.transmit_w * unnormalised)[:, None]))
+        loss_db = self._loss_db(weighted, user_gram, mixing, unnormalised)
+        return np.stack([error, strength, rates, loss_db, loss_db], axis=1)
+
+    def _loss_db(self, weighted: Array, user_gram: Array, mixing: Array, unnormalised: Array) -> Array:
+        """K over ‖S21‖², where S21 is twice the passive form's gain times W."""
+        plan = self.plan
+        if plan.subspace.basis is None:
+            return np.zeros(len(mixing))
+        single = plan.setup.precoding.architecture == "single"
+        smallest, largest = (1.0, 1.0) if single else self._gram_range
+        if plan.setup.precoding.method == "rzf":
+            passed = 4 * plan.regularisation * smallest / largest * unnormalised
+        else:
+            tuned = user_gram if single else weighted.conj() @ transpose(weighted)
+            passed = smallest * unnormalised / np.linalg.eigvalsh(hermitian(mixing) @ tuned @ mixing)[:, -1]
+        return np.asarray(10 * np.log10(plan.chains / passed))
+
+    def run(self, start: int, stop: int) -> Array:
+        """`COLUMNS` for each of the blocks from `start` up to `stop`."""
+        size = max(1, _BATCH_ENTRIES // (self.plan.subspace.dimension * self.plan.setup.system.users))
+        return np.concatenate([self._batch(first, min(first + size, stop)) for first in range(start, stop, size)])

@@ -1,0 +1,56 @@
+"""The finished tasks of a sweep, so that an interrupted one resumes."""
+
+import json
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+from milac_hw._errors import InputError
+from milac_hw.files._arrays import reading
+from milac_hw.records._database import Format, from_blob, to_blob, transaction
+from milac_hw.studies._tasks import Outcome
+
+SWEEP_FORMAT = Format(
+    "sweep",
+    0x4D494C53,
+    1,
+    """
+    CREATE TABLE header (json TEXT NOT NULL);
+    CREATE TABLE tasks (key TEXT PRIMARY KEY, nmse_theory REAL, npy BLOB NOT NULL);
+    """,
+)
+
+
+class Checkpoint:
+    def __init__(self, path: Path, definition: dict[str, Any], overwrite: bool) -> None:
+        self._path, text = path, json.dumps(definition, sort_keys=True)
+
+        def fill(database: sqlite3.Connection) -> None:
+            database.execute("INSERT INTO header VALUES (?)", (text,))
+
+        if overwrite or not path.exists():
+            self._database = SWEEP_FORMAT.create(path, fill)
+            return
+        self._database = SWEEP_FORMAT.open(path)
+        with reading(path, "sweep"):
+            stored = json.loads(self._database.execute("SELECT json FROM header").fetchone()[0])
+        changed = [name for name, value in json.loads(text).items() if stored.get(name) != value]
+        if changed:
+            self.close()
+            raise InputError(
+                f"{path.parent} holds another sweep (it differs in: {', '.join(changed)}); "
+                "choose another folder, or pass --force to replace it"
+            )
+
+    def finished(self) -> dict[str, Outcome]:
+        with reading(self._path, "sweep"):
+            rows = self._database.execute("SELECT key, nmse_theory, npy FROM tasks")
+            return {key: Outcome(from_blob(blob), theory) for key, theory, blob in rows}
+
+    def add(self, key: str, outcome: Outcome) -> None:
+        with transaction(self._database, self._path):
+            row = (key, outcome.nmse_theory, to_blob(outcome.values))
+            self._database.execute("INSERT OR REPLACE INTO tasks VALUES (?, ?, ?)", row)
+
+    def close(self) -> None:
+        self._database.close()

@@ -1,0 +1,213 @@
+"""Monte Carlo studies over a grid of setup keys."""
+
+import contextlib
+import hashlib
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw.files._disk import PathLike, refuse_existing, replacing
+from milac_hw.files._tables import write_table
+from milac_hw.maths._arrays import Array, decibels
+from milac_hw.records._figures import panels
+from milac_hw.setup._channels import check_block_count, forget_statistics
+from milac_hw.setup._loading import load_setup, named_files, to_tables
+from milac_hw.setup._plan import make_plan
+from milac_hw.setup._schema import Setup
+from milac_hw.studies._batch import can_batch
+from milac_hw.studies._checkpoint import Checkpoint
+from milac_hw.studies._tasks import CONTROLLER_COLUMNS, Outcome, Task, single_threaded
+from milac_hw.studies._workers import Results, run_here, run_on_cluster, run_on_processes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Progress = Callable[[int, int], None]
+_BLOCKS_PER_TASK = {True: 500, False: 50}
+_MOST_TASKS = 1_000_000
+LABELS = {
+    "nmse_db": "NMSE (dB)",
+    "sum_rate": "sum rate (bit/s/Hz)",
+    "effective_sum_rate": "effective sum rate (bit/s/Hz)",
+    "insertion_loss_db": "insertion loss (dB)",
+    "amplifier_gain_db": "amplifier gain (dB)",
+    "evm": "EVM",
+    "bit_error_rate": "bit error rate",
+}
+
+
+@attrs.frozen(eq=False)
+class Sweep:
+    """A tidy table with a row per grid point, ready for `pandas.DataFrame(rows)`.
+
+    Each result has a column "…_ci": the half-width of its 95% confidence interval.
+    """
+
+    keys: tuple[str, ...]
+    rows: list[dict[str, Any]]
+
+    def plot(self, results: Sequence[str] = ("nmse_db", "sum_rate", "effective_sum_rate")) -> "Figure":
+        """A panel per result against the first key, with a line for each setting of the others."""
+        if unknown := set(results) - set(LABELS):
+            raise InputError(f"cannot plot {', '.join(sorted(unknown))}; choose from {', '.join(LABELS)}")
+        results = [name for name in results if any(row.get(name) is not None for row in self.rows)] or ["sum_rate"]
+        figure, axes = panels(len(results), 4.2 * len(results), 4.2)
+        across, *others = self.keys
+        numeric = all(isinstance(row[across], int | float) for row in self.rows)
+        lines: dict[str, list[dict[str, Any]]] = {}
+        for row in sorted(self.rows, key=lambda row: row[across]) if numeric else self.rows:
+            lines.setdefault(", ".join(f"{key.split('.')[-1]} = {row[key]}" for key in others), []).append(row)
+        for axis, name in zip(axes, results, strict=True):
+            for index, (label, rows) in enumerate(lines.items()):
+                x = [row[across] if numeric else _as_text(row[across]) for row in rows]
+                y, error = (np.array([row.get(column) for row in rows], float) for column in (name, f"{name}_ci"))
+                style = "os^vD"[index % 5] + (("-", "--", ":")[index % 3] if numeric else "")
+                axis.errorbar(x, y, error, fmt=style, fillstyle="none", capsize=2, label=_as_text(label))
+            axis.set(xlabel=across, ylabel=LABELS[name])
+        if others:
+            figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(results))
+        return figure
+
+
+def _as_text(value: object) -> str:
+    return str(value).replace("$", r"\$")
+
+
+def _interval(samples: Array) -> float | None:
+    from scipy.special import stdtrit
+
+    if len(samples) < 2:
+        return None
+    return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples)))
+
+
+def _results(outcomes: Sequence[Outcome], drops: int, data_share: float) -> dict[str, float | None]:
+    values = np.concatenate([outcome.values for outcome in outcomes])
+    if drops > 1:  # blocks of one drop share their path gains, so only whole drops are independent
+        values = values.reshape(drops, -1, values.shape[1]).mean(axis=1)
+    columns = dict(zip(CONTROLLER_COLUMNS, values.T, strict=False))
+    error, strength = columns.pop("error_energy"), columns.pop("channel_energy")
+    row: dict[str, float | None] = dict.fromkeys(("nmse_db", "nmse_db_ci", "nmse_theory_db"))
+    if theories := [outcome.nmse_theory for outcome in outcomes if outcome.nmse_theory is not None]:
+        row["nmse_theory_db"] = decibels(float(np.mean(theories)))
+        if not np.isnan(error).any():
+            # The delta method, for the logarithm of a ratio of means.
+            relative = error / (error.mean() or 1) - strength / strength.mean()
+            row |= {
+                "nmse_db": decibels(error.sum() / strength.sum()),
+                "nmse_db_ci": _interval(10 / math.log(10) * relative),
+            }
+    columns = {"sum_rate": columns["sum_rate"], "effective_sum_rate": columns["sum_rate"] * data_share} | columns
+    for name, samples in columns.items():
+        if not np.isnan(samples).any():
+            row |= {name: float(samples.mean()), f"{name}_ci": _interval(samples)}
+    return row
+
+
+def _points(grid: Mapping[str, Iterable[Any]], most: int) -> list[dict[str, Any]]:
+    axes = {}
+    for key, values in grid.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"the values of {key} must be a list")
+        axes[key] = [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values]
+    if not axes or not 0 < math.prod(map(len, axes.values())) <= most:
+        raise InputError(f"a sweep needs a key to vary, values for each key, and at most {_MOST_TASKS} tasks")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _dispatch(tasks: list[Task], workers: int | None, scheduler: str | None) -> Results:
+    if any(task.runs is not None for task in tasks):  # one bench cannot be shared
+        return run_here(tasks)
+    if scheduler is not None:
+        return run_on_cluster(tasks, scheduler)
+    workers = min(workers or os.cpu_count() or 1, len(tasks))
+    return run_here(tasks) if workers <= 1 else run_on_processes(tasks, workers)
+
+
+def _file_digests(setups: Iterable[Setup]) -> dict[str, str]:
+    digests = {}
+    for name in {name for setup in setups for name in named_files(setup)}:
+        with contextlib.suppress(OSError), Path(name).open("rb") as file:
+            digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+def sweep(
+    setup: Setup,
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    blocks: int = 1000,
+    drops: int = 1,
+    seed: int = 1,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Run `blocks` blocks at every point of `grid`, such as {"training.snr_db": [0, 10]}.
+
+    Every point sees the same draws. Each of `drops` user drops takes the next seed. The folder
+    `out` receives sweep.csv, sweep.png and a checkpoint, from which the same call resumes.
+    Work goes to `workers` local processes, or to the Dask cluster at `scheduler`.
+    `progress(done, total)` is called as blocks finish.
+    """
+    if min(blocks, drops, 1 if workers is None else workers) < 1:
+        raise InputError("blocks, drops and workers must each be 1 or more")
+    folder = None if out is None else Path(out)
+    points = _points(grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
+    rows, tasks_of_point = [], []
+    # Statistics found on several threads could differ in the last digit from a worker's.
+    forget_statistics()
+    for point in points:
+        own = load_setup(setup, point)
+        with single_threaded():
+            plan, batched = make_plan(own, seed), can_batch(own)
+        check_block_count(own, blocks)
+        runs = None if own.backend == "twin" or folder is None else folder / "runs"
+        if own.backend != "twin" and folder is None:
+            raise InputError("a sweep on instruments records its runs, so it needs a folder to write to")
+        size = _BLOCKS_PER_TASK[batched]
+        spans = [(start, min(start + size, blocks)) for start in range(0, blocks, size)]
+        tasks_of_point.append([Task(own, seed + drop, *span, batched, runs) for drop in range(drops) for span in spans])
+        described = {"scheme": plan.subspace.scheme, "dimension": plan.subspace.dimension, "frames": plan.frames}
+        rows.append((point | described | {"blocks": blocks * drops, "batched": batched}, plan.data_share))
+    tasks = {task.key: task for own_tasks in tasks_of_point for task in own_tasks}
+    with contextlib.ExitStack() as stack:
+        checkpoint, outcomes = None, {}
+        if folder is not None:
+            path = folder / "checkpoint.sqlite"
+            for name in ("sweep.csv", "sweep.png"):
+                refuse_existing(folder / name, overwrite or path.exists())
+            definition = {"setup": to_tables(setup), "grid": points, "blocks": blocks, "drops": drops, "seed": seed}
+            definition["data files"] = _file_digests(task.setup for task in tasks.values())
+            checkpoint = stack.enter_context(contextlib.closing(Checkpoint(path, definition, overwrite)))
+            outcomes = checkpoint.finished()
+        waiting = [task for key, task in tasks.items() if key not in outcomes]
+        total = sum(task.stop - task.start for task in tasks.values())
+        done = total - sum(task.stop - task.start for task in waiting)
+        report = progress or (lambda _done, _total: None)
+        report(done, total)
+        for task, outcome in stack.enter_context(contextlib.closing(_dispatch(waiting, workers, scheduler))):
+            outcomes[task.key] = outcome
+            if checkpoint is not None:
+                checkpoint.add(task.key, outcome)
+            done += task.stop - task.start
+            report(done, total)
+    table = [
+        row | _results([outcomes[task.key] for task in own_tasks], drops, share)
+        for (row, share), own_tasks in zip(rows, tasks_of_point, strict=True)
+    ]
+    result = Sweep(tuple(grid), table)
+    if folder is not None:
+        write_table(folder / "sweep.csv", table)
+        with replacing(folder / "sweep.png") as temporary:
+            result.plot().savefig(temporary, dpi=150)
+    return result

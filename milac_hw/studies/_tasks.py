@@ -1,0 +1,82 @@
+"""A sweep's unit of work. Its result depends on its fields alone, not on where it runs."""
+
+import contextlib
+import functools
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from milac_hw.control._station import BaseStation
+from milac_hw.devices._bench import open_bench
+from milac_hw.maths._arrays import Array
+from milac_hw.records._writer import RunWriter
+from milac_hw.setup._loading import to_tables
+from milac_hw.setup._plan import make_plan
+from milac_hw.setup._schema import Setup
+from milac_hw.studies._batch import COLUMNS, BatchedStudy
+
+CONTROLLER_COLUMNS = (*COLUMNS, "evm", "bit_error_rate")
+
+
+@attrs.frozen
+class Task:
+    """Blocks `start` up to `stop` of one setup and seed. On instruments they are recorded in `runs`."""
+
+    setup: Setup
+    seed: int
+    start: int
+    stop: int
+    batched: bool
+    runs: Path | None = None
+
+    @property
+    def key(self) -> str:
+        text = json.dumps([to_tables(self.setup), self.seed, self.start, self.stop], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """`values` has a row per block. A value that the bench cannot know is NaN."""
+
+    values: Array
+    nmse_theory: float | None
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded() -> Any:
+    """BLAS rounds differently on more threads, and is no faster on matrices this small."""
+    return _thread_pools().limit(limits=1)
+
+
+def _through_controller(task: Task) -> Outcome:
+    with contextlib.ExitStack() as stack:
+        station = BaseStation(task.setup, stack.enter_context(open_bench(task.setup, task.seed)))
+        station.next_block, writer, rows = task.start, None, []
+        if task.runs is not None:
+            attempt = len(list(task.runs.glob(f"{task.key}-*.milac")))
+            writer = stack.enter_context(RunWriter(task.runs / f"{task.key}-{attempt}.milac", station))
+        for _ in range(task.start, task.stop):
+            block = station.run_block()
+            if writer is not None:
+                writer.add(block)
+            rows.append([getattr(block, name) for name in CONTROLLER_COLUMNS])
+    return Outcome(np.array(rows, float), station.nmse_theory)
+
+
+def run_task(task: Task) -> Outcome:
+    with single_threaded():
+        if not task.batched:
+            return _through_controller(task)
+        study = BatchedStudy(make_plan(task.setup, task.seed))
+        perfect = task.setup.training.estimator == "perfect"
+        return Outcome(study.run(task.start, task.stop), None if perfect else study.estimator.nmse)
