@@ -1,0 +1,62 @@
+from pathlib import Path
+
+import pytest
+
+from milac_hw import InputError, load_setup
+from support import milac
+
+
+@pytest.mark.parametrize("name", ["paper", "bench", "desk", "bench-imperfect"])
+def test_init_writes_a_file_that_loads_as_the_built_in(name):
+    milac("init", name)
+    assert load_setup(f"{name}.toml") == load_setup(name)
+    assert "exists already" in milac("init", name, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("system.antenas=4", "did you mean antennas"),
+        ("system.snr_db=4", "did you mean training.snr_db"),
+        ("chanel.groups=4", "did you mean channel"),
+        ("system.noise=4", "did you mean noise_dbm"),
+        ("training.estimator=msme", "did you mean mmse"),
+        ("system.users=2.5", "must be a whole number"),
+        ("system.users=true", "must be a whole number"),
+        ("system.noise_dbm=nan", "must be finite"),
+        ("system.antennas=1000000000", "at most 16384"),
+        ("system.users=300", "need as many antennas"),
+        ("channel.group_sizes=[3,4]", "add up to the 16 users"),
+        ("board.bias_v=[0,40]", "safe limits"),
+        ("antennas", "section.key=value"),
+    ],
+)
+def test_a_bad_key_names_its_mend(override, message):
+    with pytest.raises(InputError, match=message):
+        load_setup("paper", [override])
+
+
+def test_all_bad_keys_are_listed_at_once():
+    with pytest.raises(InputError) as caught:
+        load_setup("paper", ["system.antenas=4", "system.users=0", "training.scheme=x"])
+    assert len(str(caught.value).splitlines()) == 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "written", [r'"tables\new.csv"', r'"tables\\new.csv"', r"'tables\new.csv'", '"tables/new.csv"']
+)
+def test_a_file_from_a_windows_editor(encoding, written):
+    Path("lab").mkdir()
+    Path("lab/s.toml").write_bytes(f'# 50 Ω\r\n[board]\r\ncell = "table"\r\ntable = {written}\r\n'.encode(encoding))
+    assert Path(load_setup("lab/s.toml").board.table) == Path.cwd() / "lab" / "tables" / "new.csv"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("version = 2", "upgrade milac-hw"), ("[system", "not valid TOML"), ("base = 'dsk'", "did you mean desk")],
+)
+def test_a_bad_file_names_its_cause(text, message):
+    Path("s.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_setup("s.toml")

@@ -1,0 +1,106 @@
+"""Helpers for the tests. The references here use none of the package's own mathematics."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+from typer.testing import CliRunner
+
+from milac_hw import BaseStation, load_setup, open_bench
+from milac_hw.cli._app import app
+
+ROOT = Path(__file__).parent.parent
+MILAC = (sys.executable, "-m", "milac_hw")
+needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+seeds = st.integers(0, 2**32 - 1)
+scales = st.floats(-12, 3).map(lambda exponent: 10**exponent)
+
+
+def gaussian(seed, *shape):
+    rng = np.random.default_rng(seed)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def orthonormal(seed, rows, columns):
+    return np.linalg.qr(gaussian(seed, rows, columns))[0]
+
+
+def relative(actual, expected):
+    return np.linalg.norm(np.asarray(actual) - expected) / np.linalg.norm(expected)
+
+
+def from_pairs(pairs):
+    return np.array(pairs) @ [1, 1j]
+
+
+def dense_s(cells):
+    """S of a matrix of cell values, from the definitions in the paper."""
+    y = -np.array(cells, complex)
+    np.fill_diagonal(y, np.sum(cells, axis=0))
+    return 2 * np.linalg.inv(50 * y + np.eye(len(y))) - np.eye(len(y))
+
+
+def digital_rzf(channel, regularisation):
+    conjugate = channel.conj()
+    return conjugate @ np.linalg.inv(channel.T @ conjugate + regularisation * np.eye(channel.shape[1]))
+
+
+def run_blocks(setup, blocks=1, seed=1, **keys):
+    """A station and its blocks. A key is written as section__name."""
+    setup = load_setup(setup, {name.replace("__", "."): value for name, value in keys.items()})
+    with open_bench(setup, seed) as bench:
+        station = BaseStation(setup, bench)
+        return station, [station.run_block() for _ in range(blocks)]
+
+
+def milac(*arguments, status=0, answers=None):
+    result = CliRunner().invoke(app, [str(argument) for argument in arguments], answers, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def milac_json(*arguments, status=0):
+    return json.loads(milac(*arguments, "--json", status=status).stdout)
+
+
+def ngspice_s(subcircuit, ports, frequency_hz):
+    """S of the subcircuit `milac`: one copy per port, driven there by 2 V behind 50 Ω."""
+    lines, nodes = ["bench", subcircuit], []
+    for driven in range(ports):
+        pins = [f"d{driven}p{port}" for port in range(ports)]
+        lines += [f"X{driven} {' '.join(pins)} milac", f"I{driven} 0 {pins[driven]} dc 0 ac 0.04"]
+        lines += [f"R{pin} {pin} 0 50" for pin in pins]
+        nodes += pins
+    lines += [".control", "set numdgt=16", f"ac lin 1 {frequency_hz} {frequency_hz}"]
+    lines += [f"print v({node})" for node in nodes] + ["quit", ".endc", ".end"]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "bench.cir").write_text("\n".join(lines) + "\n")
+        done = subprocess.run(["ngspice", "-b", "bench.cir"], cwd=folder, capture_output=True, text=True, check=True)
+    printed = dict(line.split(" = ") for line in done.stdout.splitlines() if line.startswith("v("))
+    voltages = [complex(*map(float, printed[f"v({node})"].split(","))) for node in nodes]
+    return np.reshape(voltages, (ports, ports)).T - np.eye(ports)
+
+
+def write_network(path, s, frequencies_hz=(1e9,)):
+    """A Touchstone file written by scikit-rf."""
+    import skrf
+
+    s = np.broadcast_to(s, (len(frequencies_hz), *np.shape(s)[-2:]))
+    frequency = skrf.Frequency.from_f(frequencies_hz, unit="Hz")
+    skrf.Network(frequency=frequency, s=s, z0=50).write_touchstone(str(Path(path).with_suffix("")))
+    return str(path)
+
+
+def write_cell_table(path, max_code=4095):
+    """A cell that follows no varactor's law: an S-shaped susceptance, and a hump of loss."""
+    codes = np.unique(np.rint(np.linspace(0, max_code, 65)))
+    x = 2 * codes / max_code - 1
+    columns = [codes, 2.5e-4 + 2e-4 * np.exp(-4 * (x - 0.2) ** 2), 6e-3 * np.tanh(1.6 * x) + 4e-4 * np.sin(3 * x)]
+    np.savetxt(path, np.transpose(columns), delimiter=",", header="code,conductance,susceptance", comments="")
+    return str(path)
