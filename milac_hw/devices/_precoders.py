@@ -16,6 +16,7 @@ from milac_hw.maths._network import Load, radiated_power, terminate
 from milac_hw.maths._precoding import (
     InvertingStage,
     check_paper_form,
+    identity,
     inverting_stage,
     precoder,
     precoder_energy,
@@ -98,7 +99,7 @@ class Precoder(Milac):
         else:
             unnormalised = radiated_power(subspace.expand(channel).conj() @ mixing, plan.antennas)
         radiated = 4 * gain**2 * unnormalised
-        drive = self._scale(radiated) * np.eye(plan.chains, dtype=complex)
+        drive = self._scale(radiated) * identity(plan.chains)
         loss_db = decibels(plan.chains / radiated)
         return Precoding(drive, loss_db, loss_db, cells, gain)
 

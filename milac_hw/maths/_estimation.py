@@ -62,7 +62,7 @@ def _exact_filter(subspace: Subspace, group: Group, method: str, snr: float) -> 
     if subspace.scheme == "virtual":
         if method == "ls":
             return GroupFilter((), group.rank / snr)
-        return GroupFilter((values / (values + 1 / snr),), float(np.sum(values / (1 + snr * values))))
+        return GroupFilter((values / (values + 1 / snr) + 0j,), float(np.sum(values / (1 + snr * values))))
     root = group.basis * np.sqrt(values)
     seen = root if subspace.basis is None else subspace.basis.conj().T @ root
     unseen = 0.0 if subspace.basis is None else energy(root - subspace.basis @ seen)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -16,8 +17,31 @@ _PAPER_FORM_ERROR = 1e-4
 
 
 @functools.cache
-def _identity(size: int) -> Array:
+def identity(size: int) -> Array:
+    """Shared between callers, so never to be written to."""
     return np.eye(size, dtype=complex)
+
+
+@functools.cache
+def _ones(size: int) -> Array:
+    return np.ones(size, complex)
+
+
+def _definite_inverse(matrices: Array) -> Array:
+    """Invert positive definite matrices (..., K, K). Cholesky takes half the time of NumPy's LU."""
+    unit, inverses = identity(matrices.shape[-1]), np.empty(matrices.shape, complex)
+    for matrix, inverse in zip(matrices.reshape(-1, *unit.shape), inverses.reshape(-1, *unit.shape), strict=True):
+        _, inverse[:], failed = _lapack().zposv(matrix, unit)
+        if failed:  # rounding, where λ is tiny and the users' channels are dependent
+            inverse[:] = np.linalg.inv(matrix)
+    return inverses
+
+
+@functools.cache
+def _lapack() -> Any:
+    from scipy.linalg import lapack
+
+    return lapack
 
 
 def user_mixing(user_gram: Array, method: str, regularisation: float) -> Array:
@@ -25,11 +49,11 @@ def user_mixing(user_gram: Array, method: str, regularisation: float) -> Array:
 
     C is (Hᵀ·H* + λI)⁻¹ for "rzf", (Hᵀ·H*)⁻¹ for "zf" and I for "matched".
     """
-    identity = _identity(user_gram.shape[-1])
+    unit = identity(user_gram.shape[-1])
     if method == "matched":
-        return np.broadcast_to(identity, user_gram.shape)
+        return np.broadcast_to(unit, user_gram.shape)
     if method == "rzf":
-        return np.linalg.inv(user_gram + regularisation * identity)
+        return _definite_inverse(user_gram + regularisation * unit)
     if method != "zf":
         raise InputError(f"unknown precoding method {method!r}; choose from rzf, zf, matched")
     norms = np.sqrt(np.einsum("...kk->...k", user_gram).real)
@@ -50,7 +74,8 @@ def precoder(channel: Array, method: str = "rzf", regularisation: float = 0.0) -
 
 def precoder_energy(user_gram: Array, mixing: Array) -> Array:
     """‖W‖_F² = tr(Cᴴ·HᵀH*·C), of shape (...), without forming W."""
-    return np.asarray(np.vecdot(mixing, user_gram @ mixing).real.sum(axis=-1))
+    flat = (*mixing.shape[:-2], -1)
+    return np.asarray(np.vecdot(mixing.reshape(flat), (user_gram @ mixing).reshape(flat)).real)
 
 
 def sinr(response: Array, noise_w: float | Array) -> Array:
@@ -87,10 +112,11 @@ class InvertingStage:
         """Cell values for the estimate Ĥ, (dimension, K)."""
         users = estimate.shape[1]
         backward = (-Y0 * self.scale) * estimate.T
-        forward = backward.T.conj()
-        if self.p21_sign < 0:
-            np.negative(forward, out=forward)
-        shunt = np.concatenate([Y0 * (self.p11 - 1) - forward.sum(axis=0), self.output_shunts - backward.sum(axis=0)])
+        forward = estimate.conj()
+        forward *= -Y0 * self.scale * self.p21_sign
+        # A product with a row of ones sums columns several times faster than `sum` does.
+        input_shunts = Y0 * (self.p11 - 1) - _ones(len(forward)) @ forward
+        shunt = np.concatenate([input_shunts, self.output_shunts - _ones(users) @ backward])
         return CellValues(users, shunt, forward, backward, None, self.among_outputs)
 
 
@@ -104,7 +130,7 @@ def inverting_stage(
     weight = largest if paper_sign is None else -paper_sign
     among_outputs, shunts = None, np.full(dimension, Y0 * (weight - 1) + 0j)
     if inverse_gram is not None:
-        among_outputs = -Y0 * weight * inverse_gram
+        among_outputs = -Y0 * weight * inverse_gram.astype(complex)
         shunts = -Y0 - among_outputs.sum(axis=0)
         np.fill_diagonal(among_outputs, 0)
         among_outputs.flags.writeable = False

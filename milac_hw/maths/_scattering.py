@@ -101,6 +101,14 @@ def factor_eigenpairs(factor: Array, floor: float) -> tuple[Array, Array]:
     return values, polish(factor @ (mixing / np.sqrt(values)))
 
 
+def joint_span(columns: Array, floor: float) -> Array:
+    """Left singular vectors whose squared singular value is above `floor`, in real arithmetic if possible."""
+    mapped = _to_real_basis(columns)
+    if mapped.imag.any():
+        return factor_eigenpairs(columns, floor)[1]
+    return _from_real_basis(factor_eigenpairs(np.ascontiguousarray(mapped.real), floor)[1])
+
+
 def fix_phases(vectors: Array) -> Array:
     """Remove each eigenvector's arbitrary phase, so that a seed means the same on any machine."""
     overlap = np.cos(np.arange(len(vectors)) ** 2 + 0.5) @ vectors

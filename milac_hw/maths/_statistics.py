@@ -8,7 +8,7 @@ import numpy as np
 
 from milac_hw._errors import InputError
 from milac_hw.maths._arrays import Array, energy
-from milac_hw.maths._scattering import factor_eigenpairs, fix_phases
+from milac_hw.maths._scattering import fix_phases, joint_span
 
 # Users share a group where their covariances' normalised inner product is above this.
 _SAME_GROUP = 0.5
@@ -40,7 +40,7 @@ def channel_shape(groups: Sequence[Group]) -> tuple[int, int]:
 
 def virtual_channel(group: Group, draws: Array, path_gains: Array) -> Array:
     """√β·Λ^½·v of a group's users, (..., K_g, r_g), from draws of `channel_shape`."""
-    weights = np.sqrt(np.outer(path_gains[group.users], group.eigenvalues))
+    weights = np.sqrt(np.outer(path_gains[group.users], group.eigenvalues)).astype(complex)
     coloured: Array = draws[..., group.index, : group.rank] * weights
     return coloured
 
@@ -82,7 +82,7 @@ class Subspace:
     @functools.cached_property
     def spectrum(self) -> tuple[Array, Array] | None:
         """Γ's ascending eigenvalues and its eigenvectors, or None where Γ is the identity."""
-        return None if self.gram is None else np.linalg.eigh(self.gram)
+        return None if self.gram is None else np.linalg.eigh(_real_if_possible(self.gram))
 
     @functools.cached_property
     def _overlap(self) -> tuple[Array, Array] | None:
@@ -91,15 +91,16 @@ class Subspace:
             return None
         values, vectors = self.spectrum
         kept = np.abs(values - 1) > 1e-13
-        return values[kept] - 1, np.ascontiguousarray(vectors[:, kept])
+        return values[kept, None] - 1, np.ascontiguousarray(vectors[:, kept].T)
 
     def user_gram(self, estimate: Array) -> Array:
         """Ĥᵀ·Γ·Ĥ*, (K, K), which is Hᵀ·H* at the antennas."""
         user_gram: Array = estimate.T @ estimate.conj()
         if self._overlap is not None:
             excess, vectors = self._overlap
-            shared = estimate.T @ vectors
-            user_gram += (shared * excess) @ shared.conj().T
+            # Real vectors act on the real and imaginary parts alike, at half the cost.
+            shared = (vectors @ np.ascontiguousarray(estimate, complex).view(vectors.dtype)).view(complex)
+            user_gram += (excess * shared).T @ shared.conj()
         return user_gram
 
     def expand(self, coordinates: Array) -> Array:
@@ -130,15 +131,20 @@ def choose_subspace(groups: Sequence[Group], scheme: str, floor: float) -> Subsp
     rank = stacked.shape[1]
     if scheme != "global" and rank <= len(stacked):
         virtual = Subspace("virtual", groups, stacked)
-        if virtual.gram is not None and _all_eigenvalues_above(virtual.gram, floor):
+        if virtual.gram is not None and _all_eigenvalues_above(_real_if_possible(virtual.gram), floor):
             return virtual
-    _, basis = factor_eigenpairs(stacked, floor)
+    basis = joint_span(stacked, floor)
     if scheme == "virtual":
         raise InputError(
             f"the groups' subspaces overlap (their ranks add up to {rank} but span {basis.shape[1]} dimensions), "
             'so the virtual scheme cannot work; set training.scheme = "global"'
         )
     return Subspace("global", groups, fix_phases(basis))
+
+
+def _real_if_possible(gram: Array) -> Array:
+    """The eigenvectors of a uniform linear array are conjugate-symmetric, which makes Γ real."""
+    return gram.real if np.abs(gram.imag).max() < 1e-14 else gram
 
 
 def _all_eigenvalues_above(matrix: Array, floor: float) -> bool:

@@ -17,7 +17,7 @@ from milac_hw.setup._schema import Setup, TwinSetup
 # What is kept of each block, in this order.
 COLUMNS = ("error_energy", "channel_energy", "sum_rate", "amplifier_gain_db", "insertion_loss_db")
 # Small enough for a batch's arrays to stay in the processor's cache.
-_BATCH_ENTRIES = 24_576
+_BATCH_ENTRIES = 49_152
 
 
 def can_batch(setup: Setup) -> bool:
@@ -123,5 +123,8 @@ class BatchedStudy:
 
     def run(self, start: int, stop: int) -> Array:
         """`COLUMNS` for each of the blocks from `start` up to `stop`."""
+        # Freeing one large block raises glibc's trim threshold. Without that, each batch gives its
+        # pages back to the system and faults them in again, which can double the time.
+        np.empty(30 << 20, np.uint8)
         size = max(1, _BATCH_ENTRIES // (self.plan.subspace.dimension * self.plan.setup.system.users))
         return np.concatenate([self._batch(first, min(first + size, stop)) for first in range(start, stop, size)])
