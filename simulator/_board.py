@@ -55,6 +55,10 @@ class TwinBoard(Board):
     def safe(self) -> None:
         self._previous, self._applied, self._active = self._applied, _Stored(self.info.safe_configuration()), None
 
+    def reset(self) -> None:
+        self._slots.clear()
+        self.safe()
+
     def scattering(self, frequency_hz: float | None = None) -> Array:
         frequency_hz = frequency_hz or self.truth.model.frequency_hz
         return self.truth.scattering(

@@ -10,8 +10,8 @@ import typer
 
 from milac_hw._errors import InputError, MilacError
 from milac_hw._version import __version__
-from milac_hw.cli import _files, _loop, _studies
-from milac_hw.cli._terminal import note, print_json
+from milac_hw.cli import _files, _lab, _loop, _studies
+from milac_hw.cli._terminal import note, print_json, traffic_log
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -42,7 +42,8 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         as_json = arguments.get("as_json", False)
         try:
-            command(**arguments)
+            with traffic_log(arguments.get("traffic")):
+                command(**arguments)
         except MilacError as error:
             _fail(error, str(error), 2 if isinstance(error, InputError) else 1, as_json)
         except KeyboardInterrupt as error:
@@ -63,6 +64,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "compile": _loop.compile_command,
     "sweep": _studies.sweep_command,
     "reproduce": _studies.reproduce_command,
+    "emulate": _lab.emulate_command,
+    "doctor": _lab.doctor,
     "inspect": _files.inspect,
     "report": _files.report,
     "export": _files.export,

@@ -15,6 +15,7 @@ from milac_hw.cli._terminal import (
     Seed,
     SetupArgument,
     SetupOption,
+    Traffic,
     Variable,
     progress_bar,
     setup_from,
@@ -47,6 +48,7 @@ def run(
     ] = None,
     calibration: CalibrationOption = None,
     overrides: Overrides = None,
+    traffic: Traffic = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -24,11 +25,29 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from milac calibrate.")]
 Variable = Annotated[str | None, typer.Option(help="The variable to read from a .mat or .npz file.")]
+Traffic = Annotated[Path | None, typer.Option(metavar="FILE", help="Append every instrument message to this file.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; one per core by default.")]
 
 
 def setup_from(source: str, overrides: list[str] | None, calibration: Path | None = None) -> Setup:
     return load_setup(source, [*(overrides or ()), *([f"board.calibration={calibration}"] if calibration else ())])
+
+
+@contextlib.contextmanager
+def traffic_log(path: Path | None) -> Iterator[None]:
+    if path is None:
+        yield
+        return
+    logger = logging.getLogger("milac_hw.traffic")
+    with contextlib.closing(logging.FileHandler(path, encoding="utf-8")) as handler:
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(logging.NOTSET)
 
 
 def note(message: str) -> None:
@@ -47,7 +66,7 @@ def print_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None
         column.overflow = "fold"
     console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 1000)
     for line in console.render_lines(table, pad=False):
-        print("".join(segment.text for segment in line).rstrip())
+        print("".join(segment.text for segment in line).rstrip(), flush=True)
 
 
 def show(result: Mapping[str, Any], lines: Iterable[tuple[str, object]], as_json: bool) -> None:

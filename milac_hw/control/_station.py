@@ -11,7 +11,7 @@ import numpy as np
 from milac_hw._errors import InputError, StateError
 from milac_hw.control._exchange import Exchange, check_references, check_repeat
 from milac_hw.control._results import Block, Summary
-from milac_hw.devices._bench import Bench, board_identity, required
+from milac_hw.devices._bench import Bench, check_identity, required
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._precoders import Precoding, make_precoder
@@ -31,15 +31,6 @@ _STEPS = {
     "sound": ("loaded", "idle"),
 }
 _CONSTELLATION_SYMBOLS = 128
-
-
-def check_identities(plan: Plan, bench: Bench) -> None:
-    """Refuse a calibration of another board."""
-    for name in plan.models:
-        required(bench.boards.get(name), name)
-        present = board_identity(plan.setup, bench, name)
-        if plan.calibration is not None and (known := plan.calibration.boards[name].identity) != present:
-            raise InputError(f"the calibration is of board {known!r}, but this one is {present!r}; calibrate it")
 
 
 def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
@@ -71,7 +62,8 @@ class BaseStation:
         self._perfect = setup.training.estimator == "perfect"
         if self._perfect and bench.probe is None:
             raise InputError('training.estimator = "perfect" needs the true channel, which this bench does not know')
-        check_identities(plan, bench)
+        for name in plan.models:
+            check_identity(plan, bench, name)
         self.combiner = TrainingCombiner(plan, bench.boards)
         self.precoder = make_precoder(plan, bench.boards)
         self._estimator = plan.estimator(self.combiner.observation)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import attrs
 
 from milac_hw._errors import InputError, InstrumentError, MilacError
+from milac_hw._interrupts import Uninterrupted
 from milac_hw.devices._board import Board
 from milac_hw.devices._capabilities import (
     ChannelEmulator,
@@ -19,7 +20,7 @@ from milac_hw.devices._capabilities import (
     Switch,
 )
 from milac_hw.setup._keys import suggest
-from milac_hw.setup._plan import check_seed
+from milac_hw.setup._plan import Plan, check_seed
 from milac_hw.setup._schema import Setup
 
 T = TypeVar("T")
@@ -60,11 +61,12 @@ class Bench:
     def safe(self) -> None:
         """Put every board in its safe state, even if some fail."""
         failures = []
-        for name, board in reversed(self.boards.items()):
-            try:
-                board.safe()
-            except MilacError as error:
-                failures.append(f"board {name} may still be biased: {error}")
+        with Uninterrupted():
+            for name, board in reversed(self.boards.items()):
+                try:
+                    board.safe()
+                except MilacError as error:
+                    failures.append(f"board {name} may still be biased: {error}")
         if failures:
             raise InstrumentError("\n".join(failures))
 
@@ -76,6 +78,14 @@ def board_role(kind: str, board: str) -> str:
 def board_identity(setup: Setup, bench: Bench, name: str) -> str:
     """What a calibration is tied to."""
     return f"{setup.board.serial}/{name}" if setup.board.serial else bench.boards[name].identity
+
+
+def check_identity(plan: Plan, bench: Bench, name: str) -> None:
+    """Refuse a calibration of another board."""
+    required(bench.boards.get(name), name)
+    present = board_identity(plan.setup, bench, name)
+    if plan.calibration is not None and (known := plan.calibration.boards[name].identity) != present:
+        raise InputError(f"the calibration is of board {known!r}, but this one is {present!r}; calibrate it")
 
 
 def required(instrument: T | None, role: str) -> T:

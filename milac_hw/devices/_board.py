@@ -1,6 +1,7 @@
 """The board capability: slots of configurations, and an atomic switch between them."""
 
 import abc
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
@@ -113,6 +114,14 @@ class Board(Instrument):
     @abc.abstractmethod
     def safe(self) -> None:
         """Apply `info.safe_configuration()`. The slots keep their contents."""
+
+    @abc.abstractmethod
+    def reset(self) -> None:
+        """Go to the safe state, and empty every slot."""
+
+    def bad_commands(self) -> Mapping[str, Callable[[], None]]:
+        """For the conformance suite: harmless but wrong commands, by description, that firmware must refuse."""
+        return {}
 
 
 def empty_slot(slot: int) -> InputError:

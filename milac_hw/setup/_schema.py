@@ -159,7 +159,7 @@ class EmulatorSetup:
     signals: str = key("auto", "Sources and receivers.", choices=("auto", "baseband", "passband"))
     analyzer: str = key("pna", "The network analyzer.", choices=("pna", "znb", "librevna"))
     analyzer_ports: int | None = key(None, "Its ports. With fewer than the board, a switch is added.", low=2)
-    fault_rate: float = key(0.0, "Chance that a message meets a link fault.", low=0, high=1)
+    fault_rate: float = key(0.0, "Chance that a reply or a trigger meets a fault.", low=0, high=1)
 
 
 @attrs.frozen

@@ -1,0 +1,102 @@
+"""What the network analyzers share."""
+
+import abc
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import InputError, InstrumentError
+from milac_hw.devices._capabilities import NetworkAnalyzer, as_network, sweep_frequencies
+from milac_hw.drivers._site import Linked, LinkOptions, Site, board_model
+from milac_hw.drivers._wire import format_number
+from milac_hw.maths._arrays import Array
+from milac_hw.setup._keys import key
+
+if TYPE_CHECKING:
+    import skrf
+
+
+@attrs.frozen(kw_only=True)
+class AnalyzerOptions(LinkOptions):
+    """A network analyzer."""
+
+    ports: int | None = key(None, "How many of its ports are used, from port 1; all if unset.", low=2, high=99)
+    bandwidth_hz: float = key(1e3, "IF bandwidth.", positive=True)
+    power_dbm: float = key(-10.0, "Source power. Varactors need it low.", low=-100, high=20)
+    read_twice: bool = key(True, "Read the data until two copies agree, since it has no checksum.")
+
+
+class Analyzer(Linked, NetworkAnalyzer):
+    """The analyzer's own error correction is left as the user set it."""
+
+    def __init__(self, site: Site, error_query: str, expected: str) -> None:
+        self._options = options = site.options(AnalyzerOptions)
+        super().__init__(options, [site.connect(options, error_query=error_query)], expected)
+        present = self._port_count()
+        self.ports = min(options.ports or present, board_model(site).topology.ports)
+        if self.ports > present:
+            raise InputError(f"instruments.{site.role}.ports is {options.ports}, but the analyzer has {present}")
+        self._configured: tuple[object, ...] | None = None
+
+    @abc.abstractmethod
+    def _port_count(self) -> int: ...
+
+    @abc.abstractmethod
+    def _configure(self, frequencies: Array) -> None:
+        """Set everything that the data depends on, whatever the last user left."""
+
+    @abc.abstractmethod
+    def _sweep(self, frequencies: Array, duration_s: float) -> Array:
+        """Take a new sweep, and return S (frequencies, ports, ports)."""
+
+    def measure(self, start_hz: float, stop_hz: float | None = None, points: int = 1) -> "skrf.Network":
+        frequencies = sweep_frequencies(start_hz, stop_hz, points)
+        for _ in range(3):
+            configured, self._configured = self._configured, None
+            state = (start_hz, stop_hz, points, self._recoveries)
+            if configured != state:
+                self._configure(frequencies)
+            s = self._sweep(frequencies, 2 * points * self.ports / self._options.bandwidth_hz)
+            self._configured = state
+            # An analyzer that restarted meanwhile has lost the settings.
+            if state[-1] == self._recoveries:
+                break
+        return as_network(frequencies, s)
+
+    def _linear_sweep(self, frequencies: Array) -> list[str]:
+        """The commands that the PNA and the ZNB have in common."""
+        return [
+            "FORM REAL,64",
+            "FORM:BORD SWAP",
+            "SENS1:SWE:TYPE LIN",
+            f"SENS1:SWE:POIN {len(frequencies)}",
+            f"SENS1:FREQ:STAR {format_number(frequencies[0])}",
+            f"SENS1:FREQ:STOP {format_number(frequencies[-1])}",
+            f"SENS1:BWID {format_number(self._options.bandwidth_hz)}",
+            "SENS1:AVER OFF",
+            f"SOUR1:POW {format_number(self._options.power_dbm)}",
+        ]
+
+    def _doubles(self, command: str, count: int) -> Array:
+        def parse(data: bytes) -> Array:
+            if len(values := np.frombuffer(data, "<f8")) != count or not np.isfinite(values).all():
+                raise ValueError(f"it holds {len(values)} numbers, where {count} finite ones were due")
+            return values
+
+        return self._link.query_block(command, parse, twice=self._options.read_twice)
+
+    def _check_axis(self, found: Array, wanted: Array, tolerance_hz: float = 0.5) -> None:
+        if (distance := np.abs(found - wanted)).max() > tolerance_hz:
+            worst = distance.argmax()
+            raise InstrumentError(
+                f"{self._link.name} measured at {found[worst]:.12g} Hz, not at {wanted[worst]:.12g} Hz"
+            )
+
+    def _matching_layout(self, layouts: list[Array], command: str) -> Array:
+        """The manuals leave the order of the data open, so the trace S21, read alone, decides it."""
+        s21 = self._doubles(command, 2 * len(layouts[0])).view(complex)
+        for s in layouts:
+            if np.allclose(s[:, 1, 0], s21, rtol=1e-6, atol=0):
+                return s
+        raise InstrumentError(f"{self._link.name}: {command} disagrees with the whole matrix, so its order is unknown")

@@ -1,0 +1,137 @@
+"""A board with its own controller, in the command set of docs/board-commands.md."""
+
+import functools
+import zlib
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import InstrumentError
+from milac_hw.devices._board import Board, BoardInfo, empty_slot
+from milac_hw.drivers._link import Message, RefusedError
+from milac_hw.drivers._site import Linked, LinkOptions, Site, board_model
+from milac_hw.drivers._wire import format_number, integer
+from milac_hw.maths._arrays import Array
+from milac_hw.maths._model import Configuration
+from milac_hw.maths._values import CellValues
+
+_CODE_RECORD = np.dtype([("cell", "<u4"), ("value", "<u4")])
+_VALUE_RECORD = np.dtype([("cell", "<u4"), ("value", "<c16")])
+
+
+def checked(block: bytes) -> bytes:
+    """A reply's data, which its CRC-32 follows."""
+    if len(block) < 4 or zlib.crc32(block[:-4]) != int.from_bytes(block[-4:], "little"):
+        raise ValueError("its checksum is wrong")
+    return block[:-4]
+
+
+@attrs.frozen(eq=False)
+class _Slot:
+    """The records of the cells that are not zero, and their CRC-32."""
+
+    records: Array
+    checksum: int
+
+
+def _geometry(reply: str) -> tuple[int, ...]:
+    if len(fields := tuple(map(integer, reply.split(",")))) != 6:
+        raise ValueError(f"{reply!r} is not six numbers")
+    return fields
+
+
+class ControllerBoard(Linked, Board):
+    """It remembers every slot, so that a board that restarted is filled again."""
+
+    def __init__(self, site: Site) -> None:
+        options, model = site.options(LinkOptions), board_model(site)
+        super().__init__(options, [site.connect(options)])
+        *found, cell_map, slots = self._link.query("BOARD:GEOM?", _geometry, twice=True)
+        self.info = BoardInfo.of(model, slots, site.setup.board.range_s)
+        topology, max_code = model.topology, self.info.max_code
+        self._cells = topology.ports**2 if max_code is None else len(topology.pairs)
+        self._record = _VALUE_RECORD if max_code is None else _CODE_RECORD
+        if found != (drawn := [topology.inputs, topology.outputs, self._cells, max_code or 0]):
+            design = "{} inputs, {} outputs, {} cells and codes up to {}".format
+            raise InstrumentError(f"{self._link.name} has {design(*found)}, but the setup has {design(*drawn)}")
+        if max_code is not None and cell_map != zlib.crc32((topology.pairs + 1).astype("<u2").tobytes()):
+            raise InstrumentError(f"{self._link.name} lists its cells in another order than board.topology does")
+        self._settling_s = site.setup.board.settling_s
+        self._settle = f"BOARD:SETT {format_number(self._settling_s)}"
+        self._slots: dict[int, _Slot] = {}
+
+    def _listed(self, values: Array, cells: Array) -> Array:
+        records = np.empty(len(cells), self._record)
+        records["cell"], records["value"] = cells, values[cells]
+        return records
+
+    def _dense(self, records: Array) -> Array:
+        values = np.zeros(self._cells, self._record["value"])
+        values[records["cell"]] = records["value"]
+        return values
+
+    def _upload(self, slot: int, contents: _Slot) -> None:
+        self._link.write((f"SLOT:DATA {slot},{contents.checksum},", contents.records.tobytes()), self._settle)
+
+    def _store(self, slot: int, configuration: Configuration) -> None:
+        # Adding zero turns −0.0 into 0.0, so that equal values have equal bytes.
+        values = configuration.matrix().ravel() + 0.0 if isinstance(configuration, CellValues) else configuration
+        records = self._listed(values, np.flatnonzero(values))
+        contents, before = _Slot(records, zlib.crc32(records.tobytes())), self._slots.pop(slot, None)
+        if before is None:
+            self._upload(slot, contents)
+        else:
+            changes = self._listed(values, np.flatnonzero(values != self._dense(before.records)))
+            try:
+                self._link.write((f"SLOT:PATC {slot},{contents.checksum},", changes.tobytes()))
+            except RefusedError:
+                self._upload(slot, contents)
+        self._slots[slot] = contents
+
+    def _select(self, slot: int) -> None:
+        if slot not in self._slots:
+            raise empty_slot(slot)
+        command = f"SLOT:SEL {slot},{self._slots[slot].checksum}"
+        for _ in range(2):
+            try:
+                return self._link.write(command, extra_s=self._settling_s)
+            except RefusedError:
+                self._upload(slot, self._slots[slot])
+        return self._link.write(command, extra_s=self._settling_s)
+
+    def active_slot(self) -> int | None:
+        slot = self._link.query("SLOT:ACT?", integer, twice=True)
+        return None if slot < 0 else slot
+
+    def read_back(self) -> Configuration:
+        def parse(block: bytes) -> Array:
+            records = np.frombuffer(checked(block), self._record)
+            if (records["cell"] >= self._cells).any():
+                raise ValueError("it lists a cell that the board lacks")
+            return self._dense(records)
+
+        values, topology = self._link.query_block("BOARD:DATA?", parse), self.info.topology
+        if self.info.max_code is None:
+            return CellValues.from_matrix(values.reshape(topology.ports, -1), topology.inputs)
+        return values.astype(np.int64)
+
+    def safe(self) -> None:
+        self._link.write("BOARD:SAFE", extra_s=self._settling_s)
+
+    def reset(self) -> None:
+        self._slots.clear()
+        self._link.write("*RST", extra_s=self._settling_s)
+
+    def bad_commands(self) -> dict[str, Callable[[], None]]:
+        """Each would give the safe state if it were obeyed."""
+        beyond = np.array([(self._cells, 0)], self._record).tobytes()
+        messages: dict[str, Message] = {
+            "an unknown command": "BOARD:NONSENSE",
+            "an upload with a wrong checksum": ("SLOT:DATA 0,1,", b""),
+            "an upload to a slot that does not exist": (f"SLOT:DATA {self.info.slots},0,", b""),
+            "an upload that ends within a record": (f"SLOT:DATA 0,{zlib.crc32(bytes(3))},", bytes(3)),
+            "an upload to a cell that does not exist": ("SLOT:DATA 0,0,", beyond),
+            "a switch to a slot that does not exist": f"SLOT:SEL {self.info.slots},0",
+        }
+        return {name: functools.partial(self._link.write, message) for name, message in messages.items()}

@@ -1,0 +1,155 @@
+"""A board biased by off-the-shelf DACs. Its slots live in this process."""
+
+import abc
+import time
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import InputError, InstrumentError
+from milac_hw.devices._board import Board, BoardInfo, empty_slot
+from milac_hw.drivers._link import Link
+from milac_hw.drivers._site import Linked, LinkOptions, Site, board_model, unit_addresses
+from milac_hw.drivers._wire import number
+from milac_hw.maths._arrays import Array
+from milac_hw.maths._model import Configuration
+from milac_hw.setup._keys import key
+from milac_hw.setup._schema import Pairs
+
+_SLOTS = 4096
+
+
+@attrs.frozen(kw_only=True)
+class DacOptions(LinkOptions):
+    """A board biased by DACs."""
+
+    channels: Pairs | None = key(None, "Each cell's [unit, channel], with units from 1. In order if unset.", low=0)
+    gain: float = key(1.0, "Reverse bias per volt of the DAC: an amplifier's gain, negative at the anode.")
+
+
+@attrs.frozen
+class DacUnit:
+    """What one unit offers. `step_v` is the most by which its read-back may differ from a setting."""
+
+    channels: range
+    range_v: tuple[float, float]
+    step_v: float
+    error_query: str = "SYST:ERR?"
+    expected: str = ""
+
+
+def _cell_map(site: Site, options: DacOptions, unit: DacUnit, cells: int) -> list[tuple[int, int]]:
+    units, name = len(unit_addresses(options)), f"instruments.{site.role}"
+    offered = [(index, channel) for index in range(1, units + 1) for channel in unit.channels]
+    if len(offered) < cells:
+        raise InputError(f"{name} has {len(offered)} DAC channels for {cells} cells; list more units in its address")
+    if options.channels is None:
+        return offered[:cells]
+    if len(options.channels) != cells or len(set(options.channels)) != cells:
+        raise InputError(f"{name}.channels must list {cells} different [unit, channel] pairs, one for each cell")
+    if unknown := set(options.channels) - set(offered):
+        raise InputError(f"{name}.channels lists {list(min(unknown))}, which is no channel of its {units} units")
+    return list(options.channels)
+
+
+class DacBoard(Linked, Board):
+    """Only the cells that changed are sent. A unit whose outputs are in doubt is set up again."""
+
+    def __init__(self, site: Site, options: DacOptions, unit: DacUnit, extra_settling_s: float = 0) -> None:
+        board, self.info = site.setup.board, BoardInfo.of(board_model(site), _SLOTS)
+        if board.cell not in ("varactor", "table") or self.info.max_code is None:
+            raise InputError(f"a DAC biases varactor or table cells, but board.cell is {board.cell!r}")
+        if options.gain == 0:
+            raise InputError(f"instruments.{site.role}.gain must not be 0")
+        self._volts = np.linspace(*board.bias_v, self.info.max_code + 1) / options.gain + 0.0
+        if self._volts.min() < unit.range_v[0] or self._volts.max() > unit.range_v[1]:
+            raise InputError(
+                f"board.bias_v needs {self._volts.min():g} to {self._volts.max():g} V from instruments.{site.role}, "
+                f"which gives {unit.range_v[0]:g} to {unit.range_v[1]:g} V; narrow it, or add an amplifier and its gain"
+            )
+        self._map = _cell_map(site, options, unit, len(self.info.topology.pairs))
+        super().__init__(options, site.connect_all(options, error_query=unit.error_query), unit.expected)
+        self._step_v, self._settling_s = unit.step_v, board.settling_s + extra_settling_s
+        self._slots: dict[int, Array] = {}
+        self._active: int | None = None
+        self._applied: Array | None = None
+
+    @abc.abstractmethod
+    def _stage(self, link: Link, volts: Mapping[int, float], afresh: bool) -> None:
+        """Send one unit's new voltages by channel, and with `afresh` its settings too."""
+
+    @abc.abstractmethod
+    def _commit(self, link: Link) -> None:
+        """Make one unit's staged voltages appear."""
+
+    @abc.abstractmethod
+    def _query(self, channel: int) -> str:
+        """The query for a channel's present voltage."""
+
+    def _apply(self, codes: Array) -> None:
+        """Every unit is tried, so that one that is down leaves no other biased."""
+        before, self._applied, self._active = self._applied, None, None
+        by_unit: dict[int, dict[int, float]] = {}
+        for cell in range(len(codes)) if before is None else np.flatnonzero(codes != before).tolist():
+            unit, channel = self._map[cell]
+            by_unit.setdefault(unit, {})[channel] = float(self._volts[codes[cell]])
+        staged, failures = [], []
+        for unit, volts in by_unit.items():
+            try:
+                self._stage(self._links[unit - 1], volts, before is None)
+                staged.append(self._links[unit - 1])
+            except InstrumentError as error:
+                failures.append(str(error))
+        for link in staged:
+            self._commit(link)
+        if failures:
+            raise InstrumentError("\n".join(failures))
+        time.sleep(self._settling_s)
+        self._applied = codes
+
+    def _store(self, slot: int, configuration: Configuration) -> None:
+        self._slots[slot] = np.array(configuration, np.int64)
+
+    def _select(self, slot: int) -> None:
+        if slot not in self._slots:
+            raise empty_slot(slot)
+        self._apply(self._slots[slot])
+        self._active = slot
+
+    def _read_volts(self, cell: int, *, twice: bool) -> float:
+        unit, channel = self._map[cell]
+        return self._links[unit - 1].query(self._query(channel), number, twice=twice)
+
+    def _first_wrong_cell(self, codes: Array) -> int | None:
+        for cell, wanted in enumerate(self._volts[codes]):
+            if all(abs(self._read_volts(cell, twice=twice) - wanted) > self._step_v for twice in (False, True)):
+                return cell
+        return None
+
+    def active_slot(self) -> int | None:
+        if self._applied is not None and self._first_wrong_cell(self._applied) is not None:
+            self._applied = self._active = None
+        return self._active
+
+    def read_back(self) -> Configuration:
+        volts = np.array([self._read_volts(cell, twice=True) for cell in range(len(self._map))])
+        codes: Array = np.rint((volts - self._volts[0]) / (self._volts[1] - self._volts[0])).astype(np.int64)
+        if self._applied is None:
+            return codes
+        # A DAC that is coarser than the codes cannot tell neighbours apart.
+        return np.where(np.abs(volts - self._volts[self._applied]) <= self._step_v, self._applied, codes)
+
+    def safe(self) -> None:
+        zeros = np.zeros(len(self._map), np.int64)
+        for _ in range(2):
+            self._applied = None
+            self._apply(zeros)
+            if (cell := self._first_wrong_cell(zeros)) is None:
+                return
+        unit, channel = self._map[cell or 0]
+        raise InstrumentError(f"{self._links[unit - 1].name}: {self._query(channel)} does not show the safe bias")
+
+    def reset(self) -> None:
+        self._slots.clear()
+        self.safe()

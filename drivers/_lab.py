@@ -1,0 +1,86 @@
+"""The "visa" back end: a bench of the instruments that a setup lists."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from milac_hw._errors import InputError, InstrumentError, MilacError
+from milac_hw.devices._bench import SIGNAL_ROLES, Bench, board_role, load_entry_point
+from milac_hw.devices._board import Board
+from milac_hw.devices._capabilities import ChannelEmulator, Instrument, NetworkAnalyzer, Receiver, Source, Switch
+from milac_hw.drivers._link import Link
+from milac_hw.drivers._site import Site
+from milac_hw.setup._boards import drawn_models
+from milac_hw.setup._keys import suggest
+from milac_hw.setup._schema import BOARD_NAMES, Setup
+
+# Each role's capability, and the board that it belongs to.
+_ROLES: dict[str, tuple[type[Instrument], str | None]] = {
+    **{name: (Board, name) for name in BOARD_NAMES},
+    **{role: (Source if role.endswith("source") else Receiver, None) for role in SIGNAL_ROLES},
+    "channel_emulator": (ChannelEmulator, None),
+    **{board_role("analyzer", name): (NetworkAnalyzer, name) for name in BOARD_NAMES},
+    **{board_role("switch", name): (Switch, name) for name in BOARD_NAMES},
+}
+
+
+def _open(site: Site, kind: type[Instrument]) -> Instrument:
+    name = site.setup.instruments[site.role].get("driver")
+    if not isinstance(name, str):
+        raise InputError(f"instruments.{site.role}.driver is missing")
+    driver = load_entry_point("milac_hw.drivers", name, "driver")
+    wrong_kind = InputError(f"instruments.{site.role} needs a {kind.__name__}, which the driver {name} is not")
+    if isinstance(driver, type) and not issubclass(driver, kind):
+        raise wrong_kind
+    if not isinstance(instrument := driver(site), kind):
+        raise wrong_kind
+    return instrument
+
+
+def open_roles(setup: Setup, stack: contextlib.ExitStack) -> tuple[dict[str, Any], dict[str, MilacError]]:
+    """Every instrument that opens, and the error of each that does not. No output changes."""
+    models, system = drawn_models(setup), setup.system
+    links: dict[str, Link] = {}
+    opened, faults = {}, {}
+    for role in setup.instruments:
+        try:
+            if role not in _ROLES:
+                raise InputError(f"unknown role instruments.{role}; {suggest(role, _ROLES)}")
+            kind, board = _ROLES[role]
+            if board is not None and board not in models:
+                continue  # a sweep may turn to a scheme or an architecture without this board
+            at_antennas = not models and role in ("uplink_receiver", "downlink_source")
+            site = Site(
+                setup, role, models.get(board or ""), system.antennas if at_antennas else system.users, links, stack
+            )
+            opened[role] = _open(site, kind)
+        except MilacError as error:
+            faults[role] = error
+    return opened, faults
+
+
+def assemble(opened: dict[str, Any], seed: int) -> Bench:
+    def by_board(kind: str) -> dict[str, Any]:
+        return {name: opened[role] for name in BOARD_NAMES if (role := board_role(kind, name)) in opened}
+
+    return Bench(
+        seed,
+        {name: opened[name] for name in BOARD_NAMES if name in opened},
+        analyzers=by_board("analyzer"),
+        switches=by_board("switch"),
+        hardware=True,
+        **{role: opened.get(role) for role in (*SIGNAL_ROLES, "channel_emulator")},
+    )
+
+
+@contextlib.contextmanager
+def open_lab(setup: Setup, seed: int) -> Iterator[Bench]:
+    with contextlib.ExitStack() as stack:
+        opened, faults = open_roles(setup, stack)
+        bench = assemble(opened, seed)
+        if faults:
+            with contextlib.suppress(MilacError):
+                bench.safe()
+            kind = InputError if any(isinstance(fault, InputError) for fault in faults.values()) else InstrumentError
+            raise kind("\n".join(map(str, faults.values())))
+        yield bench

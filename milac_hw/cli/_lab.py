@@ -1,0 +1,73 @@
+"""milac emulate and doctor."""
+
+import contextlib
+import time
+from pathlib import Path
+from typing import Annotated
+
+import attrs
+import typer
+
+from milac_hw.cli._terminal import (
+    CalibrationOption,
+    Force,
+    Json,
+    Overrides,
+    Seed,
+    SetupArgument,
+    Traffic,
+    note,
+    print_json,
+    print_table,
+    setup_from,
+    show,
+)
+from milac_hw.drivers import diagnose
+from milac_hw.files._disk import read_text, refuse_existing, write_text
+from milac_hw.setup._loading import format_value, to_toml
+from milac_hw.simulator import DEFECTS, emulate
+
+_MARK = "# Written by milac emulate. These addresses hold only while it runs.\n"
+
+
+def emulate_command(
+    setup: SetupArgument = "paper",
+    seed: Seed = 1,
+    write_setup: Annotated[
+        Path, typer.Option(metavar="FILE", help="The setup that drives this lab. It appears once the lab listens.")
+    ] = Path("virtual-lab.toml"),
+    defect: Annotated[str | None, typer.Option(metavar="NAME", help=f"Break the lab: {', '.join(DEFECTS)}.")] = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Serve a virtual lab on loopback, until Ctrl-C."""
+    ours = write_setup.is_file() and read_text(write_setup).startswith(_MARK)
+    refuse_existing(write_setup, force or ours)
+    with contextlib.suppress(KeyboardInterrupt), emulate(setup_from(setup, overrides), seed, defect=defect) as lab:
+        write_text(write_setup, _MARK + to_toml(lab.setup))
+        instruments = lab.setup.instruments
+        lines = [(role, f"{item['driver']} at {format_value(item['address'])}") for role, item in instruments.items()]
+        show({"setup": str(write_setup), "defect": defect, "instruments": instruments}, lines, as_json)
+        note(f"Listening. Try milac run {write_setup} in another terminal. Ctrl-C ends the lab.")
+        while True:
+            time.sleep(0.2)
+
+
+def doctor(
+    setup: SetupArgument,
+    calibration: CalibrationOption = None,
+    overrides: Overrides = None,
+    traffic: Traffic = None,
+    as_json: Json = False,
+) -> None:
+    """Reach and identify every instrument, and list all that is wrong."""
+    findings = diagnose(setup_from(setup, overrides, calibration))
+    faults = sum(not finding.ok for finding in findings)
+    if as_json:
+        print_json({"ok": not faults, "findings": [attrs.asdict(finding) for finding in findings]})
+    else:
+        print_table((), (("ok" if item.ok else "FAULT", item.subject, item.detail) for item in findings))
+        print(f"\n{faults} of {len(findings)} checks found a fault." if faults else "\nNo faults.")
+    if faults:
+        raise typer.Exit(1)
