@@ -104,7 +104,7 @@ class TwinAnalyzer(NetworkAnalyzer):
 
     def sweep(self, frequencies_hz: Array, ports: Sequence[int]) -> Array:
         """S among some of the board's ports, while the others end in 50 Ω."""
-        s = np.array([self.board.scattering(frequency)[np.ix_(ports, ports)] for frequency in frequencies_hz])
+        s = np.array([self.board.scattering(frequency)[list(ports)][:, list(ports)] for frequency in frequencies_hz])
         return s + self._noise * complex_normal(self._rng, s.shape) if self._noise else s
 
     def measure(self, start_hz: float, stop_hz: float | None = None, points: int = 1) -> "skrf.Network":

@@ -1,0 +1,198 @@
+"""Choosing the instruments for a setup, serving them, and writing the setup that drives them."""
+
+import collections
+import contextlib
+import math
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+
+from milac_hw._errors import InputError
+from milac_hw.devices._bench import board_role
+from milac_hw.maths._arrays import decibels
+from milac_hw.setup._channels import path_gains
+from milac_hw.setup._keys import suggest
+from milac_hw.setup._plan import check_seed
+from milac_hw.setup._schema import EmulatorSetup, Setup, TwinSetup
+from milac_hw.simulator._lab import _analyzers, _dacs, _firmware, _scopes
+from milac_hw.simulator._lab._defects import DEFECTS, needs_analyzer, needs_controller
+from milac_hw.simulator._lab._device import Device
+from milac_hw.simulator._lab._faults import FAULTS, Faults
+from milac_hw.simulator._lab._generator import LATENCY_S, Generator, Mixer
+from milac_hw.simulator._lab._rig import Rig
+from milac_hw.simulator._lab._server import Server
+
+_CYCLES_PER_SYMBOL = 4
+_MOST_ANALYZER_PORTS = 32
+# A lab with faults has short timeouts, so that a long run with many of them stays short.
+_TIMEOUT_WITH_FAULTS_S = 0.25
+_TIMEOUT_S = 10.0
+_ANALYZERS = {"pna": _analyzers.Pna, "znb": _analyzers.Znb, "librevna": _analyzers.LibreVna}
+_PLAIN_DAC = {
+    "set_command": "SOUR:VOLT {volts},(@{channel})",
+    "query_command": "SOUR:VOLT? (@{channel})",
+    "channel_commands": ["OUTP ON,(@{channel})"],
+    "channel_range": [1, _dacs.PlainDac.channels],
+    "range_v": [-16, 16],
+}
+_SWITCH = {
+    "open_command": "ROUT:OPEN:ALL",
+    "close_command": "ROUT:CLOS (@{analyzer_port}{board_port:03d})",
+    "query_command": "ROUT:CLOS? (@{analyzer_port}{board_port:03d})",
+    "settling_s": 0,
+}
+
+
+class VirtualLab:
+    """Instruments that listen until `emulate` ends.
+
+    `setup` drives them, and holds none of the twin's hidden errors. `faults` counts the link
+    faults so far, by kind.
+    """
+
+    def __init__(
+        self, setup: Setup, seed: int, defect: str | None, timeout_s: float, stack: contextlib.ExitStack
+    ) -> None:
+        self.faults: collections.Counter[str] = collections.Counter()
+        self._rig, self._timeout_s, self._stack = Rig(setup, seed, defect), timeout_s, stack
+        self._lock, self._wanted = threading.Lock(), setup.emulator
+        self._servers: dict[str, list[Server]] = {}
+        self._instruments: dict[str, dict[str, Any]] = {}
+        gains_db = tuple(decibels(gain) for gain in path_gains(setup, seed))
+        for name in self._rig.boards:
+            self._add_board(name)
+            self._add_analyzer(name)
+        if needs_analyzer(defect) and "analyzer" not in self._instruments:
+            raise InputError(f"the defect {defect} needs a lab with an analyzer, such as bench")
+        self._add_signals(gains_db)
+        self._add("channel_emulator", "milac-channel", [lambda _: _firmware.ChannelStepper(self._rig)])
+        self.setup = attrs.evolve(
+            setup,
+            system=attrs.evolve(setup.system, backend=None),
+            channel=attrs.evolve(setup.channel, path_gain_db=gains_db),
+            twin=TwinSetup(),
+            emulator=EmulatorSetup(),
+            instruments=self._instruments,
+        )
+
+    def inject(self, role: str, fault: str, command: str = "") -> None:
+        """Spoil the first reply, or trigger, after the role's first unit gets a message that holds `command`.
+
+        The faults are "late", "truncated", "corrupted", "missing", "unterminated" and "dropped",
+        "rebooted" for a board, and "missed-trigger" for a source.
+        """
+        for word, known in ((role, self._servers), (fault, FAULTS)):
+            if word not in known:
+                raise InputError(f"this lab has no {word!r}; {suggest(word, known)}")
+        self._servers[role][0].faults.injected.append((fault, command.upper().encode()))
+
+    def _add(self, role: str, driver: str, units: list[Callable[[Faults], Device]], **options: Any) -> Any:
+        servers = self._servers[role] = []
+        for make in units:
+            faults = Faults(self._rig.new_rng(), self._wanted.fault_rate, self.faults)
+            serial = self._wanted.serial and role == "main"
+            server = Server(make(faults), self._lock, faults, 1.5 * self._timeout_s, serial=serial)
+            servers.append(self._stack.enter_context(contextlib.closing(server)))
+        address = [server.address for server in servers] if len(servers) > 1 else servers[0].address
+        self._instruments[role] = {"driver": driver, "address": address, "timeout_s": self._timeout_s, **options}
+        return servers[0].device
+
+    def _add_board(self, name: str) -> None:
+        lines, board, kind = self._rig.boards[name], self._rig.setup.board, self._wanted.board
+        biased = board.cell in ("varactor", "table")
+        cells = len(lines.info.topology.pairs) if biased else math.inf
+        if kind == "auto":
+            kind = "qdac2" if cells <= _dacs.Qdac2.channels and not needs_controller(lines.defect) else "controller"
+        if kind == "controller":
+            self._add(name, "milac-board", [lambda _: _firmware.BoardController(lines)])
+            return
+        if not biased or needs_controller(lines.defect):
+            raise InputError(f'this board or defect needs emulator.board = "controller", not "{kind}"')
+        dac, options = (_dacs.Qdac2, {}) if kind == "qdac2" else (_dacs.PlainDac, _PLAIN_DAC)
+        gain = max(1.0, max(map(abs, board.bias_v)) / 10)
+        ends, serial = (board.bias_v[0] / gain, board.bias_v[1] / gain), lines.board.identity.split(",")[-1]
+        units: list[Any] = [
+            lambda _, unit=unit: dac(f"{serial}-{unit + 1}", lines, unit, ends)
+            for unit in range(math.ceil(cells / dac.channels))
+        ]
+        self._add(name, kind, units, **options, **({"gain": gain} if gain > 1 else {}))
+
+    def _add_analyzer(self, name: str) -> None:
+        board_ports, kind = self._rig.boards[name].info.topology.ports, self._wanted.analyzer
+        ports = self._wanted.analyzer_ports or (2 if kind == "librevna" else board_ports)
+        if kind == "librevna" and ports != 2:
+            raise InputError("a LibreVNA has 2 ports")
+        if (ports := min(ports, board_ports)) > _MOST_ANALYZER_PORTS:
+            if self._wanted.analyzer_ports:
+                raise InputError(f"emulator.analyzer_ports must be at most {_MOST_ANALYZER_PORTS}")
+            return
+        paths = {port: port for port in range(ports)}
+        if ports < board_ports:
+            switch = _analyzers.SwitchMatrix(ports, board_ports)
+            paths = self._add(board_role("switch", name), "scpi-switch", [lambda _: switch], **_SWITCH).paths
+        self._add(board_role("analyzer", name), kind, [lambda _: _ANALYZERS[kind](self._rig, name, ports, paths)])
+
+    def _add_signals(self, gains_db: tuple[float, ...]) -> None:
+        rig, setup, kind = self._rig, self._rig.setup, self._wanted.signals
+        users, chains, rate = setup.system.users, rig.twin.uplink_receiver.channels, setup.system.symbol_rate_hz
+        if kind == "auto":
+            kind = "passband" if setup.board.coded and chains < 8 and rate <= 1.9e6 else "baseband"
+        if kind == "passband" and chains >= 8:
+            raise InputError(f'an oscilloscope cannot take {chains} chains; use emulator.signals = "baseband"')
+        # Amplifiers that put each instrument near the middle of its range.
+        noise_dbm, transmit_dbm = setup.system.noise_dbm, setup.system.transmit_dbm
+        pilot_dbm = noise_dbm + setup.training.snr_db - min(gains_db) - decibels(users)
+        received_dbm = transmit_dbm + max(gains_db) + decibels(setup.system.antennas / users)
+        gains = {
+            "uplink": (pilot_dbm + 10, -20 - noise_dbm - max(setup.training.snr_db, 0)),
+            "downlink": (transmit_dbm + 20, -15 - max(noise_dbm, received_dbm)),
+        }
+        for direction, (sent, heard) in {"uplink": (users, chains), "downlink": (chains, users)}.items():
+            if kind == "baseband":
+                self._add_baseband(direction, sent)
+            else:
+                source, receiver = (Mixer(_CYCLES_PER_SYMBOL * rate, rate, round(gain)) for gain in gains[direction])
+                self._add_passband(direction, sent, heard, source, receiver)
+
+    def _add_baseband(self, direction: str, channels: int) -> None:
+        rig = self._rig
+        self._add(
+            f"{direction}_source",
+            "milac-baseband-source",
+            [lambda faults: _firmware.BasebandSource(rig, direction, channels, faults)],
+        )
+        receiver = rig.sinks[direction] = _firmware.BasebandReceiver(rig, direction)
+        self._add(f"{direction}_receiver", "milac-baseband-receiver", [lambda _: receiver])
+
+    def _add_passband(self, direction: str, sent: int, heard: int, source: Mixer, receiver: Mixer) -> None:
+        rack: list[Generator] = []
+        units: list[Any] = [lambda faults: Generator(self._rig, direction, sent, rack, source, faults)] * math.ceil(
+            sent / 2
+        )
+        self._add(f"{direction}_source", "keysight-33500", units, if_hz=source.if_hz, gain_db=source.gain_db)
+        options: dict[str, Any] = {"if_hz": receiver.if_hz, "gain_db": receiver.gain_db, "delay_s": LATENCY_S}
+        if direction == "uplink":
+            options["reference_channel"] = heard = heard + 1
+        driver, model = (
+            ("infiniivision", _scopes.InfiniiVision) if heard <= 4 else ("tektronix-mso", _scopes.TektronixMso)
+        )
+        scope = self._rig.sinks[direction] = model(self._rig, direction, (receiver, source))
+        self._add(f"{direction}_receiver", driver, [lambda _: scope], **options)
+
+
+@contextlib.contextmanager
+def emulate(
+    setup: Setup, seed: int = 1, *, defect: str | None = None, timeout_s: float | None = None
+) -> Iterator[VirtualLab]:
+    """Serve the setup's twin as SCPI instruments on loopback, in threads of this process.
+
+    `defect` is a key of `DEFECTS`. `timeout_s` is the drivers' timeout, which a late reply outlasts.
+    """
+    check_seed(seed)
+    if defect is not None and defect not in DEFECTS:
+        raise InputError(f"unknown defect {defect!r}; {suggest(defect, DEFECTS)}")
+    timeout_s = timeout_s or (_TIMEOUT_WITH_FAULTS_S if setup.emulator.fault_rate else _TIMEOUT_S)
+    with contextlib.ExitStack() as stack:
+        yield VirtualLab(attrs.evolve(setup, instruments={}), seed, defect, timeout_s, stack)

@@ -1,0 +1,104 @@
+"""Ways in which a lab can be broken, so that the conformance suite can be shown to fail."""
+
+import types
+
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw.devices._board import BoardInfo
+from milac_hw.maths._arrays import Array, complex_normal, power
+from milac_hw.maths._model import Configuration
+from milac_hw.maths._network import Y0
+from milac_hw.maths._values import CellValues
+
+_IN_FIRMWARE = {
+    "frame-off-by-one": "Selecting a slot applies its neighbour, where that is filled.",
+    "store-applies": "An upload to the active slot takes effect at once.",
+    "unsafe-safe-state": "The safe state is reported, but the cells keep their bias.",
+    "coarse-read-back": "Read-back loses its lowest bits.",
+    "ignored-checksum": "Uploads are accepted whatever their checksum.",
+    "reset-keeps-bias": "*RST empties the slots, but leaves the cells as they were.",
+    "reconnect-resets": "A new connection puts the board in its safe state.",
+}
+_OF_ANALYZER = {
+    "analyzer-gain": "The analyzer reads 3 dB high, so the board seems active.",
+    "one-way-port": "The analyzer loses 6 dB into port 1, so the board seems non-reciprocal.",
+}
+DEFECTS = types.MappingProxyType(
+    {
+        "stuck-cell": "The cell between the first input and the first antenna ignores what it is sent.",
+        "swapped-ports": "The main board's ports 1 and 2 are crossed.",
+        "transposed-upload": "The main board reads its cells by columns instead of by rows.",
+        "early-acknowledgement": "A switch is acknowledged while the cells are only half way.",
+        **_IN_FIRMWARE,
+        "stale-capture": "The uplink receiver returns the capture before.",
+        "conjugated-receiver": "The uplink receiver's spectrum is inverted, as behind a high-side mixer.",
+        "swapped-channels": "The uplink receiver's first and last channels are crossed.",
+        "wrong-byte-order": "The uplink receiver sends its samples in the other byte order.",
+        "compressing-receiver": "The uplink receiver saturates softly, and does not report it.",
+        "noisy-receiver": "The uplink receiver adds noise 10 dB above the antennas'.",
+        "unlocked-clock": "Each uplink capture has a random phase.",
+        "conjugated-source": "The downlink source's spectrum is inverted.",
+        "frozen-channel": "The channel emulator stays at its first block.",
+        **_OF_ANALYZER,
+    }
+)
+
+
+def needs_controller(defect: str | None) -> bool:
+    return defect in _IN_FIRMWARE
+
+
+def needs_analyzer(defect: str | None) -> bool:
+    return defect in _OF_ANALYZER
+
+
+def spoil_configuration(defect: str | None, info: BoardInfo, configuration: Configuration) -> Configuration:
+    """What the cells really get."""
+    if defect not in ("stuck-cell", "swapped-ports", "transposed-upload"):
+        return configuration
+    topology, crossed = info.topology, np.r_[1, 0, 2 : info.topology.ports]
+    if isinstance(configuration, CellValues):
+        cells = configuration.matrix()
+        if defect == "stuck-cell":
+            cells[0, topology.inputs] = cells[topology.inputs, 0] = 1j * Y0
+        elif defect == "swapped-ports":
+            cells = cells[np.ix_(crossed, crossed)]
+        elif info.lossless:
+            raise InputError("a reciprocal board of cell values is its own transpose, so this defect needs another")
+        else:
+            cells = cells.T
+        return CellValues.from_matrix(cells, topology.inputs)
+    first, second = topology.pairs.T
+    if defect == "transposed-upload":
+        return configuration[np.argsort(np.lexsort((first, second)))]
+    codes = np.zeros((topology.ports, topology.ports), np.int64)
+    codes[first, second] = codes[second, first] = configuration
+    if defect == "stuck-cell":
+        codes[0, topology.inputs] = (info.max_code or 0) // 5
+        return np.asarray(codes[first, second])
+    return np.asarray(codes[crossed[first], crossed[second]])
+
+
+def half_way(start: Configuration, end: Configuration) -> Configuration:
+    if isinstance(start, CellValues) and isinstance(end, CellValues):
+        return CellValues.from_matrix((start.matrix() + end.matrix()) / 2, end.inputs)
+    return np.asarray((np.asarray(start) + np.asarray(end)) // 2)
+
+
+def spoil_capture(defect: str | None, symbols: Array, noise_w: float, rng: np.random.Generator) -> Array:
+    if defect == "conjugated-receiver":
+        return symbols.conj()
+    if defect == "swapped-channels":
+        return np.asarray(symbols[np.r_[-1, 1 : len(symbols) - 1, 0][: len(symbols)]])
+    if defect == "compressing-receiver":
+        return np.asarray(symbols / np.sqrt(1 + power(symbols) / power(symbols).mean()))
+    if defect == "noisy-receiver":
+        return np.asarray(symbols + np.sqrt(10 * noise_w) * complex_normal(rng, symbols.shape))
+    return symbols
+
+
+def spoil_scattering(defect: str | None, s: Array) -> Array:
+    if defect == "one-way-port":
+        s[:, 0, 1:] /= 2
+    return s * np.sqrt(2) if defect == "analyzer-gain" else s

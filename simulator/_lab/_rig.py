@@ -1,0 +1,88 @@
+"""The cables between the emulated instruments and the one twin behind them."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+
+from milac_hw.maths._arrays import Array, watts
+from milac_hw.maths._model import Configuration
+from milac_hw.maths._random import Purpose, generator
+from milac_hw.setup._schema import Setup
+from milac_hw.simulator._board import TwinBoard
+from milac_hw.simulator._lab._defects import half_way, spoil_capture, spoil_configuration, spoil_scattering
+from milac_hw.simulator._twin import Twin
+
+
+class Sink(Protocol):
+    """A receiver, as the signal sees it."""
+
+    @property
+    def armed(self) -> bool: ...
+
+    def hear(self, symbols: Array, reference: Array) -> None: ...
+
+
+class BiasLines:
+    """What drives one board's cells. The twin learns of a change when something is measured."""
+
+    def __init__(self, board: TwinBoard, defect: str | None) -> None:
+        self.board, self.info, self.defect = board, board.info, defect
+        self.driven: Configuration = board.info.safe_configuration()
+        spoil_configuration(defect, self.info, self.driven)
+        self._seen: Configuration | None = None
+        self._unsettled = False
+
+    def settle(self) -> None:
+        if self.driven is self._seen and not self._unsettled:
+            return
+        early = self.defect == "early-acknowledgement" and self._seen is not None and self.driven is not self._seen
+        present = half_way(self._seen, self.driven) if early and self._seen is not None else self.driven
+        # Unchecked: a DAC gives whatever it is told to.
+        self.board._store(0, spoil_configuration(self.defect, self.info, present))
+        self.board._select(0)
+        self._seen, self._unsettled = self.driven, early
+
+
+class Rig:
+    def __init__(self, setup: Setup, seed: int, defect: str | None) -> None:
+        self.setup, self.defect, self.twin = setup, defect, Twin(setup, seed)
+        self.boards = {
+            name: BiasLines(board, defect if name == "main" else None) for name, board in self.twin.boards.items()
+        }
+        self.sinks: dict[str, Sink] = {}
+        self._seed, self._streams = seed, 0
+        self._rng = self.new_rng()
+        self._last: Array | None = None
+
+    def new_rng(self) -> np.random.Generator:
+        self._streams += 1
+        return generator(self._seed, Purpose.INSTRUMENTS, self._streams)
+
+    def set_block(self, index: int) -> None:
+        self.twin.air.set_block(0 if self.defect == "frozen-channel" else index)
+
+    def send(self, direction: str, burst: Array) -> None:
+        """Play a burst, and trigger the armed receivers."""
+        air, uplink, downlink = self.twin.air, self.sinks["uplink"], self.sinks["downlink"]
+        for lines in self.boards.values():
+            lines.settle()
+        if direction == "downlink" and self.defect == "conjugated-source":
+            burst = burst.conj()
+        if direction == "downlink" and downlink.armed:
+            downlink.hear(air.to_users(burst), burst[0])
+        if uplink.armed:
+            received = air.uplink(burst) if direction == "uplink" else air.loopback(burst)
+            received = spoil_capture(self.defect, received, watts(self.setup.system.noise_dbm), self._rng)
+            if self.defect == "stale-capture":
+                received, self._last = 0 * received if self._last is None else self._last, received
+            turn = np.exp(2j * np.pi * self._rng.random()) if self.defect == "unlocked-clock" else 1
+            uplink.hear(turn * received, turn * burst[0])
+
+    def sweep(self, board: str, frequencies_hz: Array, ports: int, paths: Mapping[int, int]) -> Array:
+        """What an analyzer sees whose port k is joined to the board's `paths[k]`, or else left open."""
+        self.boards[board].settle()
+        s = np.tile(np.eye(ports, dtype=complex), (len(frequencies_hz), 1, 1))
+        own = np.array(list(paths), int)
+        s[:, own[:, None], own] = self.twin.analyzers[board].sweep(frequencies_hz, list(paths.values()))
+        return spoil_scattering(self.defect, s)
