@@ -32,7 +32,7 @@ class Analyzer(Linked, NetworkAnalyzer):
 
     def __init__(self, site: Site, error_query: str, expected: str) -> None:
         self._options = options = site.options(AnalyzerOptions)
-        super().__init__(options, [site.connect(options, error_query=error_query)], expected)
+        super().__init__(options, [site.connect(options, expected=expected, error_query=error_query)])
         present = self._port_count()
         self.ports = min(options.ports or present, board_model(site).topology.ports)
         if self.ports > present:

@@ -69,7 +69,7 @@ class DacBoard(Linked, Board):
                 f"which gives {unit.range_v[0]:g} to {unit.range_v[1]:g} V; narrow it, or add an amplifier and its gain"
             )
         self._map = _cell_map(site, options, unit, len(self.info.topology.pairs))
-        super().__init__(options, site.connect_all(options, error_query=unit.error_query), unit.expected)
+        super().__init__(options, site.connect_all(options, expected=unit.expected, error_query=unit.error_query))
         self._step_v, self._settling_s = unit.step_v, board.settling_s + extra_settling_s
         self._slots: dict[int, Array] = {}
         self._active: int | None = None

@@ -273,12 +273,16 @@ class Link:
         identity = self._identify(reader, deadline)
         if self.identity not in ("", identity):
             raise InstrumentError(f"{self.name} was {self.identity!r}, but now answers as {identity!r}")
-        known, self.identity = bool(self.identity), identity
-        self.recoveries += known
+        if not self.identity:
+            # No error query yet: another instrument than the driver expects would not answer it.
+            self._send(reader, [b"*CLS\n"], deadline)
+            self.identity = identity
+            return reader
+        self.recoveries += 1
         self._send(reader, [self._error_query], deadline)
         try:
             self._accept(reader, deadline)
         except _ReportedError:
-            if report and known:
+            if report:
                 raise
         return reader

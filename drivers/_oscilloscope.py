@@ -72,7 +72,7 @@ class Oscilloscope(Linked, Receiver):
                 f"instruments.{site.role} needs {site.channels} channels, all different from each other "
                 "and from its reference and trigger channels"
             )
-        super().__init__(options, [site.connect(options, error_query=error_query)], expected)
+        super().__init__(options, [site.connect(options, expected=expected, error_query=error_query)])
         if max(used) > (present := self._input_count()):
             raise InputError(f"instruments.{site.role} has {present} inputs, but the setup uses input {max(used)}")
         self._volts_per_root_watt = PEAK_VOLTS_PER_ROOT_WATT * 10 ** (options.gain_db / 20)

@@ -49,8 +49,11 @@ class Site:
         table = {name: value for name, value in self.setup.instruments[self.role].items() if name != "driver"}
         return structure(cls, table, f"instruments.{self.role}")
 
-    def connect_all(self, options: LinkOptions, *, error_query: str = "SYST:ERR?") -> list[Link]:
-        """A link to each address. Roles with the same address share one, and the bench closes it."""
+    def connect_all(self, options: LinkOptions, *, expected: str = "", error_query: str = "SYST:ERR?") -> list[Link]:
+        """A link to each address, whose reply to *IDN? must hold the regular expression `expected`.
+
+        Roles with the same address share a link, and the bench closes it.
+        """
         addresses, faults = unit_addresses(options), []
         if len(set(addresses)) != len(addresses) or not addresses:
             raise InputError(f"instruments.{self.role}.address must list each unit once")
@@ -60,18 +63,21 @@ class Site:
                     settings = {name: getattr(options, name) for name in ("timeout_s", "visa_library", "baud_rate")}
                     link = Link(address, name=self.role, error_query=error_query, **settings)
                     self._links[address] = self._stack.enter_context(link)
-                self._links[address].write(*options.setup_commands)
+                link = self._links[address]
+                if not re.search(expected, link.identity, re.IGNORECASE):
+                    raise InstrumentError(f"{link.name} is {link.identity!r}, which this driver is not for")
+                link.write(*options.setup_commands)
             except InstrumentError as error:
                 faults.append(str(error))
         if faults:
             raise InstrumentError("\n".join(faults))
         return [self._links[address] for address in addresses]
 
-    def connect(self, options: LinkOptions, *, error_query: str = "SYST:ERR?") -> Link:
+    def connect(self, options: LinkOptions, *, expected: str = "", error_query: str = "SYST:ERR?") -> Link:
         """The link of a driver that has one unit."""
         if len(unit_addresses(options)) != 1:
             raise InputError(f"instruments.{self.role}.address must be one address for this driver")
-        return self.connect_all(options, error_query=error_query)[0]
+        return self.connect_all(options, expected=expected, error_query=error_query)[0]
 
     def on_close(self, action: Callable[[], object]) -> None:
         """Run `action` when the bench closes, while the links are still open."""
@@ -102,13 +108,10 @@ def check_template(site: Site, option: str, template: str, fields: Mapping[str, 
 
 
 class Linked(Instrument):
-    """An instrument behind one link for each unit. `expected` matches what each must answer to *IDN?."""
+    """An instrument behind one link for each unit."""
 
-    def __init__(self, options: LinkOptions, links: Sequence[Link], expected: str = "") -> None:
+    def __init__(self, options: LinkOptions, links: Sequence[Link]) -> None:
         self._recorded, self._links, self._link = attrs.asdict(options), links, links[0]
-        for link in links:
-            if not re.search(expected, link.identity, re.IGNORECASE):
-                raise InstrumentError(f"{link.name} is {link.identity!r}, which this driver is not for")
 
     @property
     def identity(self) -> str:

@@ -1,5 +1,6 @@
 """Helpers for the tests. The references here use none of the package's own mathematics."""
 
+import contextlib
 import json
 import shutil
 import subprocess
@@ -14,6 +15,7 @@ from typer.testing import CliRunner
 
 from milac_hw import BaseStation, load_setup, open_bench
 from milac_hw.cli._app import app
+from milac_hw.simulator import emulate
 
 ROOT = Path(__file__).parent.parent
 MILAC = (sys.executable, "-m", "milac_hw")
@@ -104,3 +106,24 @@ def write_cell_table(path, max_code=4095):
     columns = [codes, 2.5e-4 + 2e-4 * np.exp(-4 * (x - 0.2) ** 2), 6e-3 * np.tanh(1.6 * x) + 4e-4 * np.sin(3 * x)]
     np.savetxt(path, np.transpose(columns), delimiter=",", header="code,conductance,susceptance", comments="")
     return str(path)
+
+
+@contextlib.contextmanager
+def virtual_lab(name, *keys, seed=1, **options):
+    """A virtual lab, and a bench of drivers connected to it."""
+    with emulate(load_setup(name, keys), seed, **options) as lab, open_bench(lab.setup, seed) as bench:
+        yield lab, bench
+
+
+@contextlib.contextmanager
+def served_lab(*arguments):
+    """`milac emulate` in a process of its own. It writes lab.toml."""
+    Path("lab.toml").unlink(missing_ok=True)
+    with subprocess.Popen(
+        [*MILAC, "emulate", *arguments, "--write-setup", "lab.toml"], stdout=subprocess.PIPE
+    ) as server:
+        try:
+            assert server.stdout.readline()
+            yield server
+        finally:
+            server.terminate()
