@@ -1,5 +1,6 @@
 """The link against a raw socket and against PyVISA, with the servers in processes of their own."""
 
+import contextlib
 import multiprocessing
 import socket
 import subprocess
@@ -22,8 +23,9 @@ def answer(listener: socket.socket) -> None:
     replies = {b"*IDN?": b"Acme,Mock,1,1\n", b"DATA?": b"#71000000" + DATA.tobytes() + b"\n"}
     connection, _ = listener.accept()
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    for line in connection.makefile("rb"):
-        connection.sendall(replies.get(line.strip(), b""))
+    with contextlib.suppress(ConnectionError):
+        for line in connection.makefile("rb"):
+            connection.sendall(replies.get(line.strip(), b""))
 
 
 def large_read() -> None:

@@ -15,7 +15,7 @@ from milac_hw.drivers._wire import number
 from milac_hw.maths._arrays import Array
 from milac_hw.maths._model import Configuration
 from milac_hw.setup._keys import key
-from milac_hw.setup._schema import Pairs
+from milac_hw.setup._schema import BIASED_CELLS, Pairs
 
 _SLOTS = 4096
 
@@ -58,7 +58,7 @@ class DacBoard(Linked, Board):
 
     def __init__(self, site: Site, options: DacOptions, unit: DacUnit, extra_settling_s: float = 0) -> None:
         board, self.info = site.setup.board, BoardInfo.of(board_model(site), _SLOTS)
-        if board.cell not in ("varactor", "table") or self.info.max_code is None:
+        if board.cell not in BIASED_CELLS or self.info.max_code is None:
             raise InputError(f"a DAC biases varactor or table cells, but board.cell is {board.cell!r}")
         if options.gain == 0:
             raise InputError(f"instruments.{site.role}.gain must not be 0")

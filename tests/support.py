@@ -127,3 +127,35 @@ def served_lab(*arguments):
             yield server
         finally:
             server.terminate()
+
+
+def spice_board(seed, ports, plan_file):
+    """The subcircuit of a `bench` board in one state of an offline plan, with errors like bench-imperfect's.
+
+    Each port has an attenuator and a line of its own, which ngspice models, not the twin.
+    """
+    rng, lines = np.random.default_rng(seed), [".subckt milac " + " ".join(f"p{n}" for n in range(1, ports + 1))]
+    for n in range(1, ports + 1):
+        k = 10 ** (rng.uniform(0.1, 1) / 20)
+        arm, leg = 50 * (k - 1) / (k + 1), 100 * k / (k * k - 1)
+        lines += [f"Ra{n} p{n} m{n} {arm}", f"Rb{n} m{n} t{n} {arm}", f"Rc{n} m{n} 0 {leg}"]
+        lines += [f"T{n} t{n} 0 c{n} 0 Z0=50 TD={rng.uniform(0.01, 1)}n"]
+    for row, column, _, bias_v in np.loadtxt(plan_file, delimiter=",", skiprows=1):
+        name, a, b = f"{row:.0f}_{column:.0f}", f"c{row:.0f}", "0" if row == column else f"c{column:.0f}"
+        tuned, beside, gain, offset, stray = rng.standard_normal(5)
+        volts, inductance = bias_v * (1 + 0.01 * gain) + 0.1 * offset, 13.3e-9 * (1 + 0.05 * beside)
+        capacitance = (2.37e-12 / np.sqrt(1 + volts / 0.77) + 0.29e-12) * (1 + 0.05 * tuned)
+        lines += [f"Rv{name} {a} u{name} 0.8", f"Lv{name} u{name} v{name} 0.7n", f"Cv{name} v{name} {b} {capacitance}"]
+        lines += [
+            f"Rl{name} {a} w{name} 1.39",
+            f"Ll{name} w{name} {b} {inductance}",
+            f"Cs{name} {a} {b} {16e-15 * abs(stray)}",
+        ]
+    return "\n".join([*lines, ".ends"])
+
+
+def measure_with_ngspice(seed, ports, plan_files):
+    """Write each state's Touchstone file beside its plan, with noise at −80 dB."""
+    for number, path in enumerate(map(Path, plan_files)):
+        s = ngspice_s(spice_board(seed, ports, path), ports, 1e9) + 1e-4 * gaussian([seed, number], ports, ports)
+        write_network(path.with_suffix(f".s{ports}p"), s)

@@ -7,8 +7,10 @@ from typing import Annotated
 
 import typer
 
+from milac_hw.calibration import trim
 from milac_hw.cli._terminal import (
     CalibrationOption,
+    FixtureOption,
     Force,
     Json,
     Overrides,
@@ -17,6 +19,7 @@ from milac_hw.cli._terminal import (
     SetupOption,
     Traffic,
     Variable,
+    ask_to_recable,
     progress_bar,
     setup_from,
     show,
@@ -100,12 +103,22 @@ def compile_command(
     ] = None,
     variable: Variable = None,
     calibration: CalibrationOption = None,
+    board: Annotated[str, typer.Option(metavar="NAME", help="Which board of a calibration or a bench.")] = "main",
+    trimmed: Annotated[bool, typer.Option("--trim", help="Sharpen it on the bench: measure, correct, repeat.")] = False,
+    fixture: FixtureOption = None,
+    seed: Seed = 1,
     overrides: Overrides = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Turn a matrix into a board's configuration."""
-    compiled = compile_matrix(read_matrix(matrix, variable), setup_from(setup, overrides, calibration))
+    wanted, loaded, tried = read_matrix(matrix, variable), setup_from(setup, overrides, calibration), []
+    if out is not None:
+        refuse_existing(out / "cells.csv", force)
+    if trimmed:
+        with open_bench(loaded, seed) as bench:
+            tried = trim(wanted, loaded, bench, board=board, fixture=fixture, prompt=ask_to_recable)
+    compiled = min(tried, key=lambda result: result.error_db) if tried else compile_matrix(wanted, loaded, board=board)
     files = [] if out is None else [str(path) for path in compiled.save(out, overwrite=force)]
     s = compiled.summary()
     size = f"{s['inputs']} inputs, {s['outputs']} outputs"
@@ -121,6 +134,11 @@ def compile_command(
     ]
     if s["codes"] is not None:
         lines.append(("Cells at a limit", f"{len(s['saturated_cells'])} of {len(s['codes'])}"))
+    if tried:
+        s["measured_errors_db"] = [result.error_db for result in tried]
+        lines.append(
+            ("Measured errors", ", ".join(f"{result.error_db:.1f}" for result in tried) + " dB, round by round")
+        )
     lines += [("Advice", s["advice"])] if s["advice"] else []
     show(
         s | {"files": files}, [*lines, ("Wrote", ", ".join(files) or "nothing; pass --out DIR for the files")], as_json

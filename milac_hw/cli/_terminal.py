@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from milac_hw._errors import InputError
 from milac_hw.setup._loading import BUILT_IN, load_setup
 from milac_hw.setup._schema import Setup
 
@@ -26,6 +27,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist."
 CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from milac calibrate.")]
 Variable = Annotated[str | None, typer.Option(help="The variable to read from a .mat or .npz file.")]
 Traffic = Annotated[Path | None, typer.Option(metavar="FILE", help="Append every instrument message to this file.")]
+FixtureOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Touchstone file of a fixture to remove.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; one per core by default.")]
 
 
@@ -54,6 +56,12 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def ask_to_recable(instruction: str) -> None:
+    note(f"{instruction} Then press Enter.")
+    if not sys.stdin.readline():
+        raise InputError("the cables must be moved, but there is no terminal to ask at; add a switch to the setup")
+
+
 def print_json(result: Mapping[str, Any]) -> None:
     print(json.dumps(result, allow_nan=False), flush=True)
 
@@ -77,10 +85,10 @@ def show(result: Mapping[str, Any], lines: Iterable[tuple[str, object]], as_json
 
 
 @contextlib.contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(description: str, *, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
     """Yields advance(done, total). The bar goes to standard error, and only to a terminal."""
     console = Console(stderr=True)
     columns = (TextColumn(description), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(*columns, console=console, transient=True, disable=not (shown and console.is_terminal)) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

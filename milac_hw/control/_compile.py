@@ -17,11 +17,11 @@ from milac_hw.files._touchstone import write_touchstone
 from milac_hw.maths._arrays import Array, as_pairs, decibels, energy
 from milac_hw.maths._model import BoardModel
 from milac_hw.maths._network import Load, is_passive, is_stable, terminate
-from milac_hw.maths._synthesis import Synthesis, synthesise
+from milac_hw.maths._synthesis import Synthesis, assess_codes, synthesise
 from milac_hw.maths._values import CellValues
 from milac_hw.setup._boards import antenna_scattering, drawn_model
 from milac_hw.setup._calibration import load_calibration, matching_model
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._schema import BIASED_CELLS, Setup
 
 _MAX_PORTS = math.isqrt(8 * MAX_CELLS)
 
@@ -106,15 +106,26 @@ def compile_matrix(matrix: Array, setup: Setup, *, board: str = "main") -> Compi
     model = drawn_model(setup, inputs, outputs)
     if setup.board.calibration is not None:
         model = matching_model(load_calibration(setup.board.calibration), board, model)
-    load = Load(antenna_scattering(setup, outputs))
+    return compile_on(model, matrix, setup)
+
+
+def compile_on(
+    model: BoardModel, matrix: Array, setup: Setup, start: Array | None = None, *, refine: bool = True
+) -> Compiled:
+    """Configure a given model. The codes `start` are refined, or else only assessed."""
+    matrix, inputs, board = np.asarray(matrix, complex), model.topology.inputs, setup.board
+    load = Load(antenna_scattering(setup, model.topology.outputs))
     size = float(np.abs(matrix).max())
     unit = matrix / size if 0 < size < math.inf else matrix
-    result = synthesise(unit, model, mixing=setup.board.mixing, load=load, loss_weight=setup.board.loss_weight)
+    if start is None or refine:
+        result = synthesise(unit, model, mixing=board.mixing, load=load, loss_weight=board.loss_weight, start=start)
+    else:
+        result = assess_codes(model, start, unit, board.mixing, load)
     BoardInfo.of(model, 1, setup.board.range_s).check(result.configuration)
     s = model.scattering(result.configuration)
     scale = math.sqrt(energy(result.digital) / inputs) or 1.0
     error = energy(terminate(s, inputs, load)[1] @ result.digital - unit) / energy(unit)
     bias_v = None
-    if model.curves is not None and model.cell == "varactor" and not isinstance(result.configuration, CellValues):
+    if model.curves is not None and model.cell in BIASED_CELLS and not isinstance(result.configuration, CellValues):
         bias_v = np.interp(result.configuration, (0, model.curves.max_code), setup.board.bias_v)
     return Compiled(model, result, s, result.digital / scale, 1 / (2 * scale * size), decibels(error), bias_v)

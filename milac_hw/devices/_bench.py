@@ -75,9 +75,13 @@ def board_role(kind: str, board: str) -> str:
     return kind if board == "main" else f"{board}_{kind}"
 
 
+def serial_identity(setup: Setup, name: str) -> str:
+    return f"{setup.board.serial}/{name}"
+
+
 def board_identity(setup: Setup, bench: Bench, name: str) -> str:
     """What a calibration is tied to."""
-    return f"{setup.board.serial}/{name}" if setup.board.serial else bench.boards[name].identity
+    return serial_identity(setup, name) if setup.board.serial else required(bench.boards.get(name), name).identity
 
 
 def check_identity(plan: Plan, bench: Bench, name: str) -> None:

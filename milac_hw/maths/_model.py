@@ -1,6 +1,7 @@
 """What is known of one board: from its drawing, or from a calibration."""
 
 import functools
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from milac_hw.maths._arrays import Array
 from milac_hw.maths._cells import CellLaw
-from milac_hw.maths._network import s_from_y
+from milac_hw.maths._network import Load, s_from_y, terminate
 from milac_hw.maths._topology import Topology
 from milac_hw.maths._values import CellValues
 
@@ -105,6 +106,14 @@ class BoardModel:
     def scattering(self, configuration: Configuration) -> Array:
         """S at the board's connectors, (..., N, N)."""
         return behind_lines(s_from_y(self.admittance(configuration)), self.lines)
+
+
+def through_stages(stages: Sequence[tuple[BoardModel, Configuration]], antennas: Array | None) -> Load:
+    """Boards in cascade, from the RF chains' side to the antennas, as the chains see them."""
+    load = Load(antennas)
+    for model, configuration in reversed(stages):
+        load = Load(*terminate(model.scattering(configuration), model.topology.inputs, load))
+    return load
 
 
 def behind_lines(s: Array, lines: Array | None) -> Array:

@@ -47,18 +47,13 @@ def digital_matrix(realised: Array, target: Array, mixing: str) -> Array:
     return diagonal
 
 
-def assess(configuration: Configuration, realised: Array, target: Array, mixing: str) -> Synthesis:
-    """Judge a configuration whose transmission, predicted or measured, is `realised`."""
+def _predict(model: BoardModel, configuration: Configuration, target: Array, mixing: str, load: Load) -> Synthesis:
+    _, realised = terminate(model.scattering(configuration), model.topology.inputs, load)
     digital = digital_matrix(realised, target, mixing)
     achieved = realised @ digital
     error_db = decibels(energy(achieved - target) / energy(target))
     loss_db = decibels(energy(digital)) - decibels(energy(achieved)) if achieved.any() else -decibels(0)
     return Synthesis(configuration, realised, digital, error_db, loss_db, np.zeros(0, int))
-
-
-def _predict(model: BoardModel, configuration: Configuration, target: Array, mixing: str, load: Load) -> Synthesis:
-    _, realised = terminate(model.scattering(configuration), model.topology.inputs, load)
-    return assess(configuration, realised, target, mixing)
 
 
 def _ideal(model: BoardModel, target: Array) -> Synthesis:
@@ -122,6 +117,16 @@ def _advice(model: BoardModel, result: Synthesis, mixing: str) -> str | None:
     )
 
 
+def assess_codes(model: BoardModel, codes: Array, target: Array, mixing: str, load: Load) -> Synthesis:
+    """What given codes achieve."""
+    result = _predict(model, codes, target, mixing, load)
+    if (curves := model.curves) is not None:
+        by_cell = codes if model.wiring is None else codes[model.wiring]
+        saturated = np.flatnonzero(((by_cell == 0) | (by_cell == curves.max_code)) & curves.responsive)
+        result = attrs.evolve(result, saturated=saturated)
+    return attrs.evolve(result, advice=_advice(model, result, mixing))
+
+
 def synthesise(
     target: Array,
     model: BoardModel,
@@ -150,13 +155,10 @@ def synthesise(
         raise InputError(f'mixing must be "full" or "phase", not {mixing!r}')
     if model.curves is not None:
         codes = optimise_codes(model, target, mixing, load, loss_weight, start, thorough)
-        by_cell = codes if model.wiring is None else codes[model.wiring]
-        saturated = np.flatnonzero(((by_cell == 0) | (by_cell == model.curves.max_code)) & model.curves.responsive)
-        result = attrs.evolve(_predict(model, codes, target, mixing, load), saturated=saturated)
-    elif model.cell == "lossless":
+        return assess_codes(model, codes, target, mixing, load)
+    if model.cell == "lossless":
         result = _lossless(model, target, mixing, load)
-    elif load.through is None:
-        return _ideal(model, target)
-    else:
+        return attrs.evolve(result, advice=_advice(model, result, mixing))
+    if load.through is not None:
         raise InputError("an ideal board is not solved against a next stage: its outputs are matched")
-    return attrs.evolve(result, advice=_advice(model, result, mixing))
+    return _ideal(model, target)

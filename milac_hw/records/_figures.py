@@ -7,8 +7,8 @@ import numpy as np
 
 from milac_hw.control._results import Block
 from milac_hw.maths._arrays import Array, power
-from milac_hw.maths._model import BoardModel, Configuration
-from milac_hw.maths._network import Y0, Load, terminate
+from milac_hw.maths._model import BoardModel, Configuration, through_stages
+from milac_hw.maths._network import Y0
 from milac_hw.maths._precoding import precoder
 from milac_hw.setup._calibration import BoardCalibration
 from milac_hw.setup._plan import Plan
@@ -73,11 +73,8 @@ def _beams(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Configuratio
         return block.drive
     if plan.setup.board.cell == "ideal":
         return precoder(plan.subspace.expand(block.estimate), plan.setup.precoding.method, plan.regularisation)
-    load = Load(plan.antennas)
-    for name, slot in [("stage_b", 0), ("stage_a", 0)] if "stage_b" in plan.models else [("main", plan.frames)]:
-        model = plan.models[name]
-        load = Load(*terminate(model.scattering(sent[name, slot]), model.topology.inputs, load))
-    return load.forward(block.drive)
+    stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
+    return through_stages(stages, plan.antennas).forward(block.drive)
 
 
 def beams_figure(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Configuration]) -> "Figure":

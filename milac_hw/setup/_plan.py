@@ -55,6 +55,13 @@ class Plan:
         return frame_count(self.subspace, self.setup.system.users)
 
     @property
+    def downlink_places(self) -> list[tuple[str, int]]:
+        """The board and the slot of each precoding stage, from the RF chains to the antennas."""
+        if "stage_a" in self.models:
+            return [("stage_a", 0), ("stage_b", 0)]
+        return [("main", self.frames)] if self.models else []
+
+    @property
     def training_symbols(self) -> int:
         return self.frames * self.setup.system.users
 

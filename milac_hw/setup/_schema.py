@@ -13,6 +13,7 @@ from milac_hw.setup._keys import key
 
 FORMAT_VERSION = 1
 BOARD_NAMES = ("main", "stage_a", "stage_b")
+BIASED_CELLS = ("varactor", "table")
 Pairs = tuple[tuple[int, int], ...]
 
 
@@ -115,7 +116,7 @@ class BoardSetup:
     table: str | None = key(None, "A table cell's file: code, conductance and susceptance in siemens.", path=True)
     calibration: str | None = key(None, "A file from milac calibrate, used in place of the drawing.", path=True)
     serial: str | None = key(None, "Your own name for the boards, which ties a calibration to them.")
-    model_accuracy_db: float = key(35.0, "Agreement with the model that conformance demands.", low=0, high=200)
+    model_accuracy_db: float = key(35.0, "The least that calibration and conformance accept.", low=0, high=200)
 
     @property
     def coded(self) -> bool:

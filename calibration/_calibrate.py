@@ -1,0 +1,161 @@
+"""Calibrating a bench, and checking later that the calibration still holds."""
+
+import contextlib
+import datetime
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import CheckError, InstrumentError
+from milac_hw.calibration._chains import measure_chains
+from milac_hw.calibration._fit import update_model
+from milac_hw.calibration._journal import Journal
+from milac_hw.calibration._judge import accuracy_db, fit_board, judged
+from milac_hw.calibration._measure import Fixture, Meter, Prompt, assemble
+from milac_hw.calibration._states import DEFAULT_STATES, calibrated_boards, plan_states, random_states, spread_states
+from milac_hw.devices._bench import Bench, board_identity, check_identity
+from milac_hw.files._disk import PathLike
+from milac_hw.maths._random import Purpose, generator
+from milac_hw.setup._calibration import BoardCalibration, Calibration, matching_model
+from milac_hw.setup._loading import load_setup
+from milac_hw.setup._plan import Plan, make_plan
+from milac_hw.setup._schema import Setup
+
+Progress = Callable[[int, int], None]
+_UPDATE_STATES, _CHECK_STATES = 4, 2
+# Drift is a loss of this much accuracy, unless what remains is more than any loop can use.
+_DRIFT_DB, _AMPLE_DB = 6.0, 60.0
+
+
+def now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+
+
+def _drawn_plan(setup: Setup, bench: Bench) -> Plan:
+    return make_plan(load_setup(setup, {"board.calibration": None}), bench.seed)
+
+
+def _with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration], wanted: bool) -> Calibration:
+    calibration = Calibration(plan.setup.system.frequency_hz, now(), boards)
+    if not wanted or bench.downlink_source is None or bench.uplink_receiver is None:
+        return calibration
+    try:
+        uplink, downlink = measure_chains(plan, bench, {name: board.model for name, board in boards.items()})
+    except InstrumentError as error:
+        error.add_note("measuring the RF chains needs a loopback and its trigger; pass --no-chains to go without")
+        raise
+    return attrs.evolve(calibration, uplink_chains=uplink, downlink_chains=downlink)
+
+
+def _ask_for_chains(meters: Mapping[str, Meter], bench: Bench, prompt: Prompt | None, wanted: bool) -> None:
+    if wanted and prompt is not None and bench.uplink_receiver is not None and any(m.by_hand for m in meters.values()):
+        bench.safe()
+        prompt("Connect the RF chains and the antennas again, to measure the chains.")
+
+
+def calibrate(
+    setup: Setup,
+    bench: Bench,
+    *,
+    states: int = DEFAULT_STATES,
+    fixture: PathLike | None = None,
+    chains: bool = True,
+    journal: PathLike | None = None,
+    prompt: Prompt | None = None,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Measure and fit every board, and then the RF chains if the bench has them.
+
+    `fixture` is the Touchstone file of what lies between analyzer and board. Sweeps are saved in
+    the file `journal`, from which the same call resumes. `prompt(instruction)` must return once
+    the cables have been moved. `progress(done, total)` counts sweeps, and is called before the
+    first. A fit below board.model_accuracy_db raises CheckError.
+    """
+    models, plan, frequency = calibrated_boards(setup), _drawn_plan(setup, bench), setup.system.frequency_hz
+    meters = {name: Meter(bench, name, frequency, prompt) for name in models}
+    fixtures = {name: Fixture(fixture, frequency, meter.ports) for name, meter in meters.items()}
+    codes = {name: plan_states(model, states, bench.seed) for name, model in models.items()}
+    identities = {name: board_identity(setup, bench, name) for name in models}
+    with contextlib.ExitStack() as stack:
+        saved = None
+        if journal is not None:
+            routes = {name: len(meter.connections[0]) for name, meter in meters.items()}
+            definition = {"frequency_hz": frequency, "boards": identities, "analyzer_ports": routes}
+            saved = stack.enter_context(contextlib.closing(Journal(Path(journal), definition, codes)))
+        sweeps = {name: {} if saved is None else saved.sweeps(name) for name in models}
+        total, report = states * sum(len(meter.connections) for meter in meters.values()), progress or (lambda *_: None)
+        report(sum(map(len, sweeps.values())), total)
+        boards = {}
+        for name, meter in meters.items():
+            for state, ports, s in meter.sweeps(codes[name], sweeps[name]):
+                sweeps[name][state, ports] = s
+                if saved is not None:
+                    saved.add(name, state, ports, s)
+                report(sum(map(len, sweeps.values())), total)
+            measured = fixtures[name].remove(assemble(sweeps[name], states, meter.ports))
+            try:
+                boards[name] = fit_board(
+                    name, identities[name], models[name], codes[name], measured, setup.board.model_accuracy_db
+                )
+            except CheckError as error:
+                if saved is not None:
+                    error.add_note(f"{saved.path} keeps the sweeps for another fit; delete it to measure again")
+                raise
+        _ask_for_chains(meters, bench, prompt, chains)
+        calibration = _with_chains(plan, bench, boards, chains)
+        if saved is not None:
+            saved.finish()
+    return calibration
+
+
+@attrs.frozen(eq=False)
+class DriftCheck:
+    """`accuracy_db` is the old calibration's today, on its worst board. `updated` follows the drift.
+
+    `updated` is None where even the update falls short, so that only a new calibration helps.
+    """
+
+    accuracy_db: float
+    drifted: bool
+    states: int
+    updated: Calibration | None
+
+
+def check_drift(
+    setup: Setup,
+    bench: Bench,
+    calibration: Calibration,
+    *,
+    fixture: PathLike | None = None,
+    chains: bool = True,
+    prompt: Prompt | None = None,
+) -> DriftCheck:
+    """Measure six states of each board: four to update its model, and two to judge the update."""
+    plan, frequency, needed_db = _drawn_plan(setup, bench), setup.system.frequency_hz, setup.board.model_accuracy_db
+    rng, boards, worst, drifted = generator(bench.seed, Purpose.CALIBRATION, 2), {}, np.inf, False
+    meters = {name: Meter(bench, name, frequency, prompt) for name in calibrated_boards(setup)}
+    for name, meter in meters.items():
+        model = matching_model(calibration, name, plan.models[name])
+        check_identity(attrs.evolve(plan, calibration=calibration), bench, name)
+        states = np.concatenate([spread_states(model, _UPDATE_STATES, rng), random_states(model, _CHECK_STATES, rng)])
+        measured, old = Fixture(fixture, frequency, meter.ports).remove(meter.measure(states)), calibration.boards[name]
+        today = accuracy_db(model.scattering(states), measured)
+        worst, drifted = (
+            min(worst, today),
+            drifted or today < max(needed_db, min(old.accuracy_db - _DRIFT_DB, _AMPLE_DB)),
+        )
+        candidates = (model, update_model(model, states[:_UPDATE_STATES], measured[:_UPDATE_STATES]))
+        results = (
+            judged(old.identity, m, len(states), states[_UPDATE_STATES:], measured[_UPDATE_STATES:]) for m in candidates
+        )
+        boards[name] = max(results, key=lambda board: board.accuracy_db)
+    updated = None
+    if all(board.accuracy_db >= needed_db for board in boards.values()):
+        measure_again = chains and calibration.uplink_chains is not None
+        _ask_for_chains(meters, bench, prompt, measure_again)
+        updated = _with_chains(plan, bench, boards, measure_again)
+        if updated.uplink_chains is None:
+            updated = attrs.evolve(calibration, date=updated.date, boards=boards)
+    return DriftCheck(float(worst), bool(drifted), _UPDATE_STATES + _CHECK_STATES, updated)

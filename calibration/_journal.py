@@ -1,0 +1,69 @@
+"""Sweeps saved as they come, so that an interrupted calibration resumes."""
+
+import json
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+from milac_hw._errors import InputError
+from milac_hw.files._arrays import reading
+from milac_hw.maths._arrays import Array
+from milac_hw.records._database import Format, from_blob, to_blob, transaction
+
+_FORMAT = Format(
+    "measurements",
+    0x4D494C4D,
+    1,
+    """
+    CREATE TABLE header (json TEXT NOT NULL, finished INTEGER NOT NULL);
+    CREATE TABLE states (board TEXT PRIMARY KEY, npy BLOB NOT NULL);
+    CREATE TABLE sweeps (board TEXT, state INTEGER, ports TEXT, npy BLOB NOT NULL, PRIMARY KEY (board, state, ports));
+    """,
+)
+Sweeps = dict[tuple[int, tuple[int, ...]], Array]
+
+
+class Journal:
+    """A journal whose calibration was finished is started again, so old sweeps never pass for new."""
+
+    def __init__(self, path: Path, definition: dict[str, Any], states: dict[str, Array]) -> None:
+        self.path, text = path, json.dumps(definition, sort_keys=True)
+        blobs = {name: to_blob(codes) for name, codes in states.items()}
+
+        def fill(database: sqlite3.Connection) -> None:
+            database.execute("INSERT INTO header VALUES (?, 0)", (text,))
+            database.executemany("INSERT INTO states VALUES (?, ?)", blobs.items())
+
+        if path.exists():
+            self._database = _FORMAT.open(path)
+            with reading(path, "measurements"):
+                stored, finished = self._database.execute("SELECT json, finished FROM header").fetchone()
+                same = stored == text and dict(self._database.execute("SELECT board, npy FROM states")) == blobs
+                empty = self._database.execute("SELECT count(*) FROM sweeps").fetchone()[0] == 0
+            if same and not finished:
+                return
+            self.close()
+            if not (finished or empty):
+                raise InputError(
+                    f"{path} holds an unfinished calibration of another board, frequency, seed or number of states; "
+                    "repeat that command to resume it, or delete the file"
+                )
+        self._database = _FORMAT.create(path, fill)
+
+    def sweeps(self, board: str) -> Sweeps:
+        with reading(self.path, "measurements"):
+            rows = self._database.execute("SELECT state, ports, npy FROM sweeps WHERE board = ?", (board,))
+            return {(state, tuple(json.loads(ports))): from_blob(blob) for state, ports, blob in rows}
+
+    def add(self, board: str, state: int, ports: tuple[int, ...], s: Array) -> None:
+        with transaction(self._database, self.path):
+            self._database.execute(
+                "INSERT INTO sweeps VALUES (?, ?, ?, ?)", (board, state, json.dumps(ports), to_blob(s))
+            )
+
+    def finish(self) -> None:
+        with transaction(self._database, self.path):
+            self._database.execute("UPDATE header SET finished = 1")
+
+    def close(self) -> None:
+        self._database.close()

@@ -1,0 +1,110 @@
+"""A board's whole scattering matrix in many states, through an analyzer of any size."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from milac_hw._errors import InputError, InstrumentError
+from milac_hw.calibration._journal import Sweeps
+from milac_hw.calibration._states import connections
+from milac_hw.devices._bench import Bench, board_role, required
+from milac_hw.devices._capabilities import as_network
+from milac_hw.files._disk import PathLike
+from milac_hw.files._touchstone import read_touchstone
+from milac_hw.maths._arrays import Array
+
+Prompt = Callable[[str], object]
+_ATTEMPTS = 3
+
+
+class Fixture:
+    """What lies between the analyzer and a board: one 2-port at every port, or a 2N-port.
+
+    Its first port, or its first N, face the analyzer.
+    """
+
+    def __init__(self, path: PathLike | None, frequency_hz: float, ports: int) -> None:
+        self._inverse: Any = None
+        self._frequency = np.array([frequency_hz])
+        if path is None:
+            return
+        s = read_touchstone(path).at(frequency_hz)
+        if len(s) not in (2, 2 * ports):
+            raise InputError(f"{path} has {len(s)} ports, but a fixture for this board has 2 or {2 * ports}")
+        s = np.kron(s, np.eye(ports)) if len(s) == 2 else s
+        if min(np.linalg.norm(part, -2) for part in (s[ports:, :ports], s[:ports, ports:])) < 1e-3:
+            raise InputError(
+                f"{path} passes almost nothing from its first half of ports to its second; check their order"
+            )
+        self._inverse = as_network(self._frequency, s[None]).inv
+
+    def remove(self, measured: Array) -> Array:
+        if self._inverse is None:
+            return measured
+        import skrf
+
+        ports = measured.shape[-1]
+        networks = (as_network(self._frequency, s[None]) for s in measured)
+        return np.array([skrf.network.connect(self._inverse, ports, network, 0, ports).s[0] for network in networks])
+
+
+def assemble(sweeps: Sweeps, states: int, ports: int) -> Array:
+    """S (states, N, N). What was measured several times is averaged, and what never was is NaN."""
+    sums, counts = np.zeros((states, ports, ports), complex), np.zeros((states, ports, ports))
+    for (state, own), s in sweeps.items():
+        sums[state][np.ix_(own, own)] += s
+        counts[state][np.ix_(own, own)] += 1
+    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+
+
+class Meter:
+    """The route from an analyzer to one board: direct, through its switch, or recabled at a `prompt`.
+
+    A board without an analyzer of its own borrows the main board's.
+    """
+
+    def __init__(self, bench: Bench, name: str, frequency_hz: float, prompt: Prompt | None) -> None:
+        self._board, self._name, self._frequency_hz = required(bench.boards.get(name), name), name, frequency_hz
+        self._analyzer = required(
+            bench.analyzers.get(name) or bench.analyzers.get("main"), board_role("analyzer", name)
+        )
+        self._switch, self._prompt = bench.switches.get(name), prompt
+        self.ports = self._board.info.topology.ports
+        self.connections = connections(self.ports, self._analyzer.ports)
+        self.by_hand = self._switch is None and (len(self.connections) > 1 or name not in bench.analyzers)
+        if self.by_hand and prompt is None:
+            raise InputError(
+                f"board {name} needs [instruments.{board_role('switch', name)}], or a prompt for recabling"
+            )
+
+    def _connect(self, ports: tuple[int, ...]) -> None:
+        if self._switch is not None:
+            self._switch.connect(ports)
+        elif self.by_hand and self._prompt is not None:
+            self._board.safe()
+            cables = ", ".join(f"analyzer port {own} to port {port + 1}" for own, port in enumerate(ports, 1))
+            self._prompt(f"Board {self._name}: connect {cables}. End its other ports in 50 Ω.")
+
+    def _sweep(self, slot: int, size: int) -> Array:
+        for _ in range(_ATTEMPTS):
+            self._board.select(slot)
+            s: Array = self._analyzer.measure(self._frequency_hz).s[0, :size, :size]
+            if self._board.active_slot() == slot:
+                return s
+        raise InstrumentError(f"board {self._name} does not stay in its state during a sweep; check its supply")
+
+    def sweeps(self, states: Array, known: Sweeps) -> Iterator[tuple[int, tuple[int, ...], Array]]:
+        """Every sweep that is not `known`. Cables and relays are slow, so each connection is made once."""
+        held: dict[int, int] = {}
+        for ports in self.connections:
+            if wanted := [state for state in range(len(states)) if (state, ports) not in known]:
+                self._connect(ports)
+            for state in wanted:
+                if held.get(slot := state % self._board.info.slots) != state:
+                    self._board.store(slot, states[state])
+                    held[slot] = state
+                yield state, ports, self._sweep(slot, len(ports))
+
+    def measure(self, states: Array) -> Array:
+        return assemble({(state, ports): s for state, ports, s in self.sweeps(states, {})}, len(states), self.ports)

@@ -1,0 +1,112 @@
+"""Calibrating from Touchstone files that the user measured to a plan."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw.calibration._calibrate import now
+from milac_hw.calibration._journal import Sweeps
+from milac_hw.calibration._judge import fit_board
+from milac_hw.calibration._measure import Fixture, assemble
+from milac_hw.calibration._states import DEFAULT_STATES, calibrated_boards, curves_of, plan_states
+from milac_hw.devices._bench import board_identity, open_bench, serial_identity
+from milac_hw.devices._board import BoardInfo
+from milac_hw.files._arrays import reading
+from milac_hw.files._disk import PathLike, check_version, read_text, refuse_existing, write_text
+from milac_hw.files._tables import write_rows
+from milac_hw.files._touchstone import is_touchstone, read_touchstone
+from milac_hw.maths._arrays import Array
+from milac_hw.setup._calibration import Calibration
+from milac_hw.setup._schema import BIASED_CELLS, Setup
+
+_FORMAT_VERSION = 1
+_INSTRUCTIONS = """\
+Each CSV file here is one state of a board: the code and the bias of every cell.
+Set the board to each state in turn, and measure it over a band that includes {frequency_hz:.12g} Hz.
+Save the result in this folder under the state's name:
+
+  main-07.s{ports}p       all {ports} ports, inputs first; or else
+  main-07-p3-p5.s2p    some ports, in the analyzer's order, with the others ended in 50 ohms.
+                       Every pair of ports must be in some file.
+
+Then run: milac calibrate SETUP --from THIS_FOLDER --out FILE
+"""
+
+
+def _identities(setup: Setup, names: list[str]) -> dict[str, str]:
+    if setup.board.serial:
+        return {name: serial_identity(setup, name) for name in names}
+    if not setup.instruments:
+        raise InputError("a calibration is tied to its board, so an offline plan needs board.serial or [instruments]")
+    with open_bench(setup) as bench:
+        return {name: board_identity(setup, bench, name) for name in names}
+
+
+def write_plan(
+    setup: Setup, folder: PathLike, *, states: int = DEFAULT_STATES, seed: int = 1, overwrite: bool = False
+) -> list[Path]:
+    """Write a CSV file for each state to be measured, and return those. Also plan.json and README.txt."""
+    folder, models, frequency = Path(folder), calibrated_boards(setup), setup.system.frequency_hz
+    refuse_existing(folder / "plan.json", overwrite)
+    identities, boards, paths = _identities(setup, list(models)), {}, []
+    for name, model in models.items():
+        codes = plan_states(model, states, seed)
+        boards[name] = {"identity": identities[name], "states": codes.tolist()}
+        bias = np.interp(codes, (0, curves_of(model).max_code), setup.board.bias_v)
+        header = ("row", "column", "code", "bias_v")[: 3 + (model.cell in BIASED_CELLS)]
+        for number, columns in enumerate(zip(codes.tolist(), bias.tolist(), strict=True), 1):
+            paths.append(folder / f"{name}-{number:02d}.csv")
+            rows = zip(*(model.topology.pairs.T + 1).tolist(), *columns, strict=True)
+            write_rows(paths[-1], header, (row[: len(header)] for row in rows))
+    write_text(folder / "README.txt", _INSTRUCTIONS.format(frequency_hz=frequency, ports=models["main"].topology.ports))
+    plan = {"format": "milac-hw plan", "version": _FORMAT_VERSION, "frequency_hz": frequency, "boards": boards}
+    write_text(folder / "plan.json", json.dumps(plan) + "\n")
+    return paths
+
+
+def _read_measurements(folder: Path, name: str, states: int, ports: int, frequency_hz: float) -> Array:
+    sweeps: Sweeps = {}
+    for path in sorted(filter(is_touchstone, folder.iterdir())):
+        if found := re.fullmatch(rf"{name}[-_](\d+)((?:[-_]p\d+)*)", path.stem, re.IGNORECASE):
+            own = tuple(int(port) - 1 for port in re.findall(r"\d+", found[2])) or tuple(range(ports))
+            place, s = (int(found[1]) - 1, own), read_touchstone(path).at(frequency_hz)
+            if not 0 <= place[0] < states or len(s) != len(own) or len(set(own) & set(range(ports))) != len(own):
+                raise InputError(
+                    f"{path} has {len(s)} ports, which does not fit its name or {states} states of {ports} ports"
+                )
+            if place in sweeps:
+                raise InputError(f"{path} is the second file for its state and ports; keep one")
+            sweeps[place] = s
+    measured = assemble(sweeps, states, ports)
+    if len(missing := np.argwhere(np.isnan(measured)) + 1):
+        state, first, second = missing[0]
+        raise InputError(
+            f"{folder} lacks measurements of {len(set(missing[:, 0]))} states: no file such as "
+            f"{name}-{state:02d}.s{ports}p holds ports {first} and {second} of state {state}"
+        )
+    return measured
+
+
+def fit_plan(setup: Setup, folder: PathLike, *, fixture: PathLike | None = None) -> Calibration:
+    """Fit the Touchstone files in a folder that `write_plan` wrote. The RF chains are not measured."""
+    path, models, frequency = Path(folder, "plan.json"), calibrated_boards(setup), setup.system.frequency_hz
+    text, boards = read_text(path), {}
+    with reading(path, "plan"):
+        plan = json.loads(text)
+        check_version(path, "plan", plan["version"], _FORMAT_VERSION)
+        if plan["frequency_hz"] != frequency or plan["boards"].keys() != models.keys():
+            raise InputError(f"it is for the boards {', '.join(plan['boards'])} at {plan['frequency_hz']:.12g} Hz")
+        planned = {name: (str(board["identity"]), np.array(board["states"])) for name, board in plan["boards"].items()}
+        for name, (_, states) in planned.items():
+            for codes in states:
+                BoardInfo.of(models[name], 1).check(codes)
+    for name, (identity, states) in planned.items():
+        ports = models[name].topology.ports
+        measured = Fixture(fixture, frequency, ports).remove(
+            _read_measurements(path.parent, name, len(states), ports, frequency)
+        )
+        boards[name] = fit_board(name, identity, models[name], states, measured, setup.board.model_accuracy_db)
+    return Calibration(frequency, now(), boards)

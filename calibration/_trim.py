@@ -1,0 +1,57 @@
+"""Sharpening one configuration on the board itself: measure, correct, repeat."""
+
+import attrs
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw.calibration._measure import Fixture, Meter, Prompt
+from milac_hw.calibration._states import calibrated_boards
+from milac_hw.control._compile import Compiled, compile_matrix, compile_on
+from milac_hw.devices._bench import Bench, check_identity
+from milac_hw.files._disk import PathLike
+from milac_hw.maths._arrays import Array
+from milac_hw.maths._model import behind_lines
+from milac_hw.maths._network import y_from_s
+from milac_hw.setup._plan import make_plan
+from milac_hw.setup._schema import Setup
+
+
+def trim(
+    matrix: Array,
+    setup: Setup,
+    bench: Bench,
+    *,
+    board: str = "main",
+    rounds: int = 3,
+    fixture: PathLike | None = None,
+    prompt: Prompt | None = None,
+) -> list[Compiled]:
+    """`compile_matrix`, and then `rounds` corrections. The best is left applied, from slot 0.
+
+    The list holds every configuration in the order tried, each with its error as measured.
+    """
+    models, frequency = calibrated_boards(setup), setup.system.frequency_hz
+    if board not in models or np.shape(matrix) != (
+        size := (models[board].topology.outputs, models[board].topology.inputs)
+    ):
+        wanted = f"a {size[0]}×{size[1]} matrix" if board in models else f"one of the boards {', '.join(models)}"
+        raise InputError(f"trimming runs on the setup's own board, so it needs {wanted}")
+    check_identity(make_plan(setup, bench.seed), bench, board)
+    meter = Meter(bench, board, frequency, prompt)
+    de_embedding, compiled, tried = (
+        Fixture(fixture, frequency, meter.ports),
+        compile_matrix(matrix, setup, board=board),
+        [],
+    )
+    for remaining in range(max(rounds, 0), -1, -1):
+        model, codes = compiled.model, np.asarray(compiled.synthesis.configuration)
+        (s,) = de_embedding.remove(meter.measure(codes[None]))
+        # What the model misses here joins its stray part, which makes it exact at these codes.
+        core = y_from_s(behind_lines((s + s.T) / 2, None if model.lines is None else 1 / model.lines))
+        local = attrs.evolve(model, law=None, stray=core - attrs.evolve(model, stray=None).admittance(codes))
+        tried.append(compile_on(local, matrix, setup, codes, refine=False))
+        if remaining:
+            compiled = compile_on(local, matrix, setup, codes)
+    bench.boards[board].store(0, min(tried, key=lambda result: result.error_db).synthesis.configuration)
+    bench.boards[board].select(0)
+    return tried

@@ -1,0 +1,122 @@
+"""milac calibrate."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from milac_hw._errors import CheckError, InputError
+from milac_hw.calibration import calibrate, check_drift, fit_plan, load_calibration, write_plan
+from milac_hw.calibration._states import DEFAULT_STATES
+from milac_hw.cli._files import describe_calibration
+from milac_hw.cli._terminal import (
+    FixtureOption,
+    Force,
+    Json,
+    Overrides,
+    Seed,
+    SetupArgument,
+    Traffic,
+    ask_to_recable,
+    note,
+    progress_bar,
+    setup_from,
+    show,
+)
+from milac_hw.devices._bench import open_bench
+from milac_hw.files._disk import refuse_existing
+from milac_hw.setup._calibration import Calibration
+from milac_hw.setup._schema import Setup
+
+
+def _measure(setup: Setup, seed: int, states: int, fixture: Path | None, chains: bool, out: Path) -> Calibration:
+    journal, announced = out.with_name(out.name + ".sweeps"), False
+
+    def report(done: int, total: int) -> None:
+        nonlocal announced
+        if not announced:
+            note(
+                f"{total} sweeps over {states} states, saved in {journal}" + f"; {done} are there already" * bool(done)
+            )
+        announced = True
+        advance(done, total)
+
+    with open_bench(setup, seed) as bench, contextlib.ExitStack() as stack:
+        # A live bar would draw over the prompts.
+        unattended = all(
+            name in bench.switches or analyzer.ports >= bench.boards[name].info.topology.ports
+            for name, analyzer in bench.analyzers.items()
+        )
+        advance = stack.enter_context(
+            progress_bar("sweeps", shown=unattended and bench.analyzers.keys() == bench.boards.keys())
+        )
+        return calibrate(
+            setup,
+            bench,
+            states=states,
+            fixture=fixture,
+            chains=chains,
+            journal=journal,
+            prompt=ask_to_recable,
+            progress=report,
+        )
+
+
+def calibrate_command(
+    setup: SetupArgument,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The calibration to write.")] = None,
+    states: Annotated[
+        int, typer.Option(help="Board states to measure, however many cells there are.")
+    ] = DEFAULT_STATES,
+    fixture: FixtureOption = None,
+    chains: Annotated[bool, typer.Option(help="Also measure the RF chains, through their loopback.")] = True,
+    check: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Check this calibration for drift; with --out, update it.")
+    ] = None,
+    plan: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write the states, to measure offline.")] = None,
+    source: Annotated[Path | None, typer.Option("--from", metavar="DIR", help="Fit a plan's Touchstone files.")] = None,
+    seed: Seed = 1,
+    overrides: Overrides = None,
+    traffic: Traffic = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Measure the boards and fit their models."""
+    loaded = setup_from(setup, overrides)
+    if sum(option is not None for option in (check, plan, source)) > 1 or (plan and out):
+        raise InputError("--check, --plan and --from exclude each other, and --plan writes no --out")
+    if plan is not None:
+        files = [str(path) for path in write_plan(loaded, plan, states=states, seed=seed, overwrite=force)]
+        show(
+            {"states": states, "files": files},
+            [("Wrote", f"{len(files)} states"), ("Next", plan / "README.txt")],
+            as_json,
+        )
+        return
+    if out is not None:
+        refuse_existing(out, force)
+    extra, extra_lines = {}, []
+    if check is not None:
+        with open_bench(loaded, seed) as bench:
+            old, wanted = load_calibration(check), chains and out is not None
+            drift = check_drift(loaded, bench, old, fixture=fixture, chains=wanted, prompt=ask_to_recable)
+        verdict = f"{check} predicts the boards to {drift.accuracy_db:.1f} dB now"
+        if drift.updated is None:
+            raise CheckError(f"{verdict}, and an update from {drift.states} states is not enough; calibrate again")
+        extra = {"drifted": drift.drifted, "checked_accuracy_db": drift.accuracy_db}
+        extra_lines = [("Drift", f"{'found' if drift.drifted else 'none'}: {verdict}")]
+        if out is None:
+            advice = [("Next", "add --out FILE to save an updated calibration")] * drift.drifted
+            show({"states": drift.states, "accuracy_db": drift.accuracy_db, **extra}, extra_lines + advice, as_json)
+            raise typer.Exit(int(drift.drifted))
+        calibration = drift.updated
+    elif out is None:
+        raise InputError("name the calibration to write with --out FILE")
+    elif source is not None:
+        calibration = fit_plan(loaded, source, fixture=fixture)
+    else:
+        calibration = _measure(loaded, seed, states, fixture, chains, out)
+    calibration.save(out, overwrite=force)
+    result, lines = describe_calibration(calibration)
+    show(result | extra | {"out": str(out)}, [*extra_lines, *lines, ("Wrote", out)], as_json)
