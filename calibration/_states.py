@@ -57,18 +57,3 @@ def plan_states(model: BoardModel, count: int, seed: int) -> Array:
     rng = generator(seed, Purpose.CALIBRATION, 0)
     fitted = spread_states(model, count - UNSEEN_STATES - 1, rng)
     return np.concatenate([fitted, random_states(model, UNSEEN_STATES, rng), fitted[:1]])
-
-
-def connections(board_ports: int, analyzer_ports: int) -> list[tuple[int, ...]]:
-    """Sets of board ports that between them hold every pair, chosen greedily."""
-    size, found = min(board_ports, analyzer_ports), []
-    missing = ~np.eye(board_ports, dtype=bool)
-    while missing.any():
-        chosen = [int(missing.any(axis=1).argmax())]
-        while len(chosen) < size:
-            gains = missing[chosen].sum(axis=0)
-            gains[chosen] = -1
-            chosen.append(int(gains.argmax()))
-        missing[np.ix_(chosen, chosen)] = False
-        found.append(tuple(sorted(chosen)))
-    return found

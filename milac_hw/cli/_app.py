@@ -10,7 +10,7 @@ import typer
 
 from milac_hw._errors import InputError, MilacError
 from milac_hw._version import __version__
-from milac_hw.cli import _calibrate, _files, _lab, _loop, _studies
+from milac_hw.cli import _calibrate, _conform, _files, _lab, _loop, _studies
 from milac_hw.cli._terminal import note, print_json, traffic_log
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -67,6 +67,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "emulate": _lab.emulate_command,
     "doctor": _lab.doctor,
     "calibrate": _calibrate.calibrate_command,
+    "conform": _conform.conform_command,
     "inspect": _files.inspect,
     "report": _files.report,
     "export": _files.export,

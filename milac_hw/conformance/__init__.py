@@ -1,0 +1,5 @@
+"""Whether a bench keeps the contract. The Hypothesis strategies are in `strategies`."""
+
+from milac_hw.conformance._runner import Result, conform
+
+__all__ = ["Result", "conform"]

@@ -1,0 +1,44 @@
+"""The pytest plugin. `--milac-setup SETUP` adds the requirements to the tests, and serves two fixtures."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+from milac_hw._errors import InputError
+from milac_hw.devices._bench import Bench, open_bench
+from milac_hw.setup._loading import load_setup
+from milac_hw.setup._schema import Setup
+
+SETUP = pytest.StashKey[Setup]()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--milac-setup", metavar="SETUP", help="Run the MiLAC conformance suite on this setup's bench.")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if (source := config.getoption("--milac-setup")) is None:
+        return
+    if getattr(config.option, "numprocesses", None):
+        raise pytest.UsageError("one bench cannot be shared between processes; drop -n or --milac-setup")
+    try:
+        config.stash[SETUP] = load_setup(source)
+    except InputError as error:
+        raise pytest.UsageError(str(error)) from None
+    config.args.append(str(Path(__file__).with_name("_suite.py")))
+
+
+@pytest.fixture(scope="session")
+def milac_setup(pytestconfig: pytest.Config) -> Setup:
+    """The setup that --milac-setup names. Without one, the test is skipped."""
+    if SETUP not in pytestconfig.stash:
+        pytest.skip("needs --milac-setup")
+    return pytestconfig.stash[SETUP]
+
+
+@pytest.fixture(scope="session")
+def milac_bench(milac_setup: Setup) -> Iterator[Bench]:
+    """That setup's bench, open for the whole session."""
+    with open_bench(milac_setup) as bench:
+        yield bench

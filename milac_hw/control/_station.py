@@ -107,10 +107,7 @@ class BaseStation:
                 self.bench.channel_emulator.set_block(self.next_block)
             captures = self._uplink.repeat(self._capture_frames)
             self._clipped = sum(capture.clipped for capture in captures)
-            frames = [capture.symbols for capture in captures]
-            if self.plan.calibration is not None and (chains := self.plan.calibration.uplink_chains) is not None:
-                frames = [chains.inverse().apply(frame, self.plan.setup.system.symbol_rate_hz) for frame in frames]
-            self._captures = np.array(frames)
+            self._captures = np.array([self.plan.without_chains("uplink", capture.symbols) for capture in captures])
         return self._captures
 
     def _capture_frame(self, frame: int) -> Capture:
@@ -189,9 +186,7 @@ class BaseStation:
 
     def _send(self, symbols: Array) -> Array:
         plan = self.plan
-        burst = self._precoding.drive @ symbols
-        if plan.calibration is not None and (chains := plan.calibration.downlink_chains) is not None:
-            burst = chains.inverse().apply(burst, plan.setup.system.symbol_rate_hz)
+        burst = plan.without_chains("downlink", self._precoding.drive @ symbols)
         level_w = plan.noise_w + plan.transmit_w * plan.path_gains.max() * plan.subspace.antennas / len(symbols)
         return self._downlink.capture(burst, level_w, self.precoder).symbols
 

@@ -119,6 +119,21 @@ class Switch(Instrument):
         """Join analyzer port k to `board_ports[k]`, both from 0, and end all others in 50 Ω."""
 
 
+def connections(board_ports: int, analyzer_ports: int) -> list[tuple[int, ...]]:
+    """Sets of board ports that between them hold every pair, chosen greedily."""
+    size, found = min(board_ports, analyzer_ports), []
+    missing = ~np.eye(board_ports, dtype=bool)
+    while missing.any():
+        chosen = [int(missing.any(axis=1).argmax())]
+        while len(chosen) < size:
+            gains = missing[chosen].sum(axis=0)
+            gains[chosen] = -1
+            chosen.append(int(gains.argmax()))
+        missing[np.ix_(chosen, chosen)] = False
+        found.append(tuple(sorted(chosen)))
+    return found
+
+
 class ChannelEmulator(Instrument):
     """Holds the radio channel of one block."""
 

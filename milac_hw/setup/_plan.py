@@ -85,6 +85,11 @@ class Plan:
             single=setup.precoding.architecture == "single",
         )
 
+    def without_chains(self, direction: str, symbols: Array) -> Array:
+        """Undo the calibrated response of the "uplink" or "downlink" RF chains on a burst (chains, n)."""
+        chains = None if self.calibration is None else getattr(self.calibration, f"{direction}_chains")
+        return symbols if chains is None else chains.inverse().apply(symbols, self.setup.system.symbol_rate_hz)
+
     def estimator(self, observation: Observation | None = None, method: str | None = None) -> Estimator:
         method = method or self.setup.training.estimator
         return Estimator(self.subspace, self.path_gains, method, self.snr, self.noise_w, observation)

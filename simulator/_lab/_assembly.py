@@ -28,7 +28,7 @@ _CYCLES_PER_SYMBOL = 4
 _MOST_ANALYZER_PORTS = 32
 # A lab with faults has short timeouts, so that a long run with many of them stays short.
 _TIMEOUT_WITH_FAULTS_S = 0.25
-_TIMEOUT_S = 10.0
+_TIMEOUT_S = 3.0
 _ANALYZERS = {"pna": _analyzers.Pna, "znb": _analyzers.Znb, "librevna": _analyzers.LibreVna}
 _PLAIN_DAC = {
     "set_command": "SOUR:VOLT {volts},(@{channel})",

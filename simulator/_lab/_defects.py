@@ -92,7 +92,7 @@ def spoil_capture(defect: str | None, symbols: Array, noise_w: float, rng: np.ra
     if defect == "swapped-channels":
         return np.asarray(symbols[np.r_[-1, 1 : len(symbols) - 1, 0][: len(symbols)]])
     if defect == "compressing-receiver":
-        return np.asarray(symbols / np.sqrt(1 + power(symbols) / power(symbols).mean()))
+        return np.asarray(symbols / np.sqrt(1 + power(symbols) / noise_w))
     if defect == "noisy-receiver":
         return np.asarray(symbols + np.sqrt(10 * noise_w) * complex_normal(rng, symbols.shape))
     return symbols

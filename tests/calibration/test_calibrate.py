@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from milac_hw import CheckError, InputError, load_setup, open_bench
 from milac_hw.calibration import Fault, calibrate, check_drift, load_calibration, trim
-from milac_hw.calibration._states import connections
+from milac_hw.devices._capabilities import connections
 from milac_hw.records import open_run
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate

@@ -1,0 +1,33 @@
+"""The whole suite, at its defaults, on every broken lab and on healthy ones. Name setups to run only those."""
+
+import logging
+import sys
+import time
+
+from threadpoolctl import threadpool_limits
+
+from milac_hw import InputError, load_setup, open_bench
+from milac_hw.conformance import conform
+from milac_hw.simulator import DEFECTS, emulate
+
+
+def failures(name: str, seed: int, defect: str | None = None) -> list[str]:
+    with emulate(load_setup(name), seed, defect=defect, timeout_s=0.5) as lab, open_bench(lab.setup, seed) as bench:
+        results = conform(lab.setup, bench, seed=seed)
+    return list(dict.fromkeys(result.requirement for result in results if result.outcome == "failed"))
+
+
+threadpool_limits(1)
+logging.disable(logging.WARNING)
+for name in sys.argv[1:] or ("desk", "bench", "paper"):
+    for defect in DEFECTS:
+        try:
+            print(f"{name}, {defect}: {', '.join(failures(name, 1, defect)) or 'NOT CAUGHT'}", flush=True)
+        except InputError as error:
+            print(f"{name}: {error}")
+    start = time.perf_counter()
+    alarms = {seed: found for seed in range(1, 21) if (found := failures(name, seed))}
+    print(
+        f"{name}, healthy: {20 - len(alarms)} of 20 seeds pass {alarms or ''}, {(time.perf_counter() - start) / 20:.0f} s each",
+        flush=True,
+    )

@@ -1,0 +1,77 @@
+"""The whole loop against theory.
+
+Channel and noise are Gaussian, so the whitened pilots, and the whitened surprise of the downlink
+given those pilots, each have an energy of known Gamma distribution.
+"""
+
+import numpy as np
+
+from milac_hw.conformance._readings import Path
+from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
+from milac_hw.control._station import BaseStation
+from milac_hw.maths._arrays import Array, power
+from milac_hw.maths._model import through_stages
+from milac_hw.setup._channels import statistics
+
+# The bench's gains may be off by 1 dB.
+_GAIN_MARGIN = 1.26
+
+
+def _posteriors(station: BaseStation, captures: Array) -> tuple[list[tuple[Array, Array]], float, int]:
+    """Each user's channel given the pilots, as a mean and a factor of its covariance. Also the pilots' statistic."""
+    plan, observation = station.plan, station.combiner.observation
+    subspace, despread = plan.subspace, station.combiner.combine(captures) @ plan.estimator().despreader.T
+    found, whitened, count = {}, 0.0, 0
+    for group, rows in zip(subspace.groups, subspace.rows, strict=True):
+        root = group.basis * np.sqrt(group.eigenvalues)
+        if observation is not None:
+            seen, noise = observation.combiner[rows] @ root, observation.noise[rows, rows]
+        else:
+            seen = root if subspace.basis is None else subspace.basis[:, rows].conj().T @ root
+            noise = np.eye(len(seen))
+        inverse = np.linalg.pinv(seen @ seen.conj().T + noise / plan.snr, hermitian=True)
+        values, vectors = np.linalg.eigh(np.eye(group.rank) - seen.conj().T @ inverse @ seen)
+        spread = root @ (vectors * np.sqrt(np.maximum(values, 0)))
+        for user in group.users:
+            own, gain = despread[rows, user], plan.path_gains[user]
+            whitened, count = whitened + np.vdot(own, inverse @ own).real / gain, count + len(own)
+            found[user] = root @ (seen.conj().T @ (inverse @ own)), np.sqrt(gain) * spread
+    return [found[user] for user in sorted(found)], float(whitened), count
+
+
+def _surprise(
+    posteriors: list[tuple[Array, Array]], beams: Array, response: Array, variance: float, tolerance: float
+) -> float:
+    expected = np.array([mean @ beams for mean, _ in posteriors])
+    response = response * np.exp(1j * np.angle(np.vdot(response, expected)))
+    floor, total = variance + tolerance**2 * power(expected).mean(), 0.0
+    for (_, spread), own, heard in zip(posteriors, expected, response, strict=True):
+        factor = np.column_stack([beams.T @ spread, (np.sqrt(_GAIN_MARGIN) - 1) * own])
+        total += np.vdot(
+            heard - own, np.linalg.solve(factor @ factor.conj().T + floor * np.eye(len(own)), heard - own)
+        ).real
+    return total
+
+
+def whole_loop(trial: Trial, _: str) -> None:
+    plan, downlink = trial.plan, Path(trial, "downlink")
+    need(trial.bench.channel_emulator, "channel emulator to draw the setup's channels")
+    if statistics(plan.setup).snapshots is not None:
+        raise LackError("recorded snapshots need not be Gaussian")
+    station, users = BaseStation(plan.setup, trial.bench), plan.setup.system.users
+    station.next_block, pilots, count, surprise = trial.seed, 0.0, 0, 0.0
+    while trial.examples < trial.most_examples and not trial.out_of_time(trial.examples):
+        block, trial.examples = station.run_block(), trial.examples + 1
+        posteriors, whitened, terms = _posteriors(station, block.captures)
+        stages = [(plan.models[name], station.precoder.sent[name, slot]) for name, slot in plan.downlink_places]
+        beams = through_stages(stages, plan.antennas).forward(block.drive)
+        heard = downlink.response(block.drive, plan.subspace.antennas / users)
+        pilots, count = pilots + whitened, count + terms
+        surprise += _surprise(posteriors, beams, heard.values, heard.variance, trial.tolerance)
+    low, high = noise_bound(count, lower=True) / _GAIN_MARGIN, noise_bound(count) * _GAIN_MARGIN
+    if not low <= pilots <= high:
+        what = "the pilots' energy departs from the setup's channel and noise, as a ratio to theory"
+        raise BreachError(what, f"{low / count:.2f} to {high / count:.2f}", pilots / count)
+    if surprise > (high := noise_bound(count := trial.examples * users**2) * _GAIN_MARGIN):
+        what = "the users hear more error than the estimate's closed form allows, as a ratio to it"
+        raise BreachError(what, f"at most {high / count:.2f}", float(surprise / count))

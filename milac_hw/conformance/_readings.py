@@ -1,0 +1,172 @@
+"""Measurements with their noise: through an analyzer, or through a source and a receiver."""
+
+import math
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
+from milac_hw.conformance.strategies import _configuration
+from milac_hw.control._exchange import Exchange
+from milac_hw.devices._capabilities import connections
+from milac_hw.maths._arrays import Array, energy, power
+from milac_hw.maths._estimation import dft_pilots
+from milac_hw.maths._model import Configuration
+from milac_hw.maths._network import Load, terminate
+
+_SYMBOLS = 1024
+_MOST_CONNECTIONS = 16
+# The noise is itself measured, on a thousand samples or so.
+_NOISE_MARGIN = 1.3
+
+
+@attrs.frozen(eq=False)
+class Reading:
+    """Values, and a bound on the variance of each. What was not measured is NaN."""
+
+    values: Array
+    variance: float = 0.0
+
+    def __add__(self, other: "Reading") -> "Reading":
+        return Reading(self.values + other.values, self.variance + other.variance)
+
+    def __mul__(self, factor: complex) -> "Reading":
+        return Reading(factor * self.values, abs(factor) ** 2 * self.variance)
+
+    def differs(self, other: "Reading", tolerance: float) -> bool:
+        """By more than the noise of both, plus `tolerance` of this one's size."""
+        known = ~np.isnan(self.values - other.values)
+        noise = math.sqrt(_NOISE_MARGIN * (self.variance + other.variance) * noise_bound(int(known.sum())))
+        allowed = noise + tolerance * math.sqrt(energy(self.values[known]))
+        return not math.sqrt(energy((self.values - other.values)[known])) <= allowed
+
+
+def expect_close(what: str, expected: Reading, actual: Reading, tolerance: float) -> None:
+    if expected.differs(actual, tolerance):
+        errors = np.nan_to_num(np.abs(expected.values - actual.values))
+        worst = np.unravel_index(errors.argmax(), errors.shape)
+        place = ", ".join(str(index + 1) for index in worst)
+        raise BreachError(f"{what}; worst at ({place})", complex(expected.values[worst]), complex(actual.values[worst]))
+
+
+def apply(trial: Trial, name: str, configuration: Configuration, slot: int = 0) -> None:
+    trial.bench.boards[name].store(slot, configuration)
+    trial.bench.boards[name].select(slot)
+
+
+def scramble(trial: Trial, offset: int = 0) -> dict[str, Configuration]:
+    """Apply a random configuration to every board."""
+    chosen = {name: _configuration(board.info, trial.seed + offset) for name, board in trial.bench.boards.items()}
+    for name, configuration in chosen.items():
+        apply(trial, name, configuration)
+    return chosen
+
+
+def scattering(trial: Trial, name: str) -> Reading:
+    """A board's S. A switch is taken through some of its connections, always the same."""
+    analyzer = need(trial.bench.analyzers.get(name), f"analyzer on board {name}")
+    switch, ports = trial.bench.switches.get(name), trial.bench.boards[name].info.topology.ports
+    routes, s = connections(ports, analyzer.ports), np.full((ports, ports), np.nan, complex)
+    for own in routes[:1] if switch is None else routes[:: math.ceil(len(routes) / _MOST_CONNECTIONS)]:
+        if switch is not None:
+            switch.connect(own)
+        s[np.ix_(own, own)] = analyzer.measure(trial.plan.setup.system.frequency_hz).s[0, : len(own), : len(own)]
+    return Reading(s)
+
+
+class Path:
+    """The uplink or the downlink. A burst of magnitude 1 is sent at the pilots' power, or at P_T in all."""
+
+    def __init__(self, trial: Trial, direction: str) -> None:
+        plan, bench = trial.plan, trial.bench
+        self.source = need(getattr(bench, f"{direction}_source"), f"{direction} source")
+        self.receiver = need(getattr(bench, f"{direction}_receiver"), f"{direction} receiver")
+        self._plan, self._uplink = plan, direction == "uplink"
+        self._exchange = Exchange(self.source, self.receiver, hardware=bench.hardware)
+        if self._uplink:
+            self.amplitudes, self.level_w = np.abs(plan.estimator().pilots[:, 0]), plan.noise_w * (1 + 2 * plan.snr)
+        else:
+            self.amplitudes = np.full(plan.chains, math.sqrt(plan.transmit_w / plan.chains))
+            self.level_w = plan.noise_w + plan.transmit_w * plan.path_gains.max()
+
+    def capture(self, burst: Array, level: float = 1.0) -> Array:
+        """Send a burst in √W, with the RF chains' calibration applied."""
+        burst = burst if self._uplink else self._plan.without_chains("downlink", burst)
+        symbols = self._exchange.capture(burst, level * self.level_w).symbols
+        if symbols.shape != (shape := (self.receiver.channels, burst.shape[1])) or not (np.abs(symbols) < 1e50).all():
+            raise BreachError("a capture must be finite, with a row for each channel", shape, symbols)
+        return self._plan.without_chains("uplink", symbols) if self._uplink else symbols
+
+    def averaged(self, burst: Array) -> Reading:
+        """What a short burst gives, from many copies of it."""
+        repeats = _SYMBOLS // burst.shape[1]
+        copies = self.capture(np.tile(self.amplitudes[:, None] * burst, repeats)).reshape(-1, repeats, burst.shape[1])
+        return Reading(copies.mean(axis=1), float(copies.var(axis=1, ddof=1).mean(axis=1).max()) / repeats)
+
+    def response(self, drive: Array | None = None, level: float = 1.0) -> Reading:
+        """What each column of `drive` gives, in √W. By default each channel is driven alone."""
+        drive = np.diag(self.amplitudes) if drive is None else drive
+        count = max(_SYMBOLS, 64 * drive.shape[1])
+        sequences = dft_pilots(drive.shape[1], count) * np.exp(1j * np.pi * np.arange(count) ** 2 / count)
+        received = self.capture(drive @ sequences, level)
+        values = received @ sequences.conj().T / count
+        return Reading(
+            values, float(power(received - values @ sequences).sum(axis=1).max()) / (count - len(sequences)) / count
+        )
+
+
+class Uplink:
+    """The channel as many random states of the main board show it, which then predicts any other state."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.path, self._model = Path(trial, "uplink"), need(trial.plan.models.get("main"), "board")
+        self._antennas, topology = trial.plan.antennas, self._model.topology
+        combiners, readings = [], []
+        for offset in range(math.ceil(1.5 * topology.outputs / topology.inputs) + 2):
+            apply(trial, "main", configuration := _configuration(trial.bench.boards["main"].info, trial.seed + offset))
+            combiners.append(self._combiner(configuration))
+            readings.append(self.path.response())
+        stacked, variance = np.concatenate(combiners), max(reading.variance for reading in readings)
+        self._solver = np.linalg.pinv(stacked)
+        self.measured = Reading(np.concatenate([reading.values for reading in readings]), variance)
+        self.fitted = Reading(stacked @ self._solver @ self.measured.values)
+
+    def _combiner(self, configuration: Configuration) -> Array:
+        s = self._model.scattering(configuration)
+        return terminate(s.T, self._model.topology.inputs, Load(self._antennas))[1].T
+
+    def through(self, combiner: Array, tolerance: float) -> Reading:
+        """combiner·H·amplitudes. The model's own error spreads through the fit as noise does."""
+        weights, seen = combiner @ self._solver, self.measured
+        variance = seen.variance + tolerance**2 * float(power(seen.values).mean()) / 4
+        return Reading(weights @ seen.values, variance * float(np.linalg.norm(weights, 2)) ** 2)
+
+    def predict(self, configuration: Configuration, tolerance: float) -> Reading:
+        return self.through(self._combiner(configuration), tolerance)
+
+
+@attrs.frozen
+class Eye:
+    """A way to see what a board really does, and what its model says that this should show."""
+
+    look: Callable[[], Reading]
+    predict: Callable[[Configuration], Reading]
+    tolerance: float
+
+    def expect(self, what: str, configuration: Configuration) -> None:
+        expect_close(what, self.predict(configuration), self.look(), self.tolerance)
+
+
+def eye_on(trial: Trial, name: str) -> Eye | None:
+    """The board's analyzer, or else the uplink through it."""
+    if name in trial.bench.analyzers:
+        model = trial.plan.models[name]
+        return Eye(lambda: scattering(trial, name), lambda state: Reading(model.scattering(state)), trial.tolerance)
+    if name == "main":
+        try:
+            uplink = Uplink(trial)
+        except LackError:
+            return None
+        return Eye(uplink.path.response, lambda state: uplink.predict(state, trial.tolerance), trial.tolerance)
+    return None

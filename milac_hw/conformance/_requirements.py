@@ -1,0 +1,46 @@
+"""The contract. docs/conformance.md lists the same sentences, and a test holds the two together."""
+
+from collections.abc import Callable
+
+import attrs
+
+from milac_hw.conformance import _boards, _loop, _machine, _signals
+from milac_hw.conformance._trial import Trial
+
+
+@attrs.frozen
+class Requirement:
+    """`check` runs once for each "board", for each "direction", or for the whole "bench"."""
+
+    number: str
+    scope: str
+    check: Callable[[Trial, str], None]
+    text: str
+
+
+REQUIREMENTS = tuple(
+    Requirement(*row)
+    for row in (
+        ("I1", "bench", _signals.identities, "Every instrument has an identity, the same on every connection."),
+        ("B1", "board", _boards.read_back, "After a switch, the board reads back that slot and its configuration."),
+        ("B2", "board", _boards.atomic_switching, "An upload changes no cell. A switch applies its whole slot."),
+        ("B3", "board", _boards.settling, "A switch returns only once the cells have settled."),
+        ("B4", "board", _boards.refusals, "A bad command is refused, and changes nothing."),
+        ("B5", "board", _boards.safe_state, "Safe and reset reach the safe state. Only reset empties the slots."),
+        ("B6", "board", _boards.reconnection, "Reconnecting leaves the board as it was."),
+        ("B7", "board", _boards.model_agreement, "The board agrees with its model to board.model_accuracy_db."),
+        ("B8", "board", _boards.port_order, "The ports are in the stated order."),
+        ("B9", "board", _boards.reciprocity, "A board of real or lossless cells is reciprocal."),
+        ("B10", "board", _boards.passivity, "A passive configuration shows no gain."),
+        ("B11", "board", _machine.state_machine, "Any sequence of operations matches the reference model."),
+        ("A1", "board", _boards.analyzer_sweeps, "An analyzer gives the asked frequencies, to 1 Hz, at 50 Ω."),
+        ("S1", "direction", _signals.linearity, "Source and receiver are linear over the complex numbers."),
+        ("S2", "direction", _signals.repeatability, "The same burst gives the same capture, phase included."),
+        ("S3", "direction", _signals.freshness, "A capture holds the burst since arming, or is an error."),
+        ("S4", "direction", _signals.bad_bursts, "A bad burst or capture is refused, and changes nothing."),
+        ("S5", "bench", _signals.uplink_order, "The uplink's chains are in the order of the board's inputs."),
+        ("S6", "bench", _signals.tdd_reciprocity, "The downlink is the transpose of the uplink, but for one factor."),
+        ("C1", "bench", _signals.channel_blocks, "A block's index decides its channel."),
+        ("L1", "bench", _loop.whole_loop, "The loop's pilots and downlink have the statistics of theory."),
+    )
+)

@@ -1,0 +1,34 @@
+"""The requirements as pytest tests, which the plugin collects."""
+
+import shlex
+
+import pytest
+
+from milac_hw.conformance._plugin import SETUP
+from milac_hw.conformance._requirements import Requirement
+from milac_hw.conformance._runner import DEFAULT_BUDGET_S, DEFAULT_EXAMPLES, run_trial, subjects
+from milac_hw.conformance._trial import Trial
+from milac_hw.devices._bench import Bench
+from milac_hw.setup._plan import make_plan
+from milac_hw.setup._schema import Setup
+
+
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    work = subjects(metafunc.config.stash[SETUP])
+    metafunc.parametrize(("requirement", "subject"), work, ids=[f"{r.number}-{subject}" for r, subject in work])
+
+
+def test_requirement(
+    requirement: Requirement, subject: str, milac_setup: Setup, milac_bench: Bench, pytestconfig: pytest.Config
+) -> None:
+    seed = int(pytestconfig.getoption("--hypothesis-seed", None) or 1)
+    trial = Trial(make_plan(milac_setup), milac_bench, seed, DEFAULT_EXAMPLES, DEFAULT_BUDGET_S / 10)
+    result = run_trial(trial, requirement, subject)
+    if result.outcome == "skipped":
+        pytest.skip(result.explain())
+    if result.outcome == "failed":
+        source = pytestconfig.getoption("--milac-setup")
+        repeat = shlex.join(
+            ["pytest", f"--milac-setup={source}", f"--hypothesis-seed={seed}", "-k", f"{result.requirement}-{subject}"]
+        )
+        pytest.fail(f"{result.text}\n{result.explain()}\nrepeat: {repeat}", pytrace=False)
