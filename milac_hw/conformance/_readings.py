@@ -1,11 +1,13 @@
 """Measurements with their noise: through an analyzer, or through a source and a receiver."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
 import attrs
 import numpy as np
 
+from milac_hw._errors import InputError
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
 from milac_hw.conformance.strategies import _configuration
 from milac_hw.control._exchange import Exchange
@@ -89,6 +91,12 @@ class Path:
         else:
             self.amplitudes = np.full(plan.chains, math.sqrt(plan.transmit_w / plan.chains))
             self.level_w = plan.noise_w + plan.transmit_w * plan.path_gains.max()
+
+    def amplify(self, factor: float) -> None:
+        """Raise the amplitude of later bursts, unless the source cannot give it."""
+        with contextlib.suppress(InputError):
+            self.source.load(factor * self.amplitudes[:, None])
+            self.amplitudes, self.level_w = factor * self.amplitudes, factor**2 * self.level_w
 
     def capture(self, burst: Array, level: float = 1.0) -> Array:
         """Send a burst in √W, with the RF chains' calibration applied."""

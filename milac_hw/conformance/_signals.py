@@ -30,6 +30,9 @@ def _path(trial: Trial, direction: str) -> Path:
 
 def linearity(trial: Trial, direction: str) -> None:
     path = _path(trial, direction)
+    if direction == "uplink":
+        # A trained combiner and a strong fade put about this much more into the receiver than a random board does.
+        path.amplify(4)
 
     def check(x: Array, y: Array, a: complex) -> None:
         expected = path.averaged(x) * a + path.averaged(y) * 0.5
