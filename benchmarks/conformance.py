@@ -27,7 +27,5 @@ for name in sys.argv[1:] or ("desk", "bench", "paper"):
             print(f"{name}: {error}")
     start = time.perf_counter()
     alarms = {seed: found for seed in range(1, 21) if (found := failures(name, seed))}
-    print(
-        f"{name}, healthy: {20 - len(alarms)} of 20 seeds pass {alarms or ''}, {(time.perf_counter() - start) / 20:.0f} s each",
-        flush=True,
-    )
+    seconds = (time.perf_counter() - start) / 20
+    print(f"{name}, healthy: {20 - len(alarms)} of 20 seeds pass {alarms or ''}, {seconds:.0f} s each", flush=True)

@@ -117,7 +117,8 @@ def read_array(path: PathLike, variable: str | None = None) -> Array:
         if start.startswith(b"PK"):
             array = _read_npz(path, variable)
         elif matlab:
-            array = (_read_mat73 if start.startswith(b"MATLAB 7.3") else _read_mat5)(path, variable)
+            # Some releases name version 7.0 in the text of an HDF5 file.
+            array = (_read_mat73 if b"7.3" in start[:10] or b"HDF5" in start else _read_mat5)(path, variable)
         elif variable is not None:
             raise InputError(f"only .npz and .mat files hold named variables, so {variable!r} cannot be chosen")
         elif start.startswith(b"\x93NUMPY"):
