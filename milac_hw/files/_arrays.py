@@ -105,6 +105,15 @@ def _read_mat73(path: Path, variable: str | None) -> Array:
     return np.asarray(stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored).T
 
 
+def _is_matlab(start: bytes) -> bool:
+    return start.startswith(b"MATLAB ") and b"MAT-file" in start
+
+
+def is_text(path: Path) -> bool:
+    start = read_start(path, 128)
+    return not (_is_matlab(start) or start.startswith((b"PK", b"\x93NUMPY")))
+
+
 def read_array(path: PathLike, variable: str | None = None) -> Array:
     """A finite complex array from .npy, .npz, MATLAB 5 or 7.3, or text.
 
@@ -112,11 +121,10 @@ def read_array(path: PathLike, variable: str | None = None) -> Array:
     """
     path = Path(path)
     start = read_start(path, 128)
-    matlab = start.startswith(b"MATLAB ") and b"MAT-file" in start
     with reading(path, "NumPy or MATLAB"):
         if start.startswith(b"PK"):
             array = _read_npz(path, variable)
-        elif matlab:
+        elif _is_matlab(start):
             # Some releases name version 7.0 in the text of an HDF5 file.
             array = (_read_mat73 if b"7.3" in start[:10] or b"HDF5" in start else _read_mat5)(path, variable)
         elif variable is not None:

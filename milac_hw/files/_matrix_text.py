@@ -16,13 +16,15 @@ _IMAGINARY = re.compile(rf"[+-]?{_UNSIGNED}?[ij]")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
 _LONGEST_FIELD = 200
+_MOST_TITLE_LINES = 20
 
 
 def _number(field: str) -> complex | None:
     if len(field) > _LONGEST_FIELD:
         return None
     text = field.strip().lower().removeprefix("'")
-    if text.startswith("(") and text.endswith(")"):
+    # NumPy brackets complex numbers. Around a real one, brackets may be a spreadsheet's minus sign.
+    if text.startswith("(") and text.endswith(")") and text[:-1].rstrip().endswith(("i", "j")):
         text = text[1:-1].strip()
     # Older NumPy writes a negative imaginary part as "1+-2j".
     text = re.sub(r" *([+-]) *", r"\1", text).replace("+-", "-")
@@ -38,7 +40,7 @@ def _fail(line: int, cause: str) -> NoReturn:
 def _numbered_rows(text: str) -> list[tuple[int, str]]:
     lines = [(number, line.strip(" ")) for number, line in enumerate(text.translate(_LOOKALIKES).split("\n"), 1)]
     # Excel's error cells (#N/A, #DIV/0!) start like comments, and must not vanish as such.
-    comment = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])|sep=.$")
+    comment = re.compile(r"%|```|#(?!N/A|[A-Z/0]+[!?])|sep=.$")
     return [(number, line) for number, line in lines if line.strip(' \t,;"') and not comment.match(line)]
 
 
@@ -120,6 +122,13 @@ def _decimal_points(rows: list[tuple[int, list[str]]], delimiter: str | None) ->
     if delimiter != ";" and all(_THOUSANDS.fullmatch(field) for _, field in with_comma):
         _fail(number, f"the comma in {example!r} may mark decimals or thousands; save the file with decimal points")
     return [(number, [field.replace(",", ".") for field in fields]) for number, fields in rows]
+
+
+def column_titles(text: str, word: str) -> list[str]:
+    """The fields of the last line near the top that holds `word`, which may be a comment."""
+    lines = [line.strip(" #%") for line in text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]]
+    title = next((line for line in reversed(lines) if word in line.lower()), "")
+    return [field.strip() for field in re.split(r"[\t;|,]" if _delimiter([title]) else r" +(?![(\[ ])", title) if field]
 
 
 def parse_matrix(text: str) -> Array:

@@ -1,12 +1,16 @@
 """A setup's boards: their cells, their sizes and their models."""
 
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_BITS
-from milac_hw.files._arrays import read_matrix
+from milac_hw.files._arrays import is_text, read_matrix
+from milac_hw.files._disk import read_text
+from milac_hw.files._matrix_text import column_titles
 from milac_hw.files._touchstone import read_touchstone
 from milac_hw.maths._arrays import Array
 from milac_hw.maths._cells import Branch, CellLaw, SwitchedCapacitor, TableCell, Varactor
@@ -16,12 +20,24 @@ from milac_hw.setup._channels import subspace
 from milac_hw.setup._schema import Setup
 
 _DEFAULT_BITS = {"varactor": 12, "dtc": 5}
+_TABLE_COLUMNS = ("code", "conductance", "susceptance")
+
+
+def _in_title_order(path: str, table: Array) -> Array:
+    """The three columns by their titles, where a text file has them."""
+    titles = column_titles(read_text(Path(path)), "conductance") if is_text(Path(path)) else []
+    if scaled := [title for title in titles if re.search(r"(?i)(?:\b|_)(?:[muµμn]s|(?:milli|micro)siemens)\b", title)]:
+        raise InputError(f"{path} has the column {scaled[0]!r}; give admittances in siemens")
+    found = [[place for place, title in enumerate(titles) if name in title.lower()] for name in _TABLE_COLUMNS]
+    if len(titles) != table.shape[1] or any(len(places) != 1 for places in found):
+        return table
+    return table[:, [place for (place,) in found]]
 
 
 def table_cell(path: str, frequency_hz: float, max_code: int | None) -> TableCell:
     """Columns: code and complex admittance, or code, conductance and susceptance, in siemens."""
-    table = read_matrix(path)
-    if table.shape[1] not in (2, 3) or len(table) < 2 or (table.shape[1] == 3 and table.imag.any()):
+    table = _in_title_order(path, read_matrix(path))
+    if table.shape[1] != (2 if table.imag.any() else 3) or len(table) < 2:
         raise InputError(f"{path} needs two or more rows of code, conductance and susceptance, not shape {table.shape}")
     table = table[np.argsort(table[:, 0].real)]
     codes, values = table[:, 0].real, table[:, 1] if table.shape[1] == 2 else table[:, 1] + 1j * table[:, 2]

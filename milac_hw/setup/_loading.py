@@ -64,6 +64,8 @@ def _read_tables(source: PathLike) -> Tables:
         raise InputError(f"{source} is neither a file nor a built-in setup; {suggest(str(source), BUILT_IN)}")
     else:
         text = read_text(path, MAX_SETUP_BYTES)
+    if not text.strip():
+        raise InputError(f"{path} is empty; milac init writes a setup to start from")
     try:
         tables = tomllib.loads(_QUOTED_PATH.sub(_keep_backslashes, text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from milac_hw import InputError
+from milac_hw import InputError, load_setup, make_plan
 from milac_hw.files import read_array, read_matrix
 from milac_hw.files._matrix_text import parse_matrix
 from support import from_pairs, gaussian, milac, milac_json
@@ -107,6 +107,7 @@ def test_a_cut_file_is_never_misread(name):
         ("1,2\n3,NaN", r"entry \(2, 2\), counting from 1, is NaN"),
         ("1,,2\n3,4,5", "line 1: an entry is empty in column 2"),
         ("#N/A,2\n3,4", "line 1: '#N/A' is not a number"),
+        ("1,(0.25)\n3,4", "'.0.25.' is not a number"),
         ("1,2\n3,4e", "line 2: '4e' is not a number"),
         ("1 +2i\n3 +4i", "may be one number or two"),
         ("1,234\t2\n3\t4", "may mark decimals or thousands"),
@@ -120,6 +121,38 @@ def test_ambiguous_and_broken_text_names_its_cause(text, message):
     Path("a.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         read_matrix("a.txt")
+
+
+def table_cell_values(text):
+    Path("cell.txt").write_text(text, encoding="utf-8")
+    model = make_plan(load_setup("desk", ["board.cell=table", "board.table=cell.txt"])).models["main"]
+    return model.cell_admittances(np.arange(21) % 2)[:2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 1e-4 2e-3\n1 3e-4 5e-3",
+        "1,3e-4+5e-3i\n0,1e-4+2e-3i",
+        "Part 7\nSusceptance (S);Bias;Code;Conductance (S)\n0,002;0;0;0,0001\n0,005;10;1;0,0003",
+        "# code susceptance [S] conductance [S]\n0 2e-3 1e-4\n1 5e-3 3e-4",
+    ],
+)
+def test_a_cell_table_follows_its_column_titles(text):
+    assert table_cell_values(text) == pytest.approx([1e-4 + 2e-3j, 3e-4 + 5e-3j])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("code,conductance_mS,susceptance_mS\n0,0.1,2\n1,0.3,5", "give admittances in siemens"),
+        ("0,2e-3\n1,5e-3", r"code, conductance and susceptance, not shape \(2, 2\)"),
+        ("0,-1e-4,2e-3\n1,3e-4,5e-3", "negative conductance at code 0"),
+    ],
+)
+def test_a_bad_cell_table_names_its_cause(text, message):
+    with pytest.raises(InputError, match=message):
+        table_cell_values(text)
 
 
 def test_a_matrix_has_two_dimensions():

@@ -54,7 +54,12 @@ def test_a_file_from_a_windows_editor(encoding, written):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("version = 2", "upgrade milac-hw"), ("[system", "not valid TOML"), ("base = 'dsk'", "did you mean desk")],
+    [
+        ("version = 2", "upgrade milac-hw"),
+        ("[system", "not valid TOML"),
+        ("\n", "is empty"),
+        ("base = 'dsk'", "did you mean desk"),
+    ],
 )
 def test_a_bad_file_names_its_cause(text, message):
     Path("s.toml").write_text(text)
