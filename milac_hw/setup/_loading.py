@@ -144,9 +144,9 @@ def from_tables(tables: Mapping[str, Any]) -> Setup:
     return Setup(**sections)
 
 
-def to_tables(setup: Setup) -> Tables:
-    """Every key that has a value, as plain data."""
-    tables = attrs.asdict(setup, filter=lambda _, value: value is not None)
+def to_tables(setup: Setup, *, defaults: bool = True) -> Tables:
+    """Every key that has a value, as plain data. Without `defaults`, a release with more keys gives the same."""
+    tables = attrs.asdict(setup, filter=lambda field, value: value is not None and (defaults or value != field.default))
     return {name: table for name, table in tables.items() if table}
 
 

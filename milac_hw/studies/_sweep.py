@@ -186,7 +186,8 @@ def sweep(
             path = folder / "checkpoint.sqlite"
             for name in ("sweep.csv", "sweep.png"):
                 refuse_existing(folder / name, overwrite or path.exists())
-            definition = {"setup": to_tables(setup), "grid": points, "blocks": blocks, "drops": drops, "seed": seed}
+            definition: dict[str, Any] = {"grid": points, "blocks": blocks, "drops": drops, "seed": seed}
+            definition["setup"] = to_tables(setup, defaults=False)
             definition["data files"] = _file_digests(task.setup for task in tasks.values())
             checkpoint = stack.enter_context(contextlib.closing(Checkpoint(path, definition, overwrite)))
             outcomes = checkpoint.finished()

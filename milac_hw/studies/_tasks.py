@@ -36,7 +36,7 @@ class Task:
 
     @property
     def key(self) -> str:
-        text = json.dumps([to_tables(self.setup), self.seed, self.start, self.stop], sort_keys=True)
+        text = json.dumps([to_tables(self.setup, defaults=False), self.seed, self.start, self.stop], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 

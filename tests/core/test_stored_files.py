@@ -1,0 +1,67 @@
+"""Files that a release wrote open whole. Each JSON file beside one is what that release printed for it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from milac_hw import load_setup, open_bench
+from milac_hw.records import open_run, replay
+from support import ROOT, milac, milac_json, write_network
+
+
+@pytest.fixture(autouse=True, params=sorted((ROOT / "tests/stored").iterdir()), ids=lambda folder: folder.name)
+def _stored(request, _in_an_empty_folder):
+    shutil.copytree(request.param, ".", dirs_exist_ok=True)
+
+
+def assert_holds(found, then):
+    """Later releases may add keys."""
+    if isinstance(then, dict):
+        for name, value in then.items():
+            assert_holds(found[name], value)
+    elif isinstance(then, list):
+        for item, value in zip(found, then, strict=True):
+            assert_holds(item, value)
+    else:
+        assert found == (pytest.approx(then) if isinstance(then, float) else then)
+
+
+def printed(name):
+    return {key: value for key, value in json.loads(Path(name).read_text()).items() if key != "out"}
+
+
+@pytest.mark.parametrize("name", ["ideal", "coded"])
+def test_a_run(name):
+    Path("board.cal").unlink()
+    assert_holds(milac_json("inspect", f"{name}.milac"), printed(f"{name}.json"))
+    with open_run(f"{name}.milac") as run:
+        assert replay(run, "mmse").change_db < -200
+        assert len(run.configurations(1)) == run.plan.frames + len(run.plan.downlink_places)
+
+
+def test_a_setup_and_its_calibration():
+    assert_holds(milac_json("inspect", "board.cal"), printed("board.json"))
+    assert milac_json("calibrate", "setup.toml", "--check", "board.cal")["accuracy_db"] > 60
+
+
+def test_an_unfinished_calibration_resumes():
+    result = milac("calibrate", "setup.toml", "--states", 12, "--out", "unfinished.cal")
+    assert "5 are there already" in result.stderr
+
+
+def test_an_offline_plan():
+    with open_bench(load_setup("setup.toml")) as bench:
+        for number, codes in enumerate(printed("plan.json")["boards"]["main"]["states"], 1):
+            bench.boards["main"].store(0, np.array(codes))
+            bench.boards["main"].select(0)
+            write_network(f"main-{number}.s6p", bench.analyzers["main"].measure(1e9).s)
+    assert milac_json("calibrate", "setup.toml", "--from", ".", "--out", "new.cal")["accuracy_db"] > 60
+
+
+def test_a_sweep_resumes_without_running_again(monkeypatch):
+    monkeypatch.setattr("milac_hw.studies._workers.run_task", None)
+    arguments = ("setup.toml", "--vary", "training.snr_db=0,10", "--blocks", 2, "--workers", 1, "--out", ".")
+    assert_holds(milac_json("sweep", *arguments), printed("sweep.json"))
