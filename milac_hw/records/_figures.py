@@ -141,9 +141,10 @@ def calibration_figure(board: BoardCalibration) -> "Figure":
         values = curves.at_codes(np.repeat(codes[:, None], len(topology.pairs), axis=1)) * 1e3
         for axis, part, name in ((susceptance, values.imag, "susceptance"), (conductance, values.real, "conductance")):
             axis.plot(codes, part[:, curves.responsive], color="C0", linewidth=0.5, alpha=0.3)
-            for cell in np.flatnonzero(~curves.responsive)[:8]:
-                axis.plot(codes, part[:, cell], color="C3", linestyle="--")
-                axis.annotate(topology.name(cell), (codes[-1], part[-1, cell]), color="C3", ha="right", va="bottom")
+            for colour, cell in enumerate(np.flatnonzero(~curves.responsive)[:8], 1):
+                axis.plot(codes, part[:, cell], color=f"C{colour}", linestyle="--", label=topology.name(cell))
             axis.set(xlabel="code", ylabel=f"{name} (mS)", title="Each cell's curve")
+        if not curves.responsive.all():
+            conductance.legend(title="stuck or dead", loc="upper right", ncols=2, fontsize="small")
     _heat_map(figure, residuals, _db(board.residuals**2), "Residuals on unseen states", "rms error of S (dB)")
     return figure

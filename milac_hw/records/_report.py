@@ -65,7 +65,7 @@ def _calibration_sections(calibration: Calibration) -> dict[str, str]:
         figure = _image(figures.calibration_figure(board), "Cell curves and residuals")
         sections[f"Calibration of {name}"] = _table((), facts) + figure
     rows = [
-        (direction, number, decibels(abs(gain) ** 2), float(np.degrees(np.angle(gain))), 1e9 * delay)
+        (direction, number, decibels(abs(gain) ** 2), round(float(np.degrees(np.angle(gain))), 2) + 0.0, 1e9 * delay)
         for direction, chains in (("uplink", calibration.uplink_chains), ("downlink", calibration.downlink_chains))
         if chains is not None
         for number, (gain, delay) in enumerate(zip(chains.gains, chains.delays_s, strict=True), 1)
