@@ -1,4 +1,4 @@
-"""bench-imperfect over ten seeds, through the virtual lab and the VISA drivers. It takes about 20 minutes."""
+"""bench-imperfect over ten seeds, through the virtual lab and the VISA drivers. It takes about 30 minutes."""
 
 import sys
 import tempfile
@@ -15,7 +15,8 @@ from milac_hw.simulator import emulate
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from support import measure_with_ngspice, write_cell_table
 
-SEEDS, BLOCKS = range(1, 11), 100
+# The digital scheme draws other pilot noise, so a ratio of sum rates over 100 blocks would scatter by 2%.
+SEEDS, BLOCKS = range(1, 11), 1000
 CODES = np.rint(4095 * np.random.default_rng(0).random((20, 210)) ** 3).astype(int)
 
 
@@ -44,7 +45,7 @@ def one_seed(seed: int, folder: Path) -> dict[str, float]:
     calibration.save(folder / "board.cal")
     digital = sum_rate(load_setup("bench", ["training.scheme=digital"]), seed)
     with emulate(setup, seed) as lab:
-        uncalibrated = sum_rate(lab.setup, seed)
+        uncalibrated = sum_rate(lab.setup, seed, 100)
         calibrated = sum_rate(load_setup(lab.setup, {"board.calibration": folder / "board.cal"}), seed)
     routed, _ = over_visa(load_setup(setup, ["emulator.analyzer_ports=2"]), seed)
     table, _ = over_visa(load_setup(setup, {"twin.cell_table": write_cell_table(folder / "cell.csv")}), seed)

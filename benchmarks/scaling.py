@@ -1,5 +1,6 @@
-"""Time and peak memory of the loop against M, with G = 4, each size in a process of its own."""
+"""Time and peak memory of the loop against M, with G = 4, each size in a process of its own, on one thread."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -28,5 +29,6 @@ if len(sys.argv) > 1:
     measure(*map(int, sys.argv[1:]))
 else:
     print("| M | dimension | blocks | start (s) | estimate and precode (ms) | block (ms) | peak (MiB) |", flush=True)
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     for size in ((256, 20), (512, 20), (1024, 20), (2048, 20), (2048, 200), (4096, 5), (8192, 5)):
         subprocess.run([sys.executable, __file__, *map(str, size)], check=True)

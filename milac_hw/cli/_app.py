@@ -1,12 +1,14 @@
 """The list of commands, and how each one ends."""
 
 import functools
+import os
 import signal
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any, NoReturn
 
 import typer
+from threadpoolctl import threadpool_limits
 
 from milac_hw._errors import InputError, MilacError
 from milac_hw._version import __version__
@@ -77,7 +79,16 @@ for _name, _command in _COMMANDS.items():
     app.command(_name)(_guarded(_command))
 
 
+def _use_one_thread() -> None:
+    """Unless the user says otherwise. On a busy machine, BLAS threads that wait for each other slow a run tenfold."""
+    names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    if not any(name in os.environ for name in names):
+        os.environ.update(dict.fromkeys(names, "1"))  # for the libraries that are not loaded yet
+        threadpool_limits(1)
+
+
 def main() -> None:
+    _use_one_thread()
     # A polite kill must also leave the boards safe and the run file closed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:

@@ -1,5 +1,7 @@
 """Requirements on sources, receivers and the channel. A check of one link takes its direction."""
 
+import itertools
+
 import numpy as np
 from hypothesis import strategies as st
 
@@ -10,6 +12,10 @@ from milac_hw.conformance.strategies import bursts
 from milac_hw.maths._arrays import Array
 from milac_hw.maths._model import through_stages
 from milac_hw.setup._channels import statistics
+
+# A trained combiner and a strong fade give the receiver about this much more amplitude than a random board does.
+_COMBINER_GAIN = 4
+_BLOCKS_TO_DIFFER = 30
 
 
 def identities(trial: Trial, _: str) -> None:
@@ -31,8 +37,7 @@ def _path(trial: Trial, direction: str) -> Path:
 def linearity(trial: Trial, direction: str) -> None:
     path = _path(trial, direction)
     if direction == "uplink":
-        # A trained combiner and a strong fade put about this much more into the receiver than a random board does.
-        path.amplify(4)
+        path.amplify(_COMBINER_GAIN)
 
     def check(x: Array, y: Array, a: complex) -> None:
         expected = path.averaged(x) * a + path.averaged(y) * 0.5
@@ -116,15 +121,19 @@ def channel_blocks(trial: Trial, _: str) -> None:
     if (count := 1000 if snapshots is None else len(snapshots)) < 2:
         raise LackError("the channel has only one snapshot")
 
-    def check(block: int) -> None:
-        seen = []
-        for index in (block, block + 1, block):
-            emulator.set_block(index)
-            seen.append(path.response())
-        expect_close("the same block gave another channel", seen[0], seen[2], trial.tolerance)
-        if snapshots is None and not seen[0].differs(seen[1], trial.tolerance):
-            raise BreachError(
-                "the next block gave the same channel", f"anything but {seen[0].values[0, 0]:.4g}", seen[1].values[0, 0]
-            )
+    def channel(block: int) -> Reading:
+        emulator.set_block(block)
+        return path.response()
 
+    def check(block: int) -> None:
+        first, following, again = channel(block), channel(block + 1), channel(block)
+        expect_close("the same block gave another channel", first, again, trial.tolerance)
+        # A draw h is as likely as −h, so at most half of them come near a channel that is clearly not zero.
+        others = itertools.chain([following], map(channel, range(block + 2, block + _BLOCKS_TO_DIFFER + 1)))
+        visible = snapshots is None and first.differs(Reading(0 * first.values, first.variance), trial.tolerance)
+        if visible and not any(first.differs(other, trial.tolerance) for other in others):
+            what = f"the next {_BLOCKS_TO_DIFFER} blocks gave the same channel"
+            raise BreachError(what, f"anything but {first.values[0, 0]:.4g}", following.values[0, 0])
+
+    path.amplify(_COMBINER_GAIN)
     trial.for_all(check, block=st.integers(0, count - 2))
