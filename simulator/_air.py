@@ -8,7 +8,7 @@ import numpy as np
 
 from milac_hw._errors import InputError
 from milac_hw.devices._capabilities import ChannelEmulator, Probe
-from milac_hw.maths._arrays import Array, complex_normal, watts
+from milac_hw.maths._arrays import Array, watts
 from milac_hw.maths._estimation import noise_factor
 from milac_hw.maths._network import radiated_power
 from milac_hw.maths._random import BlockStream, Purpose
@@ -67,7 +67,7 @@ class Air(ChannelEmulator, Probe):
             self._channel[:, group.users] = group.basis @ virtual_channel(group, draws, self._gains).T
 
     def _draw(self, purpose: Purpose, shape: tuple[int, ...]) -> Array:
-        return complex_normal(self._streams[purpose].rng, shape)
+        return self._streams[purpose].draw(shape)
 
     def _through(self, chains: ChainResponse | None, symbols: Array) -> Array:
         return symbols if chains is None else chains.apply(symbols, self._setup.system.symbol_rate_hz)

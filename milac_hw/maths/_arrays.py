@@ -60,12 +60,6 @@ def orthonormal_span(matrix: Array, tolerance: float = 1e-12) -> Array:
     return span
 
 
-def as_complex_normal(pairs: Array) -> Array:
-    """Turn real unit Gaussians (..., 2) into circular ones, in place."""
-    pairs *= math.sqrt(0.5)
-    return pairs.view(np.complex128)[..., 0]
-
-
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Circular Gaussian draws of unit variance."""
-    return as_complex_normal(rng.standard_normal((*shape, 2)))
+    return (math.sqrt(0.5) * rng.standard_normal((*shape, 2))).view(np.complex128)[..., 0]

@@ -66,11 +66,11 @@ class BatchedStudy:
     def draw(self, start: int, stop: int) -> tuple[list[Array], list[Array]]:
         """For each group, its users' virtual channels and the noise on their despread pilots."""
         plan, subspace = self.plan, self.plan.subspace
-        draws = self._channel_stream.complex_normals(start, stop, channel_shape(subspace.groups))
+        draws = self._channel_stream.first_draws(start, stop, channel_shape(subspace.groups))
         channels = [virtual_channel(group, draws, plan.path_gains) for group in subspace.groups]
         if plan.setup.training.estimator == "perfect":
             return channels, []
-        noise = self._noise_stream.complex_normals(start, stop, (subspace.dimension, plan.setup.system.users))
+        noise = self._noise_stream.first_draws(start, stop, (subspace.dimension, plan.setup.system.users))
         for rows, factor in self._straddling:
             noise[:, rows] = factor @ noise[:, rows]
         despreader = math.sqrt(plan.noise_w) * self.estimator.despreader

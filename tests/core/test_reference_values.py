@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 
 from milac_hw import load_setup, make_plan, maths
+from milac_hw.maths._random import BlockStream, Purpose
 from milac_hw.studies import sweep
 from support import run_blocks
 
@@ -70,3 +72,12 @@ def test_rzf_sum_rates_of_the_milac_authors_script():
 def test_a_passive_cascade_reflects_most_of_its_input(groups, radiated_db):
     station, _ = run_blocks("paper", 5, channel__groups=groups)
     assert -station.summary()["amplifier_gain_db"] == pytest.approx(radiated_db, abs=3)
+
+
+def test_the_twins_draws_are_independent_circular_gaussians():
+    draws = BlockStream(1, Purpose.CHANNEL).first_draws(0, 1000, (1000,))
+    for part in (draws.real, draws.imag, (draws * np.exp(0.7j)).real):
+        assert scipy.stats.kstest(np.sqrt(2) * part.ravel(), "norm").pvalue > 0.001
+    assert np.mean(np.abs(draws) ** 2 > 9) == pytest.approx(np.exp(-9), rel=0.3)
+    for product in (draws**2, draws[1:] * draws[:-1].conj(), draws[:, 1:] * draws[:, :-1].conj()):
+        assert abs(product.mean()) < 0.004
