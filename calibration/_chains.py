@@ -63,7 +63,7 @@ def measure_chains(plan: Plan, bench: Bench, models: Mapping[str, BoardModel]) -
         for name, codes in states.items():
             bench.boards[name].store(0, codes)
             bench.boards[name].select(0)
-        reflections.append(through_stages([(models[name], states[name]) for name in stages], plan.antennas).reflection)
+        reflections.append(through_stages([(models[name], states[name]) for name in stages], plan.array).reflection)
         heard = _spectrum(loopback.capture(burst, level_w).symbols) / tones
         responses.append(heard.reshape(chains, -1, chains).swapaxes(1, 2))
         if bench.uplink_source is not None:

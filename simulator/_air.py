@@ -8,9 +8,9 @@ import numpy as np
 
 from milac_hw._errors import InputError
 from milac_hw.devices._capabilities import ChannelEmulator, Probe
-from milac_hw.maths._arrays import Array, watts
+from milac_hw.maths._arrays import Array, energy, watts
 from milac_hw.maths._estimation import noise_factor
-from milac_hw.maths._network import radiated_power
+from milac_hw.maths._network import array_load
 from milac_hw.maths._random import BlockStream, Purpose
 from milac_hw.maths._signals import ChainResponse
 from milac_hw.maths._statistics import channel_shape, virtual_channel
@@ -35,6 +35,7 @@ class Air(ChannelEmulator, Probe):
         self.uplink_chains, self.downlink_chains = chains
         self._statistics, self._gains = statistics(setup), path_gains(setup, seed)
         self._antennas = antenna_scattering(setup)
+        self._array = array_load(self._antennas)
         self._noise = math.sqrt(watts(setup.system.noise_dbm))
         stated = (setup.twin.receiver_noise_dbm, setup.system.receiver_noise_dbm)
         self._own_noise = next((math.sqrt(watts(level)) for level in stated if level is not None), 0.0)
@@ -72,6 +73,10 @@ class Air(ChannelEmulator, Probe):
     def _through(self, chains: ChainResponse | None, symbols: Array) -> Array:
         return symbols if chains is None else chains.apply(symbols, self._setup.system.symbol_rate_hz)
 
+    def _from_air(self, waves: Array) -> Array:
+        """What leaves the antennas' ports. By reciprocity it is the transpose of radiating."""
+        return waves if self._array.through is None else self._array.through.T @ waves
+
     def _receive(self, waves: Array) -> Array:
         """What the RF chains deliver when `waves` leave the main board along with the antennas' noise."""
         noise = self._noise * self._draw(Purpose.UPLINK_NOISE, waves.shape)
@@ -79,8 +84,11 @@ class Air(ChannelEmulator, Probe):
             # M noise sources seen through L chains are drawn as L, with the same covariance.
             solved = self._boards["main"].solve(self._antennas, reverse=True)
             if solved not in self._noise_factors:
-                self._noise_factors[solved] = noise_factor(solved.through.T @ solved.through.conj())
+                through = self._array.forward(solved.through)
+                self._noise_factors[solved] = noise_factor(through.T @ through.conj())
             noise = self._noise_factors[solved] @ noise
+        else:
+            noise = self._from_air(noise)
         if self._own_noise:
             noise += self._own_noise * self._draw(Purpose.RECEIVER_NOISE, waves.shape)
         return self._through(self.uplink_chains, waves + noise)
@@ -88,9 +96,9 @@ class Air(ChannelEmulator, Probe):
     def uplink(self, symbols: Array) -> Array:
         """From the users to the RF chains."""
         if "main" not in self._boards:
-            return self._receive(self._channel @ symbols)
+            return self._receive(self._from_air(self._channel) @ symbols)
         combiner = self._boards["main"].solve(self._antennas, reverse=True).through.T
-        return self._receive((combiner @ self._channel) @ symbols)
+        return self._receive((combiner @ self._from_air(self._channel)) @ symbols)
 
     def loopback(self, symbols: Array) -> Array:
         """What the first downlink board reflects into the RF chains' own receivers."""
@@ -106,7 +114,7 @@ class Air(ChannelEmulator, Probe):
 
     def to_users(self, symbols: Array) -> Array:
         """From the RF chains to the users."""
-        response = self._channel.T
+        response = self._from_air(self._channel).T
         for stage in reversed(self._downlink_stages()):
             response = response @ stage.through
         received = response @ self._through(self.downlink_chains, symbols)
@@ -119,4 +127,5 @@ class Air(ChannelEmulator, Probe):
         waves = drive if self.downlink_chains is None else self.downlink_chains.gains[:, None] * drive
         for stage in self._downlink_stages():
             waves = stage.through @ waves
-        return self._channel.T @ waves, radiated_power(waves, self._antennas)
+        waves = self._array.forward(waves)
+        return self._channel.T @ waves, energy(waves)

@@ -64,7 +64,7 @@ def whole_loop(trial: Trial, _: str) -> None:
         block, trial.examples = station.run_block(), trial.examples + 1
         posteriors, whitened, terms = _posteriors(station, block.captures)
         stages = [(plan.models[name], station.precoder.sent[name, slot]) for name, slot in plan.downlink_places]
-        beams = through_stages(stages, plan.antennas).forward(block.drive)
+        beams = through_stages(stages, plan.array).forward(block.drive)
         heard = downlink.response(block.drive, plan.subspace.antennas / users)
         pilots, count = pilots + whitened, count + terms
         surprise += _surprise(posteriors, beams, heard.values, heard.variance, trial.tolerance)

@@ -15,7 +15,7 @@ from milac_hw.devices._capabilities import connections
 from milac_hw.maths._arrays import Array, energy, power
 from milac_hw.maths._estimation import dft_pilots
 from milac_hw.maths._model import Configuration
-from milac_hw.maths._network import Load, terminate
+from milac_hw.maths._network import terminate
 
 _SYMBOLS = 1024
 _MOST_CONNECTIONS = 16
@@ -129,7 +129,7 @@ class Uplink:
 
     def __init__(self, trial: Trial) -> None:
         self.path, self._model = Path(trial, "uplink"), need(trial.plan.models.get("main"), "board")
-        self._antennas, topology = trial.plan.antennas, self._model.topology
+        self._array, topology = trial.plan.array, self._model.topology
         combiners, readings = [], []
         for offset in range(math.ceil(1.5 * topology.outputs / topology.inputs) + 2):
             apply(trial, "main", configuration := _configuration(trial.bench.boards["main"].info, trial.seed + offset))
@@ -142,7 +142,7 @@ class Uplink:
 
     def _combiner(self, configuration: Configuration) -> Array:
         s = self._model.scattering(configuration)
-        return terminate(s.T, self._model.topology.inputs, Load(self._antennas))[1].T
+        return terminate(s.T, self._model.topology.inputs, self._array)[1].T
 
     def through(self, combiner: Array, tolerance: float) -> Reading:
         """combiner·H·amplitudes. The model's own error spreads through the fit as noise does."""

@@ -115,6 +115,8 @@ def open_bench(setup: Setup, seed: int = 1) -> Iterator[Bench]:
     returns a context manager for a `Bench`.
     """
     check_seed(seed)
+    if not isinstance(setup, Setup):
+        raise InputError(f"open_bench takes a Setup; pass it load_setup({setup!r})")
     with load_entry_point("milac_hw.backends", setup.backend, "back end")(setup, seed) as bench:
         try:
             yield bench

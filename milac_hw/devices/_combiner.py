@@ -9,7 +9,6 @@ from milac_hw.devices._milac import Milac
 from milac_hw.maths._arrays import Array, power, watts
 from milac_hw.maths._estimation import Observation
 from milac_hw.maths._model import Configuration
-from milac_hw.maths._network import Load
 from milac_hw.maths._values import one_way_cells
 from milac_hw.setup._plan import Plan
 
@@ -33,9 +32,10 @@ class TrainingCombiner(Milac):
         self.observation: Observation | None = None
         if basis is None:
             self.levels_w = [plan.noise_w * (1 + self._receiver_noise + plan.snr)]
-            if self._receiver_noise:
+            if self._receiver_noise or plan.antennas is not None:
                 identity = np.eye(system.antennas)
-                self.observation = Observation(identity, (1 + self._receiver_noise) * identity)
+                self.digital = (digital := plan.array.undo(identity).T)[None]
+                self.observation = Observation(identity, identity + self._receiver_noise * digital @ digital.conj().T)
         else:
             self._design(basis)
 
@@ -49,9 +49,11 @@ class TrainingCombiner(Milac):
             self.observation = Observation(np.empty(basis.T.shape, complex), np.zeros((dimension, dimension), complex))
         for frame in range(plan.frames):
             rows = slice(frame * chains, (frame + 1) * chains)
-            result = self._synthesise("main", basis[:, rows].conj(), Load(plan.antennas), mixing, thorough=True)
+            result = self._synthesise("main", basis[:, rows].conj(), plan.array, mixing, thorough=True)
             # A reciprocal board that sends U* also receives through Uᴴ. An ideal one is turned round.
-            self._configurations.append(one_way_cells(result.realised, reverse=True) if ideal else result.configuration)
+            self._configurations.append(
+                one_way_cells(plan.array.undo(result.realised), reverse=True) if ideal else result.configuration
+            )
             digital = result.digital.T
             self.digital[frame, : len(digital)] = digital
             self.levels_w.append(self._level_w(result.realised.T))

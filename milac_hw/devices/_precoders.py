@@ -12,7 +12,7 @@ from milac_hw.devices._board import Board
 from milac_hw.devices._milac import Milac
 from milac_hw.maths._arrays import Array, decibels, energy, orthonormal_span
 from milac_hw.maths._model import Configuration
-from milac_hw.maths._network import Load, radiated_power, terminate
+from milac_hw.maths._network import Load, terminate
 from milac_hw.maths._precoding import (
     InvertingStage,
     check_paper_form,
@@ -88,22 +88,19 @@ class Precoder(Milac):
         mixing = user_mixing(user_gram, plan.setup.precoding.method, plan.regularisation)
         if stage is None:
             wanted = (channel.conj() if subspace.gram is None else subspace.gram @ channel.conj()) @ mixing
+            wanted = plan.array.undo(wanted) if self.place[0] == "main" else wanted
             norm = float(np.linalg.norm(wanted, 2)) or 1.0
             cells, gain = one_way_cells(wanted / norm), onward_gain / (2 * norm)
         else:
             if plan.setup.precoding.form == "paper":
                 check_paper_form(user_gram, plan.regularisation)
             cells, gain = stage.cells(channel), onward_gain * stage.gain
-        if plan.antennas is None:
-            unnormalised = float(precoder_energy(user_gram, mixing))
-        else:
-            unnormalised = radiated_power(subspace.expand(channel).conj() @ mixing, plan.antennas)
-        radiated = 4 * gain**2 * unnormalised
+        radiated = 4 * gain**2 * float(precoder_energy(user_gram, mixing))
         drive = self._scale(radiated) * identity(plan.chains)
         loss_db = decibels(plan.chains / radiated)
         return Precoding(drive, loss_db, loss_db, cells, gain)
 
-    def _real(self, channel: Array, load: Load, to_antennas: Array | None) -> Precoding:
+    def _real(self, channel: Array, load: Load) -> Precoding:
         """Meet the channel's span on the board, then precode digitally for what the board really gives."""
         plan = self.plan
         if plan.setup.board.mixing == "full":
@@ -114,10 +111,7 @@ class Precoder(Milac):
         else:
             result = self._synthesise(self.place[0], self._precoder(channel), load, "phase", thorough=False)
             digital = result.digital
-        waves = result.realised @ digital
-        if plan.antennas is not None and to_antennas is not None:
-            waves = to_antennas @ waves
-        drive = self._scale(radiated_power(waves, plan.antennas)) * digital
+        drive = self._scale(energy(result.realised @ digital)) * digital
         gain_db = decibels(energy(drive) / plan.transmit_w)
         return Precoding(
             drive, gain_db, result.insertion_loss_db, result.configuration, None, result.error_db, result.advice
@@ -129,7 +123,7 @@ class DigitalPrecoder(Precoder):
 
     def design(self, estimate: Array) -> Precoding:
         wanted = self._precoder(estimate)
-        drive = self._scale(radiated_power(wanted, self.plan.antennas)) * wanted
+        drive = self._scale(energy(wanted)) * self.plan.array.undo(wanted)
         return Precoding(drive, decibels(energy(drive) / self.plan.transmit_w), 0.0)
 
 
@@ -146,7 +140,7 @@ class SinglePrecoder(Precoder):
         channel = self.plan.subspace.expand(estimate)
         if self.plan.setup.board.cell == "ideal":
             return self._ideal(channel, Subspace("digital", self.plan.subspace.groups, None), self._inverting, 1.0)
-        return self._real(channel, Load(self.plan.antennas), None)
+        return self._real(channel, self.plan.array)
 
 
 class CascadePrecoder(Precoder):
@@ -175,18 +169,21 @@ class CascadePrecoder(Precoder):
             return one_way_cells(b, output_p=1.0)
         # Rounding in an ill-conditioned Γ⁻¹ must not lift ‖S‖₂ above 1.
         self._onward_gain = math.sqrt(smallest) * (1 - 1e-14 * (largest / smallest - 1))
+        if self.plan.antennas is not None:
+            b = self.plan.array.undo(b)
+            self._onward_gain = 1 / float(np.linalg.norm(b, 2))
         return one_way_cells(b * self._onward_gain)
 
     def _real_stage_b(self, basis: Array) -> Configuration:
         """Stage A can absorb any mixing, so B needs only the span. A then sees B's reflections."""
-        antennas = Load(self.plan.antennas)
+        antennas = self.plan.array
         result = self._synthesise("stage_b", orthonormal_span(basis.conj()), antennas, "full", thorough=True)
         if result.advice:
             self.advice.append(f"stage B: {result.advice}")
         s = self.plan.models["stage_b"].scattering(result.configuration)
         reflection, through = terminate(s, basis.shape[1], antennas)
-        self._beams, reduced = np.linalg.qr(through)
-        self._load, self._to_beams = Load(reflection, reduced), self._beams.T @ basis
+        beams, reduced = np.linalg.qr(through)
+        self._load, self._to_beams = Load(reflection, reduced), beams.T @ basis
         return result.configuration
 
     def prepare(self) -> None:
@@ -202,7 +199,7 @@ class CascadePrecoder(Precoder):
     def design(self, estimate: Array) -> Precoding:
         if self._is_ideal:
             return self._ideal(estimate, self.plan.subspace, self._inverting, self._onward_gain)
-        return self._real(self._to_beams @ estimate, self._load, self._beams)
+        return self._real(self._to_beams @ estimate, self._load)
 
 
 def make_precoder(plan: Plan, boards: Mapping[str, Board]) -> Precoder:

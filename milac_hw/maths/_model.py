@@ -108,9 +108,8 @@ class BoardModel:
         return behind_lines(s_from_y(self.admittance(configuration)), self.lines)
 
 
-def through_stages(stages: Sequence[tuple[BoardModel, Configuration]], antennas: Array | None) -> Load:
-    """Boards in cascade, from the RF chains' side to the antennas, as the chains see them."""
-    load = Load(antennas)
+def through_stages(stages: Sequence[tuple[BoardModel, Configuration]], load: Load) -> Load:
+    """Boards in cascade, from the RF chains' side to the antennas' `load`, as the chains see them."""
     for model, configuration in reversed(stages):
         load = Load(*terminate(model.scattering(configuration), model.topology.inputs, load))
     return load

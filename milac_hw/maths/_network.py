@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from milac_hw._errors import InputError
-from milac_hw.maths._arrays import Array, energy, hermitian, solve
+from milac_hw.maths._arrays import Array, hermitian, solve
 
 Y0 = 1 / 50
 
@@ -108,8 +108,8 @@ def is_stable(y: Array) -> Array:
 class Load:
     """Whatever follows a board's outputs, for the waves `a` that enter it.
 
-    `reflection @ a` comes back and `through @ a` reaches the antennas. None stands for no
-    reflection, and for the antennas themselves.
+    `reflection @ a` comes back and `through @ a` goes on. None stands for no reflection, and for
+    the waves `a` themselves.
     """
 
     reflection: Array | None = None
@@ -117,6 +117,10 @@ class Load:
 
     def forward(self, waves: Array) -> Array:
         return waves if self.through is None else self.through @ waves
+
+    def undo(self, waves: Array) -> Array:
+        """What must enter for `waves` to go on, in the least-squares sense."""
+        return waves if self.through is None else np.linalg.lstsq(self.through, waves, rcond=1e-10)[0]
 
     def admittance(self, ports: int) -> Array:
         """The load's admittance matrix over Y0."""
@@ -132,6 +136,9 @@ def terminate(s: Array, inputs: int, load: Load) -> tuple[Array, Array]:
     return s11 + s12 @ load.reflection @ leaving, load.forward(leaving)
 
 
-def radiated_power(waves: Array, antennas: Array | None) -> float:
-    """Power that leaves an array with scattering matrix `antennas`, summed over the columns."""
-    return energy(waves) - (0.0 if antennas is None else energy(antennas @ waves))
+def array_load(s: Array | None) -> Load:
+    """A lossless array of scattering matrix `s`. It radiates the waves (I − SᴴS)^½·a, on which the channel acts."""
+    if s is None:
+        return Load()
+    _, singular, right = np.linalg.svd(s)
+    return Load(s, (hermitian(right) * np.sqrt(1 - singular**2)) @ right)

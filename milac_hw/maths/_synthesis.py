@@ -23,7 +23,7 @@ class Synthesis:
 
     `realised` (M, inputs) is the transmission S21 to the antennas, under load. `digital`
     (inputs, streams) belongs on the RF chains. `error_db` is ‖realised·digital − target‖² over
-    ‖target‖², and `insertion_loss_db` is ‖digital‖² over ‖realised·digital‖². `saturated` lists
+    ‖target‖², and `insertion_loss_db` is ‖digital‖² over the power delivered. `saturated` lists
     the cells at an end of their range. `advice` is None where the target was reached.
     """
 
@@ -47,23 +47,29 @@ def digital_matrix(realised: Array, target: Array, mixing: str) -> Array:
     return diagonal
 
 
-def _predict(model: BoardModel, configuration: Configuration, target: Array, mixing: str, load: Load) -> Synthesis:
-    _, realised = terminate(model.scattering(configuration), model.topology.inputs, load)
-    digital = digital_matrix(realised, target, mixing)
-    achieved = realised @ digital
-    error_db = decibels(energy(achieved - target) / energy(target))
-    loss_db = decibels(energy(digital)) - decibels(energy(achieved)) if achieved.any() else -decibels(0)
+def _achieved(configuration: Configuration, realised: Array, digital: Array, target: Array, load: Load) -> Synthesis:
+    waves = realised @ digital
+    delivered = energy(waves)
+    if load.through is None and load.reflection is not None:
+        delivered -= energy(load.reflection @ waves)
+    error_db = decibels(energy(waves - target) / energy(target))
+    loss_db = decibels(energy(digital)) - decibels(delivered) if waves.any() else -decibels(0)
     return Synthesis(configuration, realised, digital, error_db, loss_db, np.zeros(0, int))
 
 
-def _ideal(model: BoardModel, target: Array) -> Synthesis:
-    norm = float(np.linalg.norm(target, 2))
-    realised = np.zeros((len(target), model.topology.inputs), complex)
-    realised[:, : target.shape[1]] = target / norm
-    cells = one_way_cells(realised)
+def _predict(model: BoardModel, configuration: Configuration, target: Array, mixing: str, load: Load) -> Synthesis:
+    _, realised = terminate(model.scattering(configuration), model.topology.inputs, load)
+    return _achieved(configuration, realised, digital_matrix(realised, target, mixing), target, load)
+
+
+def _ideal(model: BoardModel, target: Array, load: Load) -> Synthesis:
+    """Its outputs are matched, so what the load reflects never returns."""
+    wanted = load.undo(target)
+    norm = float(np.linalg.norm(wanted, 2)) or 1.0
+    s21 = np.zeros((len(wanted), model.topology.inputs), complex)
+    s21[:, : target.shape[1]] = wanted / norm
     digital = norm * np.eye(model.topology.inputs, target.shape[1], dtype=complex)
-    loss_db = decibels(energy(digital) / energy(target))
-    return Synthesis(cells, realised, digital, decibels(0), loss_db, np.zeros(0, int))
+    return _achieved(one_way_cells(s21), load.forward(s21), digital, target, load)
 
 
 def _lossless(model: BoardModel, target: Array, mixing: str, load: Load) -> Synthesis:
@@ -102,7 +108,7 @@ def _advice(model: BoardModel, result: Synthesis, mixing: str) -> str | None:
         remedies.append('mixing = "full"')
     if model.curves is not None:
         if len(result.saturated):
-            remedies.append(f"a wider tuning range ({len(result.saturated)} cells are at a limit)")
+            remedies.append(f"a wider tuning range (cells at a limit: {len(result.saturated)})")
         if model.curves.max_code < 255:
             remedies.append("more bits")
         if model.curves.shared.real.any():
@@ -159,6 +165,4 @@ def synthesise(
     if model.cell == "lossless":
         result = _lossless(model, target, mixing, load)
         return attrs.evolve(result, advice=_advice(model, result, mixing))
-    if load.through is not None:
-        raise InputError("an ideal board is not solved against a next stage: its outputs are matched")
-    return _ideal(model, target)
+    return _ideal(model, target, load)

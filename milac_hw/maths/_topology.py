@@ -56,6 +56,8 @@ class Topology:
         unique, counts = np.unique(pairs, axis=0, return_counts=True)
         if counts.max() > 1:
             raise InputError(f"board.cells lists the cell {(unique[counts.argmax()] + 1).tolist()} twice")
+        if not ((pairs[:, 0] < self.inputs) & (pairs[:, 1] >= self.inputs)).any():
+            raise InputError(f"board.cells has no cell that joins an input (ports 1 to {self.inputs}) to an output")
         return pairs
 
     def name(self, cell: int) -> str:

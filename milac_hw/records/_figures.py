@@ -68,13 +68,11 @@ def users_figure(sinrs: Array) -> "Figure":
 
 
 def _beams(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Configuration]) -> Array:
-    """The waves at the antennas, from the models of real boards. Ideal ones give W itself."""
-    if not plan.models:
-        return block.drive
-    if plan.setup.board.cell == "ideal":
+    """The radiated waves, from the models of real boards. Ideal ones give W itself."""
+    if plan.models and plan.setup.board.cell == "ideal":
         return precoder(plan.subspace.expand(block.estimate), plan.setup.precoding.method, plan.regularisation)
     stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
-    return through_stages(stages, plan.antennas).forward(block.drive)
+    return through_stages(stages, plan.array).forward(block.drive)
 
 
 def beams_figure(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Configuration]) -> "Figure":

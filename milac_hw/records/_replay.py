@@ -7,7 +7,6 @@ from milac_hw._errors import InputError
 from milac_hw.control._station import estimation_error
 from milac_hw.devices._combiner import stack_frames
 from milac_hw.maths._arrays import Array, decibels, energy
-from milac_hw.maths._network import radiated_power
 from milac_hw.maths._precoding import precoder, sinr, sum_rate
 from milac_hw.records._reader import Run, require_blocks
 
@@ -45,7 +44,7 @@ def replay(run: Run, estimator: str | None = None) -> Replay:
         if block.channel is not None:
             error, truth = error + estimation_error(plan, estimate, block.channel), truth + energy(block.channel)
             beams = precoder(plan.subspace.expand(estimate), plan.setup.precoding.method, plan.regularisation)
-            noise_w = plan.noise_w * radiated_power(beams, plan.antennas) / plan.transmit_w
+            noise_w = plan.noise_w * energy(beams) / plan.transmit_w
             rates.append(sum_rate(sinr(block.channel.T @ beams, noise_w)))
     return Replay(
         estimator,

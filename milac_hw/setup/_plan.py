@@ -9,6 +9,7 @@ from milac_hw._errors import InputError
 from milac_hw.maths._arrays import Array, watts
 from milac_hw.maths._estimation import Estimator, Observation, frame_count
 from milac_hw.maths._model import BoardModel
+from milac_hw.maths._network import Load, array_load
 from milac_hw.maths._operations import Operations, count_operations
 from milac_hw.maths._statistics import Subspace
 from milac_hw.setup._boards import antenna_scattering, drawn_models
@@ -28,6 +29,11 @@ class Plan:
     models: Mapping[str, BoardModel]
     antennas: Array | None = None
     calibration: Calibration | None = None
+
+    @functools.cached_property
+    def array(self) -> Load:
+        """What the antennas reflect and radiate."""
+        return array_load(self.antennas)
 
     @functools.cached_property
     def noise_w(self) -> float:

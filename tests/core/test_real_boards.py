@@ -147,7 +147,13 @@ def test_synthesis_allows_for_coupled_antennas(cell):
 
 
 @pytest.mark.parametrize(
-    "keys", [{}, {"board__cell": "ideal"}, {"board__cell": "ideal", "precoding__architecture": "cascade"}]
+    "keys",
+    [
+        {},
+        {"board__cell": "ideal"},
+        {"board__cell": "ideal", "precoding__architecture": "cascade"},
+        {"training__scheme": "digital"},
+    ],
 )
 def test_the_loop_radiates_its_power_through_coupled_antennas(keys):
     setup = load_setup("desk", {"system.antennas_file": write_network("array.s4p", coupled_array(4))})
@@ -168,3 +174,25 @@ def test_the_loop_radiates_its_power_through_coupled_antennas(keys):
 def test_bad_boards_are_refused(keys, message):
     with pytest.raises(InputError, match=message):
         run_blocks(load_setup("desk", keys))
+
+
+@pytest.mark.parametrize("keys", [{"training__scheme": "digital"}, {}, {"precoding__architecture": "cascade"}])
+@pytest.mark.parametrize("cell", ["ideal", "lossless"])
+def test_a_coupled_array_gives_no_free_power(cell, keys):
+    path = write_network("array.s4p", coupled_array(4))
+
+    def summary(file, estimator):
+        station, _ = run_blocks(
+            "desk", board__cell=cell, system__antennas_file=file, training__estimator=estimator, **keys
+        )
+        return station.summary()
+
+    assert summary(path, "perfect")["sum_rate"] == pytest.approx(summary(None, "perfect")["sum_rate"])
+    assert summary(path, "mmse")["nmse_theory_db"] == pytest.approx(summary(None, "mmse")["nmse_theory_db"])
+    assert summary(path, "mmse")["insertion_loss_db"] > -1e-9
+
+
+def test_a_uniform_mismatch_costs_a_digital_array_its_textbook_loss():
+    path = write_network("array.s4p", 0.7 * np.eye(4))
+    _, (block,) = run_blocks("desk", training__scheme="digital", system__antennas_file=path)
+    assert block.amplifier_gain_db == pytest.approx(-10 * np.log10(1 - 0.7**2))
