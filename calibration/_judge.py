@@ -10,6 +10,7 @@ from milac_hw.maths._model import BoardModel
 from milac_hw.setup._calibration import BoardCalibration
 
 _PASSIVE = 1.1
+_STANDS_OUT = 6.0
 
 
 def accuracy_db(predicted: Array, measured: Array) -> float:
@@ -37,6 +38,16 @@ def _evident_fault(measured: Array, needed_db: float) -> str | None:
     return None
 
 
+def _stray_states(board: BoardCalibration | None, states: Array, measured: Array) -> str | None:
+    if board is None:
+        return None
+    errors = power(board.model.scattering(states) - measured).sum(axis=(1, 2))
+    strays = np.flatnonzero(errors > _STANDS_OUT * np.median(errors)) + 1
+    if not 0 < len(strays) < UNSEEN_STATES:
+        return None
+    return f"these states disagree with the others: {', '.join(map(str, strays))}; measure them again"
+
+
 def fit_board(
     name: str, identity: str, drawn: BoardModel, states: Array, measured: Array, needed_db: float
 ) -> BoardCalibration:
@@ -54,9 +65,13 @@ def fit_board(
         board = None
     if board is not None and board.accuracy_db >= needed_db and accuracy_db(measured[0], measured[1]) < needed_db:
         return board
-    cause = _evident_fault(measured, needed_db) or (
-        "the measurements are clean but do not fit; check the order of the ports and of the bias lines, "
-        "and give any fixture that reflects with --fixture"
+    cause = (
+        _evident_fault(measured, needed_db)
+        or _stray_states(board, states, measured)
+        or (
+            "the measurements are clean but do not fit; check the order of the ports and of the bias lines, "
+            "and give any fixture that reflects with --fixture"
+        )
     )
     result = "fails" if board is None else f"predicts unseen states to {board.accuracy_db:.1f} dB"
     raise CheckError(

@@ -82,7 +82,7 @@ def _read_measurements(folder: Path, name: str, states: int, ports: int, frequen
             sweeps[place] = s
     measured = assemble(sweeps, states, ports)
     if len(missing := np.argwhere(np.isnan(measured)) + 1):
-        state, first, second = missing[0]
+        state, first, second = next((place for place in missing if place[1] != place[2]), missing[0])
         raise InputError(
             f"{folder} lacks measurements of {len(set(missing[:, 0]))} states: no file such as "
             f"{name}-{state:02d}.s{ports}p holds ports {first} and {second} of state {state}"

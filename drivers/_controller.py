@@ -124,8 +124,9 @@ class ControllerBoard(Linked, Board):
         self._link.write("*RST", extra_s=self._settling_s)
 
     def bad_commands(self) -> dict[str, Callable[[], None]]:
-        """Each would give the safe state if it were obeyed."""
+        """Each would give the safe state, or change nothing, if it were obeyed."""
         beyond = np.array([(self._cells, 0)], self._record).tobytes()
+        unordered = np.array([(1, 0), (0, 0)], self._record).tobytes()
         messages: dict[str, Message] = {
             "an unknown command": "BOARD:NONSENSE",
             "an upload with a wrong checksum": ("SLOT:DATA 0,1,", b""),
@@ -134,4 +135,11 @@ class ControllerBoard(Linked, Board):
             "an upload to a cell that does not exist": ("SLOT:DATA 0,0,", beyond),
             "a switch to a slot that does not exist": f"SLOT:SEL {self.info.slots},0",
         }
+        messages["an upload of cells out of order"] = ("SLOT:DATA 0,0,", unordered)
+        for slot, contents in list(self._slots.items())[:1]:
+            messages["a switch with a wrong checksum"] = f"SLOT:SEL {slot},{contents.checksum ^ 1}"
+            messages["a patch with a wrong checksum"] = (f"SLOT:PATC {slot},{contents.checksum ^ 1},", b"")
+        if (empty := self.info.slots - 1) not in self._slots:
+            messages["a switch to an empty slot"] = f"SLOT:SEL {empty},0"
+            messages["a patch of an empty slot"] = (f"SLOT:PATC {empty},0,", b"")
         return {name: functools.partial(self._link.write, message) for name, message in messages.items()}

@@ -23,6 +23,7 @@ _PAUSES = (0, 0, 0.25, 0.5, 1)
 _FIRST_CONTACTS = 3
 _MOST_ERRORS = 64
 _MOST_READS = 5
+_GARBLED = "a garbled reply"
 _ERROR_BITS = 0b111100  # of the event status register: query, device, execution and command errors
 _IDENTITY = re.compile(rb"[A-Za-z]{2}[ -~]*|[A-Za-z][ -~]*,[ -~]*")
 
@@ -49,7 +50,7 @@ def _brief(data: bytes) -> str:
 def _cause(error: Exception) -> str:
     if isinstance(error, TimeoutError):
         return "no complete reply in time"
-    return f"a garbled reply, {error}" if isinstance(error, ValueError) else str(getattr(error, "strerror", 0) or error)
+    return f"{_GARBLED}, {error}" if isinstance(error, ValueError) else str(getattr(error, "strerror", 0) or error)
 
 
 class Link:
@@ -206,7 +207,8 @@ class Link:
                             _log.warning("%s: %s: %s", self.name, command, cause)
                         if under_way and not repeatable:
                             raise InstrumentError(f"{self.name}: {command}: {cause}; not safe to repeat") from None
-        raise InstrumentError(f"{self.name}: {command}: {cause}; check its power, cable and address")
+        suspects = "cable and firmware" if cause.startswith(_GARBLED) else "power, cable and address"
+        raise InstrumentError(f"{self.name}: {command}: {cause}; check its {suspects}")
 
     def _drop(self) -> None:
         if self._reader is not None:

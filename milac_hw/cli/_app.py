@@ -9,13 +9,30 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 from threadpoolctl import threadpool_limits
+from typer.core import TyperGroup
 
 from milac_hw._errors import InputError, MilacError
 from milac_hw._version import __version__
 from milac_hw.cli import _calibrate, _conform, _files, _lab, _loop, _studies
 from milac_hw.cli._terminal import note, print_json, traffic_log
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """With --json, a mistyped option also gives its one JSON object."""
+        as_json = "--json" in ctx.args
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            # Typer's releases disagree on where the class of a usage error lives.
+            if as_json and hasattr(error, "format_message"):
+                print_json({"error": error.format_message()})
+            raise
+
+
+app = typer.Typer(
+    cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 
 def _show_version(wanted: bool) -> None:

@@ -75,11 +75,12 @@ def conform_command(
         repeat = shlex.join([*command, f"--only={result.requirement}"])
         details = result.explain() + f"\nrepeat: {repeat}" * (result.outcome == "failed")
         rows.append(attrs.asdict(result) | {"repeat": repeat, "details": details})
+    ok = counts["passed"] > 0 and not counts["failed"]
     if junit is not None:
         write_text(junit, _junit(f"milac conform {setup}", rows, counts))
     if as_json:
         totals = {outcome: counts[outcome] for outcome in ("passed", "failed", "skipped")}
-        print_json({"ok": not counts["failed"], **totals, "seed": seed, "bench": instruments, "results": rows})
+        print_json({"ok": ok, **totals, "seed": seed, "bench": instruments, "results": rows})
     else:
         marks = {"passed": "pass", "failed": "FAIL", "skipped": "skip"}
         print_table(
@@ -92,5 +93,5 @@ def conform_command(
         for row in (row for row in rows if row["outcome"] == "failed"):
             print(f"\n{row['requirement']} on {row['subject']}: " + row["details"].replace("\n", "\n  "))
         print(f"\n{counts['passed']} passed, {counts['failed']} failed, {counts['skipped']} skipped.")
-    if counts["failed"]:
+    if not ok:
         raise typer.Exit(1)

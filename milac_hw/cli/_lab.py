@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import zlib
 from pathlib import Path
 from typing import Annotated
 
@@ -27,7 +28,11 @@ from milac_hw.files._disk import read_text, refuse_existing, write_text
 from milac_hw.setup._loading import format_value, to_toml
 from milac_hw.simulator import DEFECTS, emulate
 
-_MARK = "# Written by milac emulate. These addresses hold only while it runs.\n"
+
+def _marked(text: str) -> str:
+    """The checksum tells an earlier lab's file, which may be replaced, from one that a user has edited."""
+    checksum = zlib.crc32(text.encode())
+    return f"# Written by milac emulate ({checksum:08x}). These addresses hold only while it runs.\n{text}"
 
 
 def emulate_command(
@@ -42,10 +47,12 @@ def emulate_command(
     as_json: Json = False,
 ) -> None:
     """Serve a virtual lab on loopback, until Ctrl-C."""
-    ours = write_setup.is_file() and read_text(write_setup).startswith(_MARK)
-    refuse_existing(write_setup, force or ours)
-    with contextlib.suppress(KeyboardInterrupt), emulate(setup_from(setup, overrides), seed, defect=defect) as lab:
-        write_text(write_setup, _MARK + to_toml(lab.setup))
+    loaded, before = setup_from(setup, overrides), read_text(write_setup) if write_setup.is_file() else ""
+    if before == _marked(before.partition("\n")[2]):
+        write_setup.unlink()
+    refuse_existing(write_setup, force)
+    with contextlib.suppress(KeyboardInterrupt), emulate(loaded, seed, defect=defect) as lab:
+        write_text(write_setup, _marked(to_toml(lab.setup)))
         instruments = lab.setup.instruments
         lines = [(role, f"{item['driver']} at {format_value(item['address'])}") for role, item in instruments.items()]
         show({"setup": str(write_setup), "defect": defect, "instruments": instruments}, lines, as_json)

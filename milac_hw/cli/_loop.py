@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from milac_hw._errors import InputError
 from milac_hw.calibration import trim
 from milac_hw.cli._terminal import (
     CalibrationOption,
@@ -32,7 +33,7 @@ from milac_hw.files._disk import refuse_existing, write_text
 from milac_hw.records._wording import summary_lines
 from milac_hw.records._writer import RunWriter
 from milac_hw.setup._channels import block_limit, check_block_count
-from milac_hw.setup._loading import BUILT_IN, to_toml
+from milac_hw.setup._loading import BUILT_IN, named_files, to_toml
 
 _DEFAULT_BLOCKS = 100
 
@@ -58,6 +59,8 @@ def run(
     """Train, estimate, precode and sound, block after block."""
     loaded = setup_from(setup, overrides, calibration)
     if out is not None:
+        if out.resolve() in {Path(name).resolve() for name in (setup, *named_files(loaded))}:
+            raise InputError(f"{out} is an input of this run; record to another file")
         refuse_existing(out, force)
     with contextlib.ExitStack() as stack:
         advance = stack.enter_context(progress_bar("blocks"))
@@ -75,7 +78,9 @@ def run(
                 advance(done, blocks)
         except BaseException as error:
             if writer is not None:
-                error.add_note(f"{writer.path} holds the {writer.blocks} finished blocks")
+                error.add_note(
+                    f"{writer.path} holds the {writer.blocks} finished blocks" if writer.blocks else "no block finished"
+                )
             raise
     summary = station.summary() | {"out": out and str(out)}
     show(summary, summary_lines(summary) + ([("Recorded in", str(out))] if out else []), as_json)
@@ -121,19 +126,22 @@ def compile_command(
     compiled = min(tried, key=lambda result: result.error_db) if tried else compile_matrix(wanted, loaded, board=board)
     files = [] if out is None else [str(path) for path in compiled.save(out, overwrite=force)]
     s = compiled.summary()
+    under_load = ", under the antennas' load" if loaded.system.antennas_file else ""
     size = f"{s['inputs']} inputs, {s['outputs']} outputs"
     lines = [
         (
             "Board",
             f"{size}, {compiled.model.cell} cells, {s['frequency_hz'] / 1e6:g} MHz",
         ),
-        ("Gain", f"{s['gain']:.6g}, in transfer · digital = gain · matrix"),
+        ("Gain", f"{s['gain']:.6g}, in transfer · digital = gain · matrix{under_load}"),
         ("Error", f"{s['error_db']:.1f} dB"),
         ("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"),
         ("Network", f"{'passive' if s['passive'] else 'active'}, {'stable' if s['stable'] else 'unstable'}"),
     ]
     if s["codes"] is not None:
         lines.append(("Cells at a limit", f"{len(s['saturated_cells'])} of {len(s['codes'])}"))
+    if tried and s["advice"] and loaded.board.calibration is None:
+        s["advice"] = "the board is too far from its drawing to be trimmed alone; calibrate it, and pass --calibration"
     if tried:
         s["measured_errors_db"] = [result.error_db for result in tried]
         lines.append(

@@ -36,7 +36,9 @@ def _values(text: str) -> list[Any]:
         start, step, stop = numbers if len(numbers) == 3 else (0, 0, 0)
         steps = (stop - start) / step if step else -1
         if not 0 <= steps < _MOST_VALUES or (steps < 1 and start != stop):
-            raise InputError(f"the range {text} must be START:STEP:STOP, such as -10:5:20")
+            raise InputError(
+                f"the range {text} must be START:STEP:STOP as in MATLAB, with the step second, such as -10:5:20"
+            )
         values = [start + index * step for index in range(math.floor(steps + 1e-9) + 1)]
         return [value if isinstance(value, int) else float(f"{value:.15g}") for value in values]
     whole = parse_value(text)

@@ -67,8 +67,12 @@ class Compiled:
         model = self.model
         names = ["cells.csv", f"network.s{model.topology.ports}p", "network.cir"]
         paths = [Path(folder, name) for name in names + ([] if model.cell == "ideal" else ["digital.csv"])]
+        # What an earlier board left would pass for a part of this one.
+        earlier = {*Path(folder).glob("network.s[0-9]*p"), Path(folder, "digital.csv")} - {*paths}
         for path in paths:
             refuse_existing(path, overwrite)
+        for path in earlier if paths[0].exists() else ():
+            path.unlink(missing_ok=True)
         self._write_cells(paths[0])
         comment = f"MiLAC: ports 1 to {model.topology.inputs} are the inputs"
         write_touchstone(paths[1], model.frequency_hz, self.scattering, comment)

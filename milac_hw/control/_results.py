@@ -53,6 +53,7 @@ class Block:
         return decibels(self.error_energy / self.channel_energy)
 
 
+_PLAUSIBLE_SNR_DB = 75
 _MEANS = (
     "sum_rate",
     "effective_sum_rate",
@@ -89,8 +90,15 @@ class Summary:
         plan, sums = self._plan, self._sums
         means = {name: total / self.blocks for name, total in sums.items()}
         advice = list(self._advice)
+        if (snr_db := decibels(plan.transmit_w * plan.path_gains.max() / plan.noise_w)) > _PLAUSIBLE_SNR_DB:
+            advice.append(
+                f"one antenna would give an SNR of {snr_db:.0f} dB; if the channel data is normalised, "
+                "or the path gain has lost its sign, set channel.path_gain_db"
+            )
         if self._block_advice:
-            advice.append(f"{sums['out_of_reach']:.0f} of {self.blocks} precoders, most lately: {self._block_advice}")
+            advice.append(
+                f"{sums['out_of_reach']:.0f} of {self.blocks} precoders fell short. The last: {self._block_advice}"
+            )
         known = sums.get("channel_energy")
         return {
             "blocks": self.blocks,

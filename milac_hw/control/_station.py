@@ -1,6 +1,7 @@
 """The controller: one block of training, estimation, precoding and sounding at a time."""
 
 import contextlib
+import logging
 import math
 import time
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from milac_hw.devices._bench import Bench, check_identity, required
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._precoders import Precoding, make_precoder
-from milac_hw.maths._arrays import Array, energy
+from milac_hw.maths._arrays import Array, decibels, energy, power
 from milac_hw.maths._estimation import dft_pilots
 from milac_hw.maths._precoding import sinr, sum_rate
 from milac_hw.maths._random import BlockStream, Purpose
@@ -31,6 +32,8 @@ _STEPS = {
     "sound": ("loaded", "idle"),
 }
 _CONSTELLATION_SYMBOLS = 128
+_BLOCKS_FOR_LEVEL, _LEVEL_TOLERANCE_DB = 5, 8.0
+_log = logging.getLogger("milac_hw.control")
 
 
 def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
@@ -71,6 +74,7 @@ class BaseStation:
         self._sounding = dft_pilots(users, max(setup.downlink.sounding_symbols, 2 * users))
         self._data = BlockStream(bench.seed, Purpose.DATA)
         self._seconds: dict[str, float] = {}
+        self._levels_w: list[Array] = []
         self.combiner.prepare()
         self.precoder.prepare()
         self._summary = Summary(plan, self.nmse_theory, self.combiner.advice + self.precoder.advice)
@@ -108,7 +112,21 @@ class BaseStation:
             captures = self._uplink.repeat(self._capture_frames)
             self._clipped = sum(capture.clipped for capture in captures)
             self._captures = np.array([self.plan.without_chains("uplink", capture.symbols) for capture in captures])
+            if self.bench.hardware:
+                self._check_level()
         return self._captures
+
+    def _check_level(self) -> None:
+        """A wrong IF, gain or path gain gives plausible rates, so the first blocks' power is held to the setup's."""
+        if len(self._levels_w) < _BLOCKS_FOR_LEVEL:
+            self._levels_w.append(power(self._captures).mean(axis=-1))
+            excess_db = decibels(np.mean(np.mean(self._levels_w, axis=0).max(axis=-1) / self.combiner.levels_w))
+            if len(self._levels_w) == _BLOCKS_FOR_LEVEL and abs(excess_db) > _LEVEL_TOLERANCE_DB:
+                _log.warning(
+                    "the pilots arrive at %+.0f dB from what the setup predicts; "
+                    "check if_hz, gain_db, channel.path_gain_db and system.noise_dbm",
+                    excess_db,
+                )
 
     def _capture_frame(self, frame: int) -> Capture:
         self.combiner.select(frame)

@@ -54,7 +54,7 @@ def _choose(shapes: dict[str, Sequence[int]], variable: str | None) -> str:
     if variable is None:
         candidates = [name for name, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
         if not candidates:
-            raise InputError("it holds no numeric array")
+            raise InputError("it holds no numeric array; in MATLAB, cat(3, R{:}) makes one of a cell array R")
         if len(candidates) > 1:
             raise InputError(f"it holds several arrays, {listing}; name one with --variable or channel.variable")
         variable = candidates[0]

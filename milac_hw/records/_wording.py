@@ -33,8 +33,8 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if s["evm"] is not None:
         lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))
     if s["scheme"] != "digital":
-        lines.append(("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"))
-        lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:.1f} dB to radiate P_T"))
+        lines.append(("Insertion loss", f"{s['insertion_loss_db']:z.1f} dB"))
+        lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:z.1f} dB to radiate P_T"))
     if s["synthesis_error_db"] is not None:
         lines.append(("Synthesis error", f"{s['synthesis_error_db']:.1f} dB"))
     for name in ("estimation", "beamforming"):

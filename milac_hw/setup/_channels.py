@@ -83,8 +83,9 @@ def _is_hermitian(matrices: Array) -> bool:
 
 def _arrange(data: Array, channel: ChannelSetup, antennas: int, users: int) -> tuple[bool, Array]:
     """Whether the data are covariances, and the data as (G, M, M) or (N, M, K)."""
+    shape = data.shape
     if data.ndim == 2:
-        data, layouts = data[None], ["gmm", "nmk", "nkm"]
+        data, layouts = data[None], ["gmm", "nmk", "nkm", *["knm", "kmn"] * (users == 1 and 1 not in shape)]
     else:
         layouts = ["gmm", "mmg", *map("".join, itertools.permutations("nmk"))]
     if channel.axes is not None:
@@ -96,19 +97,13 @@ def _arrange(data: Array, channel: ChannelSetup, antennas: int, users: int) -> t
     for layout in layouts:
         if data.ndim == 3 and all(sizes.get(axis, size) == size for axis, size in zip(layout, data.shape, strict=True)):
             covariances = "g" in layout
-            order = (
-                [layout.index(axis) for axis in "nmk"]
-                if not covariances
-                else [0, 1, 2]
-                if layout == "gmm"
-                else [2, 0, 1]
-            )
+            order = {"gmm": [0, 1, 2], "mmg": [2, 0, 1]}.get(layout) or [layout.index(axis) for axis in "nmk"]
             fitting[layout] = covariances, data.transpose(order)
     hermitian = {name: found for name, found in fitting.items() if found[0] and _is_hermitian(found[1])}
     fitting = hermitian or fitting
     if not fitting:
         raise InputError(
-            f"{channel.file} has shape {data.shape}, but {antennas} antennas and {users} users call for covariances "
+            f"{channel.file} has shape {shape}, but {antennas} antennas and {users} users call for covariances "
             f"(G, {antennas}, {antennas}) or snapshots (N, {antennas}, {users}); set system.antennas and system.users"
         )
     if len(fitting) > 1:

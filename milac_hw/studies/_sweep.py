@@ -167,9 +167,12 @@ def sweep(
     # Statistics found on several threads could differ in the last digit from a worker's.
     forget_statistics()
     for point in points:
-        own = load_setup(setup, point)
-        with single_threaded():
-            plan, batched = make_plan(own, seed), can_batch(own)
+        try:
+            own = load_setup(setup, point)
+            with single_threaded():
+                plan, batched = make_plan(own, seed), can_batch(own)
+        except InputError as error:
+            raise InputError(f"at {', '.join(f'{key} = {value}' for key, value in point.items())}: {error}") from None
         check_block_count(own, blocks)
         runs = None if own.backend == "twin" or folder is None else folder / "runs"
         if own.backend != "twin" and folder is None:

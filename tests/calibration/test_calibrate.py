@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from milac_hw import CheckError, InputError, load_setup, open_bench
-from milac_hw.calibration import Fault, calibrate, check_drift, load_calibration, trim
+from milac_hw.calibration import Fault, calibrate, check_drift, fit_plan, load_calibration, trim, write_plan
 from milac_hw.devices._capabilities import connections
 from milac_hw.records import open_run
 from milac_hw.setup._loading import to_toml
@@ -325,3 +325,15 @@ def test_boards_without_codes_have_no_calibration():
     assert "no curve to calibrate" in milac("calibrate", "paper", "--out=board.cal", status=2).stderr
     with open_bench(setup := load_setup("desk")) as bench, pytest.raises(InputError, match="4×2 matrix"):
         trim(np.ones((3, 2)), setup, bench)
+
+
+def test_files_under_each_others_names_are_pointed_out():
+    setup = load_setup("desk", ["board.serial=B1", "twin.analyzer_noise_db=-80"])
+    with open_bench(setup) as bench:
+        for number, path in enumerate(write_plan(setup, "plan"), 1):
+            bench.boards["main"].store(0, np.loadtxt(path, delimiter=",", skiprows=1)[:, 2].astype(int))
+            bench.boards["main"].select(0)
+            name = {5: 9, 9: 5}.get(number, number)
+            write_network(f"plan/main-{name}.s6p", bench.analyzers["main"].measure(1e9).s)
+    with pytest.raises(CheckError, match="these states disagree with the others: 5, 9;"):
+        fit_plan(setup, "plan")

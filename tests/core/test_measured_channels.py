@@ -39,6 +39,17 @@ def test_snapshots_are_grouped_and_played_back():
     assert summary["nmse_db"] == pytest.approx(summary["nmse_theory_db"], abs=0.4)
 
 
+def test_one_users_snapshots_need_no_third_axis():
+    savemat("h.mat", {"h": (data := snapshots(50)[:, :, 0])})
+    _, (block,) = run_blocks("paper", channel__file="h.mat", **(KEYS | {"system__users": 1}))
+    assert relative(block.channel[:, 0], data[0]) < 1e-12
+
+
+def test_normalised_data_draws_advice():
+    np.save("r.npy", R / 24)
+    assert "set channel.path_gain_db" in run_blocks("paper", channel__file="r.npy", **KEYS)[0].summary()["advice"][0]
+
+
 def test_a_run_never_wraps_round_its_snapshots():
     np.save("h.npy", snapshots(30))
     Path("s.toml").write_text('[system]\nantennas = 24\nusers = 4\n[channel]\nmodel = "measured"\nfile = "h.npy"')

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from milac_hw import InputError, load_setup
-from support import milac
+from support import milac, milac_json
 
 
 @pytest.mark.parametrize("name", ["paper", "bench", "desk", "bench-imperfect"])
@@ -34,6 +34,16 @@ def test_init_writes_a_file_that_loads_as_the_built_in(name):
 def test_a_bad_key_names_its_mend(override, message):
     with pytest.raises(InputError, match=message):
         load_setup("paper", [override])
+
+
+@pytest.mark.parametrize("argument", ["--block=3", "--blocks=0", "--set=system.blocks=4"])
+def test_an_error_is_one_json_object_too(argument):
+    assert "block" in milac_json("run", argument, status=2)["error"]
+
+
+def test_a_run_never_replaces_its_own_setup():
+    milac("init", "desk")
+    assert "is an input of this run" in milac("run", "desk.toml", "--out=desk.toml", "--force", status=2).stderr
 
 
 def test_all_bad_keys_are_listed_at_once():

@@ -244,3 +244,17 @@ def test_the_command_line_drives_a_served_lab_and_always_leaves_it_safe():
             running.send_signal(signal.SIGTERM)
         assert (running.returncode, bias_v(setup)) == (130, 0)
     assert server.returncode == 0
+
+
+@pytest.mark.parametrize(("if_hz", "warned"), [(4e6, False), (7e6, True)])
+def test_pilots_far_from_their_level_draw_a_warning(if_hz, warned, caplog):
+    with emulate(load_setup("desk", ["training.snr_db=10"])) as lab:
+        run_blocks(lab.setup, 5, instruments__uplink_receiver__if_hz=if_hz)
+    assert ("from what the setup predicts" in caplog.text) == warned
+
+
+def test_an_edited_lab_file_is_kept():
+    with served_lab("desk"):
+        pass
+    Path("lab.toml").write_text(Path("lab.toml").read_text().replace("snr_db = 0", "snr_db = 5"))
+    assert "exists already" in milac("emulate", "desk", "--write-setup=lab.toml", status=2).stderr
