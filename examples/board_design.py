@@ -45,7 +45,8 @@ def main(blocks):
             rates, intervals = ([row[name] for row in rows] for name in ("sum_rate", "sum_rate_ci"))
             rate.errorbar(values, rates, intervals, fmt="o-", capsize=3, label=label)
             loss.plot(values, [row["insertion_loss_db"] for row in rows], "o-")
-        rate.axhline(digital["sum_rate"], color="black", linestyle="--", label="digital, 16 RF chains")
+        middle, interval = digital["sum_rate"], digital["sum_rate_ci"]
+        rate.axhspan(middle - interval, middle + interval, color="0.85", label="digital, 16 RF chains")
         loss.set(xlabel=question, xscale="log")
         loss.set_xticks(values, map(str, values))
         loss.minorticks_off()

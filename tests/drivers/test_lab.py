@@ -242,7 +242,9 @@ def test_the_command_line_drives_a_served_lab_and_always_leaves_it_safe():
             while running.poll() is None and not bias_v(setup):
                 time.sleep(0.05)
             running.send_signal(signal.SIGTERM)
-        assert (running.returncode, bias_v(setup)) == (130, 0)
+        # A shell shows both as 130. Python ends by the signal if it came while a module was loading.
+        assert running.returncode in (130, -signal.SIGINT)
+        assert bias_v(setup) == 0
     assert server.returncode == 0
 
 
