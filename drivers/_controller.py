@@ -134,8 +134,8 @@ class ControllerBoard(Linked, Board):
             "an upload that ends within a record": (f"SLOT:DATA 0,{zlib.crc32(bytes(3))},", bytes(3)),
             "an upload to a cell that does not exist": ("SLOT:DATA 0,0,", beyond),
             "a switch to a slot that does not exist": f"SLOT:SEL {self.info.slots},0",
+            "an upload of cells out of order": ("SLOT:DATA 0,0,", unordered),
         }
-        messages["an upload of cells out of order"] = ("SLOT:DATA 0,0,", unordered)
         for slot, contents in list(self._slots.items())[:1]:
             messages["a switch with a wrong checksum"] = f"SLOT:SEL {slot},{contents.checksum ^ 1}"
             messages["a patch with a wrong checksum"] = (f"SLOT:PATC {slot},{contents.checksum ^ 1},", b"")

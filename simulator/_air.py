@@ -34,8 +34,7 @@ class Air(ChannelEmulator, Probe):
         self._setup, self._boards = setup, boards
         self.uplink_chains, self.downlink_chains = chains
         self._statistics, self._gains = statistics(setup), path_gains(setup, seed)
-        self._antennas = antenna_scattering(setup)
-        self._array = array_load(self._antennas)
+        self._array = array_load(antenna_scattering(setup))
         self._noise = math.sqrt(watts(setup.system.noise_dbm))
         stated = (setup.twin.receiver_noise_dbm, setup.system.receiver_noise_dbm)
         self._own_noise = next((math.sqrt(watts(level)) for level in stated if level is not None), 0.0)
@@ -61,11 +60,12 @@ class Air(ChannelEmulator, Probe):
         self.block = index
         if snapshots is not None:
             self._channel = snapshots[index] * np.sqrt(self._gains)
-            return
-        draws = self._draw(Purpose.CHANNEL, channel_shape(groups))
-        self._channel = np.empty((self._setup.system.antennas, len(self._gains)), complex)
-        for group in groups:
-            self._channel[:, group.users] = group.basis @ virtual_channel(group, draws, self._gains).T
+        else:
+            draws = self._draw(Purpose.CHANNEL, channel_shape(groups))
+            self._channel = np.empty((self._setup.system.antennas, len(self._gains)), complex)
+            for group in groups:
+                self._channel[:, group.users] = group.basis @ virtual_channel(group, draws, self._gains).T
+        self._at_ports = self._from_air(self._channel)
 
     def _draw(self, purpose: Purpose, shape: tuple[int, ...]) -> Array:
         return self._streams[purpose].draw(shape)
@@ -82,7 +82,7 @@ class Air(ChannelEmulator, Probe):
         noise = self._noise * self._draw(Purpose.UPLINK_NOISE, waves.shape)
         if "main" in self._boards:
             # M noise sources seen through L chains are drawn as L, with the same covariance.
-            solved = self._boards["main"].solve(self._antennas, reverse=True)
+            solved = self._boards["main"].solve(self._array.reflection, reverse=True)
             if solved not in self._noise_factors:
                 through = self._array.forward(solved.through)
                 self._noise_factors[solved] = noise_factor(through.T @ through.conj())
@@ -96,25 +96,25 @@ class Air(ChannelEmulator, Probe):
     def uplink(self, symbols: Array) -> Array:
         """From the users to the RF chains."""
         if "main" not in self._boards:
-            return self._receive(self._from_air(self._channel) @ symbols)
-        combiner = self._boards["main"].solve(self._antennas, reverse=True).through.T
-        return self._receive((combiner @ self._from_air(self._channel)) @ symbols)
+            return self._receive(self._at_ports @ symbols)
+        combiner = self._boards["main"].solve(self._array.reflection, reverse=True).through.T
+        return self._receive((combiner @ self._at_ports) @ symbols)
 
     def loopback(self, symbols: Array) -> Array:
         """What the first downlink board reflects into the RF chains' own receivers."""
         waves = self._through(self.downlink_chains, symbols)
-        reflection = as_matrix(self._downlink_stages()[0].reflection if self._boards else self._antennas)
+        reflection = as_matrix(self._downlink_stages()[0].reflection if self._boards else self._array.reflection)
         return self._receive(np.zeros_like(waves) if reflection is None else reflection @ waves)
 
     def _downlink_stages(self) -> list[Solved]:
         if "stage_b" in self._boards:
-            last = self._boards["stage_b"].solve(self._antennas)
+            last = self._boards["stage_b"].solve(self._array.reflection)
             return [self._boards["stage_a"].solve(last.reflection), last]
-        return [self._boards["main"].solve(self._antennas)] if self._boards else []
+        return [self._boards["main"].solve(self._array.reflection)] if self._boards else []
 
     def to_users(self, symbols: Array) -> Array:
         """From the RF chains to the users."""
-        response = self._from_air(self._channel).T
+        response = self._at_ports.T
         for stage in reversed(self._downlink_stages()):
             response = response @ stage.through
         received = response @ self._through(self.downlink_chains, symbols)

@@ -112,21 +112,21 @@ class BaseStation:
             captures = self._uplink.repeat(self._capture_frames)
             self._clipped = sum(capture.clipped for capture in captures)
             self._captures = np.array([self.plan.without_chains("uplink", capture.symbols) for capture in captures])
-            if self.bench.hardware:
-                self._check_level()
+            if self.bench.hardware and len(self._levels_w) < _BLOCKS_FOR_LEVEL:
+                self._levels_w.append(power(self._captures).mean(axis=-1))
+                if len(self._levels_w) == _BLOCKS_FOR_LEVEL:
+                    self._check_level()
         return self._captures
 
     def _check_level(self) -> None:
         """A wrong IF, gain or path gain gives plausible rates, so the first blocks' power is held to the setup's."""
-        if len(self._levels_w) < _BLOCKS_FOR_LEVEL:
-            self._levels_w.append(power(self._captures).mean(axis=-1))
-            excess_db = decibels(np.mean(np.mean(self._levels_w, axis=0).max(axis=-1) / self.combiner.levels_w))
-            if len(self._levels_w) == _BLOCKS_FOR_LEVEL and abs(excess_db) > _LEVEL_TOLERANCE_DB:
-                _log.warning(
-                    "the pilots arrive at %+.0f dB from what the setup predicts; "
-                    "check if_hz, gain_db, channel.path_gain_db and system.noise_dbm",
-                    excess_db,
-                )
+        excess_db = decibels(np.mean(np.mean(self._levels_w, axis=0).max(axis=-1) / self.combiner.levels_w))
+        if abs(excess_db) > _LEVEL_TOLERANCE_DB:
+            _log.warning(
+                "the pilots arrive at %+.0f dB from what the setup predicts; "
+                "check if_hz, gain_db, channel.path_gain_db and system.noise_dbm",
+                excess_db,
+            )
 
     def _capture_frame(self, frame: int) -> Capture:
         self.combiner.select(frame)

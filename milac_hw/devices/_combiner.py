@@ -32,10 +32,12 @@ class TrainingCombiner(Milac):
         self.observation: Observation | None = None
         if basis is None:
             self.levels_w = [plan.noise_w * (1 + self._receiver_noise + plan.snr)]
-            if self._receiver_noise or plan.antennas is not None:
+            if plan.antennas is not None:
+                self.digital = plan.array.undo(np.eye(system.antennas)).T[None]
+            if self._receiver_noise:
                 identity = np.eye(system.antennas)
-                self.digital = (digital := plan.array.undo(identity).T)[None]
-                self.observation = Observation(identity, identity + self._receiver_noise * digital @ digital.conj().T)
+                raised = identity if self.digital is None else self.digital[0] @ self.digital[0].conj().T
+                self.observation = Observation(identity, identity + self._receiver_noise * raised)
         else:
             self._design(basis)
 

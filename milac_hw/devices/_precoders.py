@@ -82,13 +82,18 @@ class Precoder(Milac):
         sign = precoding.sign if precoding.form == "paper" else None
         return inverting_stage(inverse_gram, dimension, largest, self.plan.regularisation, sign)
 
-    def _ideal(self, channel: Array, subspace: Subspace, stage: InvertingStage | None, onward_gain: float) -> Precoding:
-        """`channel` is the estimate as the tuned board takes it, in the coordinates of `subspace`."""
+    def _ideal(
+        self, channel: Array, subspace: Subspace, stage: InvertingStage | None, onward_gain: float, load: Load
+    ) -> Precoding:
+        """`channel` is the estimate as the tuned board takes it, in the coordinates of `subspace`.
+
+        `load` is what that board must make up for. A fixed stage behind it does that itself.
+        """
         plan, user_gram = self.plan, subspace.user_gram(channel)
         mixing = user_mixing(user_gram, plan.setup.precoding.method, plan.regularisation)
         if stage is None:
             wanted = (channel.conj() if subspace.gram is None else subspace.gram @ channel.conj()) @ mixing
-            wanted = plan.array.undo(wanted) if self.place[0] == "main" else wanted
+            wanted = load.undo(wanted)
             norm = float(np.linalg.norm(wanted, 2)) or 1.0
             cells, gain = one_way_cells(wanted / norm), onward_gain / (2 * norm)
         else:
@@ -139,7 +144,8 @@ class SinglePrecoder(Precoder):
     def design(self, estimate: Array) -> Precoding:
         channel = self.plan.subspace.expand(estimate)
         if self.plan.setup.board.cell == "ideal":
-            return self._ideal(channel, Subspace("digital", self.plan.subspace.groups, None), self._inverting, 1.0)
+            at_antennas = Subspace("digital", self.plan.subspace.groups, None)
+            return self._ideal(channel, at_antennas, self._inverting, 1.0, self.plan.array)
         return self._real(channel, self.plan.array)
 
 
@@ -152,7 +158,7 @@ class CascadePrecoder(Precoder):
         super().__init__(plan, boards)
         if (basis := plan.subspace.basis) is None:
             raise InputError("the digital scheme has no cascade")
-        self._is_ideal = plan.setup.board.cell == "ideal"
+        self._is_ideal, self._load = plan.setup.board.cell == "ideal", Load()
         self._stage_b = self._ideal_stage_b(basis) if self._is_ideal else self._real_stage_b(basis)
 
     def _ideal_stage_b(self, basis: Array) -> CellValues:
@@ -198,7 +204,7 @@ class CascadePrecoder(Precoder):
 
     def design(self, estimate: Array) -> Precoding:
         if self._is_ideal:
-            return self._ideal(estimate, self.plan.subspace, self._inverting, self._onward_gain)
+            return self._ideal(estimate, self.plan.subspace, self._inverting, self._onward_gain, self._load)
         return self._real(self._to_beams @ estimate, self._load)
 
 

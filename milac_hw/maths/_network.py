@@ -4,6 +4,8 @@ Matrices are (..., N, N), with inputs first. Admittances are in siemens, and sca
 matrices hold power waves at 50 Ω.
 """
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -118,9 +120,13 @@ class Load:
     def forward(self, waves: Array) -> Array:
         return waves if self.through is None else self.through @ waves
 
+    @functools.cached_property
+    def _undoing(self) -> Array | None:
+        return None if self.through is None else np.linalg.pinv(self.through, rcond=1e-10)
+
     def undo(self, waves: Array) -> Array:
         """What must enter for `waves` to go on, in the least-squares sense."""
-        return waves if self.through is None else np.linalg.lstsq(self.through, waves, rcond=1e-10)[0]
+        return waves if self._undoing is None else self._undoing @ waves
 
     def admittance(self, ports: int) -> Array:
         """The load's admittance matrix over Y0."""
