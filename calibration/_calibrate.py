@@ -21,9 +21,11 @@ from milac_hw.calibration._chains import measure_chains
 from milac_hw.calibration._journal import Journal
 from milac_hw.calibration._judge import Fit, judged
 from milac_hw.calibration._lumped import update_lumped
-from milac_hw.calibration._measure import Fixture, Meter, Prompt, agreement_db, assemble
+from milac_hw.calibration._measure import Meter, Prompt
+from milac_hw.calibration._measurements import Fixture, Measurements
 from milac_hw.calibration._network import follow
 from milac_hw.calibration._regression import accuracy_db
+from milac_hw.calibration._selections import Planned
 from milac_hw.calibration._states import (
     DEFAULT_STATES,
     calibrated_boards,
@@ -99,6 +101,7 @@ def calibrate(
     the file `journal`, from which the same call resumes. `prompt(instruction)` must return once
     the cables have been moved. `progress(done, total)` counts sweeps, and is called before the
     first. The total grows where a board proves to be electrically large, and board.model is "auto".
+    A state that disagrees with the others is measured once more.
     A fit below board.model_accuracy_db raises CheckError. `save(calibration)` is called before
     the journal is marked as finished, so that a save which fails loses no sweep.
     """
@@ -129,18 +132,30 @@ def calibrate(
                 if saved is not None:
                     saved.add(name, state, ports, s)
                 report()
-            measured = fixtures[name].remove(assemble(sweeps[name], len(codes[name]), meters[name].ports))
-            return Fit(setup, name, identities[name], models[name], codes[name], measured, agreement_db(sweeps[name]))
+            selection = Planned(codes[name])
+            data = Measurements(sweeps[name], len(codes[name]), fixtures[name], selection.fitted)
+            return Fit(setup, name, identities[name], models[name], selection, data)
 
-        boards = {}
-        try:
-            for name in models:
-                while len((fit := measure_and_fit(name)).more) and not fit.is_hopeless:
+        def best_fit(name: str) -> Fit:
+            retaken = np.zeros(0, int)
+            while True:
+                fit = measure_and_fit(name)
+                if len(again := np.setdiff1d(fit.bad, retaken)) and len(retaken) < len(codes[name]) // 4:
+                    _log.warning("board %s: %s; measuring them again", name, fit.disagreement())
+                    retaken = np.union1d(retaken, again)
+                    sweeps[name] = {key: s for key, s in sweeps[name].items() if key[0] not in again}
+                    if saved is not None:
+                        saved.forget(name, again)
+                elif fit.wants_more:
                     _log.warning("%s", fit.shortfall())
                     codes[name] = np.concatenate([codes[name], fit.more])
                     if saved is not None:
                         saved.extend(name, codes[name])
-                boards[name] = fit.accepted()
+                else:
+                    return fit
+
+        try:
+            boards = {name: best_fit(name).accepted() for name in models}
         except CheckError as error:
             if saved is not None:
                 error.add_note(f"{saved.path} keeps the sweeps for another fit; delete it to measure again")
@@ -184,7 +199,8 @@ def check_drift(
         model = calibrated_model(setup, calibration, name, plan.models[name])
         check_identity(attrs.evolve(plan, calibration=calibration), bench, name)
         states = np.concatenate([spread_states(model, _UPDATE_STATES, rng), random_states(model, _CHECK_STATES, rng)])
-        measured, old = Fixture(fixture, frequency, meter.ports).remove(meter.measure(states)), calibration.boards[name]
+        old = calibration.boards[name]
+        measured = Fixture(fixture, frequency, meter.ports).remove(meter.measure(states, old.ways))
         today = accuracy_db(model.scattering(states), measured)
         worst, drifted = (
             min(worst, today),

@@ -17,18 +17,22 @@ _LARGE, _INNER_STEPS = 10_000, {False: 60, True: 20}
 
 @attrs.frozen(eq=False)
 class Unknowns:
-    """`own` (P, j) and `shared` (k,) weigh the terms by which the cells depart from their drawn curve."""
+    """`own` (P, j) and `shared` (k,) weigh the terms by which the cells depart from their drawn curve.
+
+    The measured transmissions are taken times 1 + `thru` (1,).
+    """
 
     theta: Array
     own: Array
     shared: Array
+    thru: Array
 
     def flat(self) -> Array:
-        return np.concatenate([self.theta.ravel(), self.own.ravel(), self.shared])
+        return np.concatenate([self.theta.ravel(), self.own.ravel(), self.shared, self.thru])
 
     def like(self, flat: Array) -> "Unknowns":
-        theta, own, shared = np.split(flat, np.cumsum([self.theta.size, self.own.size]))
-        return Unknowns(theta.reshape(self.theta.shape), own.reshape(self.own.shape), shared)
+        theta, own, shared, thru = np.split(flat, np.cumsum([self.theta.size, self.own.size, self.shared.size]))
+        return Unknowns(theta.reshape(self.theta.shape), own.reshape(self.own.shape), shared, thru)
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +61,8 @@ class _Point:
         batches = np.array_split(x, min(len(x), 1 + x.size * len(b) // _BATCH_ENTRIES))
         v = np.concatenate([transpose(solve(np.eye(len(b)) - b * own[:, None], a.T[None])) for own in batches])
         u = v * x[:, None]
-        self.residual = data.s - theta[:ports, :ports] - u @ a.T
+        self._transmissions = data.s * (1 - np.eye(ports))
+        self.residual = data.s + unknowns.thru * self._transmissions - theta[:ports, :ports] - u @ a.T
         # A step need not be exact, and single precision halves its time.
         self._v = v.astype(np.complex64)
         self._r = np.concatenate([np.broadcast_to(np.eye(ports), data.s.shape), u], axis=2).astype(np.complex64)
@@ -69,16 +74,16 @@ class _Point:
 
     def forward(self, step: Unknowns) -> Array:
         moved = (self._rows @ step.theta.astype(np.complex64)).reshape(self._r.shape) @ transpose(self._r)
-        return np.asarray(
-            moved + (self._v * self._data.departures(step).astype(np.complex64)[:, None]) @ transpose(self._v)
-        )
+        moved += (self._v * self._data.departures(step).astype(np.complex64)[:, None]) @ transpose(self._v)
+        return np.asarray(moved - step.thru * self._transmissions)
 
     def adjoint(self, residual: Array) -> Unknowns:
+        thru = np.array([-np.vdot(self._transmissions, residual)])
         residual = residual.astype(np.complex64)
         theta = self._adjoint_rows @ (residual @ self._rc).reshape(self._rows.shape)
         by_cell = np.einsum("snp,snp->sp", self._vc, residual @ self._vc)
         own = np.einsum("spj,sp->pj", self._data.own_terms, by_cell)
-        return Unknowns((theta + theta.T) / 2, own, np.tensordot(by_cell, self._data.shared_terms))
+        return Unknowns((theta + theta.T) / 2, own, np.tensordot(by_cell, self._data.shared_terms), thru)
 
     def curvatures(self) -> tuple[Array, Unknowns]:
         """Axes in which Θ's normal equations are nearly diagonal, and the diagonal of every unknown's."""
@@ -86,7 +91,8 @@ class _Point:
         seen = power(self._rows @ axes.astype(np.complex64)).reshape(self._r.shape).sum(axis=1)
         reach = power(self._v).sum(axis=1) ** 2
         own = np.einsum("spj,sp->pj", self._data.own_terms**2, reach)
-        return axes, Unknowns(seen.T @ seen, own, np.tensordot(reach, self._data.shared_terms**2))
+        shared = np.tensordot(reach, self._data.shared_terms**2)
+        return axes, Unknowns(seen.T @ seen, own, shared, np.array([energy(self._transmissions)]))
 
 
 def _step(point: _Point, pull: Array, stiffness: Array, most: int) -> Array:
@@ -102,7 +108,7 @@ def _step(point: _Point, pull: Array, stiffness: Array, most: int) -> Array:
     def precondition(gradient: Array) -> Array:
         given = like(gradient)
         theta = axes @ (scale.theta * (axes.conj().T @ given.theta @ axes.conj())) @ axes.T
-        return Unknowns((theta + theta.T) / 2, scale.own * given.own, scale.shared * given.shared).flat()
+        return attrs.evolve(like(scale.flat() * gradient), theta=(theta + theta.T) / 2).flat()
 
     matrix, inverse = (LinearOperator((len(pull),) * 2, work, dtype=complex) for work in (normal, precondition))
     return np.asarray(cg(matrix, point.adjoint(point.residual).flat() + pull, rtol=1e-4, maxiter=most, M=inverse)[0])

@@ -11,6 +11,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.calibration._states import first_round
+from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.files._arrays import reading
 from milac_hw.files._output import take_back
 from milac_hw.records._database import Format, from_blob, to_blob, transaction
@@ -25,7 +26,6 @@ JOURNAL_FORMAT = Format(
     CREATE TABLE sweeps (board TEXT, state INTEGER, ports TEXT, npy BLOB NOT NULL, PRIMARY KEY (board, state, ports));
     """,
 )
-Sweeps = dict[tuple[int, tuple[int, ...]], Array]
 
 
 class Journal:
@@ -78,6 +78,11 @@ class Journal:
             self._database.execute(
                 "INSERT INTO sweeps VALUES (?, ?, ?, ?)", (board, state, json.dumps(ports), to_blob(s))
             )
+
+    def forget(self, board: str, states: Array) -> None:
+        with transaction(self._database, self.path):
+            rows = [(board, state) for state in states.tolist()]
+            self._database.executemany("DELETE FROM sweeps WHERE board = ? AND state = ?", rows)
 
     def finish(self) -> None:
         with transaction(self._database, self.path):

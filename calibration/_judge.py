@@ -1,41 +1,51 @@
 """Fitting a board, judging the fit on states that it never saw, and explaining a poor one.
 
 board.model_accuracy_db only accepts or refuses. Whether more states are wanted follows from the data alone.
+A state is blamed only by a model that predicts the other states well, since a poor fit is no evidence.
 """
 
 import functools
+import logging
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, energy, power, transpose
+from milac_hw._arrays import Array, decibels, power, transpose
 from milac_hw._errors import CheckError
 from milac_hw.boards._calibration import BoardCalibration, Fault
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import BoardKind
 from milac_hw.calibration._checks import check_data, evident_fault, is_still
 from milac_hw.calibration._lumped import faults_of, fit_lumped
+from milac_hw.calibration._measurements import Measurements, copies
 from milac_hw.calibration._network import fit_network, identified
 from milac_hw.calibration._regression import accuracy_db
-from milac_hw.calibration._states import UNSEEN_STATES, first_round, fitted_and_unseen, groups_of, inner_wiring
+from milac_hw.calibration._selections import Selection, Start
+from milac_hw.calibration._states import groups_of, inner_wiring
 from milac_hw.planning._bias import bias_keys
 from milac_hw.setup._schema import Setup
 
-_STANDS_OUT = 6.0
+# From the states to fit: the model, its faults, and the measurements as that fit corrected them.
+Method: TypeAlias = Callable[[Array], tuple[BoardKind, tuple[Fault, ...], Measurements]]
+
 _USABLE_DB = 35.0
 # No model counts as better than the agreement between connections, and what averaging them gains.
 _AVERAGED_DB = 3.0
 # A fit is as good as it need be at the first figure, or within the second of what the noise allows.
 _AMPLE_DB, _NEAR_NOISE_DB = 50.0, 12.0
-
-
-def _noise(states: Array, measured: Array) -> float:
-    """The variance of one S-parameter: by reciprocity, or by the repeated state if that shows more."""
-    ports, again = measured.shape[1], measured[first_round(states) - 1]
-    by_reciprocity = energy(measured - transpose(measured)) / (2 * len(measured) * ports * (ports - 1))
-    return max(by_reciprocity, float(np.median(power(again - measured[0]))) / 2)
+# It also is within this of the agreement between connections, which a switch's leakage sets.
+_NEAR_AGREEMENT_DB = 12.0
+# Connections that agree by less than this above the wanted accuracy cannot give it.
+_LEAST_MARGIN_DB = 3.0
+# A bad state is predicted this much worse than the others are.
+_STANDS_OUT_DB = 12.0
+# A poor fit is tried again without its worst states, and once more if that gained this much.
+_WORST_STATES, _PROMISING_DB = 3, 3.0
+_GROSS_DB = 20.0
+_log = logging.getLogger("milac_hw.calibration")
 
 
 def judged(known: BoardCalibration, model: BoardKind, unseen: Array, measured: Array) -> BoardCalibration:
@@ -44,149 +54,220 @@ def judged(known: BoardCalibration, model: BoardKind, unseen: Array, measured: A
     return attrs.evolve(known, model=model, accuracy_db=accuracy_db(predicted, measured), residuals=residuals)
 
 
+@attrs.frozen(eq=False)
+class _Candidate:
+    """A fit, how well it predicts each state, and the `bad` states that it shows up."""
+
+    board: BoardCalibration
+    by_state_db: Array
+    bad: Array
+
+    @property
+    def accuracy_db(self) -> float:
+        return self.board.accuracy_db
+
+
 class Fit:
-    """The best model that the states so far give. `more` holds those that would improve it."""
+    """The best model that the states so far give.
+
+    `more` holds the codes of states that would improve it, and `bad` the states that should be measured again.
+    """
 
     def __init__(
-        self,
-        setup: Setup,
-        name: str,
-        identity: str,
-        drawn: CellBoard,
-        states: Array,
-        measured: Array,
-        agreement_db: float,
+        self, setup: Setup, name: str, identity: str, drawn: CellBoard, selection: Selection, data: Measurements
     ) -> None:
-        self._setup, self._name, self._drawn, self._states, self._measured = setup, name, drawn, states, measured
-        self._first, (self._fitted, self._unseen) = measured[: first_round(states)], fitted_and_unseen(states)
-        self._noise = _noise(states, measured)
-        check_data(name, drawn, states, measured, self._noise)
-        self._agreement_db = agreement_db
-        self._ample_db = min(_AMPLE_DB, decibels(power(measured).mean()) - decibels(self._noise) - _NEAR_NOISE_DB)
-        self._blank = BoardCalibration(
-            identity,
-            drawn,
-            len(states),
-            -math.inf,
-            np.zeros(0),
-            noise=math.sqrt(self._noise),
-            bias=bias_keys(setup, name, drawn),
-        )
-        self.best, self.more = self._blank, states[:0]
-        self._cause: str | None = None
-        if is_still(self._first):
+        self._setup, self._name, self._drawn, self._selection, self._data = setup, name, drawn, selection, data
+        codes, self._first = selection.codes, data.s[: selection.first]
+        self._copies = copies(codes, data.s)
+        self._suspects = np.union1d(self._copies, data.inconsistent)
+        noise = self._noise = self._measure_noise()
+        check_data(name, drawn, codes, np.delete(data.s, data.inconsistent, axis=0), noise)
+        signal_db = decibels(power(data.s).mean())
+        self._ample_db = min(_AMPLE_DB, signal_db - decibels(noise) - _NEAR_NOISE_DB)
+        if data.ways is not None:
+            self._ample_db = min(self._ample_db, data.agreement_db - _NEAR_AGREEMENT_DB)
+        self._good_db = max(min(self._ample_db, _USABLE_DB), _GROSS_DB)
+        bias = bias_keys(setup, name, drawn)
+        blank = BoardCalibration(identity, drawn, len(codes), -math.inf, np.zeros(0), noise=math.sqrt(noise), bias=bias)
+        self._best = self._failed = _Candidate(blank, np.zeros(0), np.zeros(0, int))
+        # The best accuracy with every state in the fit, bad ones included.
+        self._plain_db = -math.inf
+        self.more, self._tried_network = codes[:0], False
+        if is_still(self._first, selection.repeat):
             return
         if setup.board.model != "network" and drawn.topology.kind != "numbered":
-            self._fit_lumped()
-        if setup.board.model != "lumped" and self.best.accuracy_db < self._ample_db and self._cause is None:
+            self._try(self._lumped, np.arange(selection.first))
+        if setup.board.model != "lumped" and not self._is_settled:
             self._fit_network()
 
-    def _tried(self, fit: Callable[[], tuple[BoardKind, tuple[Fault, ...]]], unseen: Array) -> BoardCalibration:
-        try:
-            with np.errstate(all="ignore"):
-                model, faults = fit()
-                board = judged(
-                    attrs.evolve(self._blank, faults=faults), model, self._states[unseen], self._measured[unseen]
-                )
-        except (np.linalg.LinAlgError, ValueError):
-            return self._blank
-        board = attrs.evolve(board, accuracy_db=min(board.accuracy_db, self._agreement_db + _AVERAGED_DB))
-        return board if np.isfinite(board.residuals).all() else self._blank
+    @property
+    def bad(self) -> Array:
+        """Without a good model, only the sweeps themselves can speak against a state."""
+        if self._best.accuracy_db >= self._good_db:
+            return self._best.bad
+        return np.union1d(self._copies, self._data.inconsistent)
 
-    def _lumped(self, fitted: Array, unseen: Array) -> BoardCalibration:
-        def fit() -> tuple[BoardKind, tuple[Fault, ...]]:
-            model = fit_lumped(self._drawn, self._states[fitted], self._measured[fitted])
-            return model, faults_of(model)
+    @property
+    def _is_settled(self) -> bool:
+        return self._best.accuracy_db >= self._ample_db
 
-        return self._tried(fit, unseen)
+    def _measure_noise(self) -> float:
+        """The variance of one S-parameter: by reciprocity, or by the repeated state if that shows more."""
+        s, repeat = self._data.s, self._selection.repeat
+        noise = self._data.reciprocity_noise()
+        if repeat is None:
+            return noise
+        if accuracy_db(s[0], s[repeat]) < _GROSS_DB:
+            self._suspects = np.union1d(self._suspects, [0, repeat])
+            return noise
+        return max(noise, float(np.median(power(s[repeat] - s[0]))) / 2)
 
-    def _strays(self, board: BoardCalibration, states: Array) -> Array:
-        errors = power(board.model.scattering(self._states[states]) - self._measured[states]).sum(axis=(1, 2))
-        strays: Array = states[errors > _STANDS_OUT * np.median(errors)]
-        return strays if board is not self._blank and len(strays) < UNSEEN_STATES else strays[:0]
+    def _lumped(self, fitted: Array) -> tuple[BoardKind, tuple[Fault, ...], Measurements]:
+        model = fit_lumped(self._drawn, self._selection.codes[fitted], self._data.s[fitted])
+        return model, faults_of(model), self._data
 
-    def _fit_lumped(self) -> None:
-        first = np.arange(len(self._first))
-        fitted = np.intersect1d(self._fitted, first)
-        self.best = self._lumped(fitted, self._unseen)
-        if self.best.accuracy_db < self._ample_db and len(strays := self._strays(self.best, first)):
-            others = self._lumped(np.setdiff1d(fitted, strays), np.setdiff1d(self._unseen, strays))
-            if others.accuracy_db > self.best.accuracy_db + 10:
-                self._cause = _disagreeing(strays)
+    def _network(self, start: Start, fitted: Array) -> tuple[BoardKind, tuple[Fault, ...], Measurements]:
+        codes, wiring = self._selection.codes[fitted], inner_wiring(self._setup, self._drawn)
+        start, data = attrs.evolve(start, stages=start.stages[fitted]), self._data
+        fit = functools.partial(fit_network, self._drawn, wiring, codes, noise=self._noise, start=start)
+        model, thru = fit(data.s[fitted], free_thru=data.thru_is_unknown)
+        if data.thru_is_unknown:
+            data = data.with_thru(thru)
+            data = data.with_thru(fit(data.s[fitted], free_thru=True)[1])
+            model, _ = fit(data.s[fitted], free_thru=False)
+        return *identified(model, self._drawn, codes, data.s[fitted]), data
 
     def _fit_network(self) -> None:
-        groups, wiring = groups_of(self._setup, self._drawn), inner_wiring(self._setup, self._drawn)
-        states, measured = self._states[self._fitted], self._measured[self._fitted]
-
-        def fit(blind: bool) -> tuple[BoardKind, tuple[Fault, ...]]:
-            return identified(
-                fit_network(groups, wiring, states, measured, self._noise, blind=blind), self._drawn, states, measured
-            )
-
-        chosen = self._setup.board.model == "network" and len(states) > groups.least
-        starts = {
-            True: np.count_nonzero(groups.of(states) == 0) > states.shape[1] + 1,
-            False: self._drawn.network is not None,
-        }
-        for blind in (
-            blind
-            for blind, possible in starts.items()
-            if possible and (chosen or groups.are_full(self._states, blind=blind))
-        ):
-            board = self._tried(functools.partial(fit, blind), self._unseen)
-            self.best = max(self.best, board, key=lambda own: own.accuracy_db)
-            if board.accuracy_db >= self._ample_db:
+        groups = groups_of(self._setup, self._drawn)
+        for start in self._selection.starts(groups, insist=self._setup.board.model == "network"):
+            self._tried_network = True
+            self._try(functools.partial(self._network, start), np.arange(len(self._data.s)))
+            if self._is_settled:
                 return
-        for blind in (False, True) if starts[False] else (True,):
-            self.more = self.more if len(self.more) else groups.missing(self._states, groups.sizes(blind=blind))
-        if not len(self.more) and len(strays := self._strays(self.best, np.arange(len(self._states)))):
-            self._cause = _disagreeing(strays)
+        self.more = self._selection.more(groups)
+
+    def _try(self, method: Method, states: Array) -> None:
+        """Fit those of the states that are for fitting. If that is poor, see whether a few bad ones spoil it."""
+        fitted = np.intersect1d(self._selection.fitted, states)
+        plain = latest = self._candidate(method, fitted)
+        self._plain_db = max(self._plain_db, plain.accuracy_db)
+        self._keep(plain)
+        if plain.accuracy_db >= max(self._ample_db, self._good_db) and not len(self._shown_bad(plain)):
+            return
+        left_out = self._suspects
+        for attempt in range(3):
+            if attempt or not len(left_out):
+                if latest is self._failed:
+                    return
+                kept = np.setdiff1d(fitted, self._suspects)
+                left_out = np.union1d(self._suspects, kept[latest.by_state_db[kept].argsort()[:_WORST_STATES]])
+            before, latest = latest, self._candidate(method, np.setdiff1d(fitted, left_out))
+            if len(bad := self._shown_bad(latest)):
+                self._keep(self._candidate(method, np.setdiff1d(fitted, bad), bad))
+                return
+            if latest is self._failed or self._typical_db(latest) < self._typical_db(before) + _PROMISING_DB:
+                return
+
+    def _keep(self, candidate: _Candidate) -> None:
+        """A good fit that shows up bad states is better than any that was fitted to them."""
+
+        def merit(own: _Candidate) -> tuple[bool, float]:
+            return bool(len(own.bad)) and own.accuracy_db >= self._good_db, own.accuracy_db
+
+        self._best = max(self._best, candidate, key=merit)
+
+    def _typical_db(self, candidate: _Candidate) -> float:
+        """The median over the unseen states, which one bad state among them does not move."""
+        return (
+            -math.inf if candidate is self._failed else float(np.median(candidate.by_state_db[self._selection.unseen]))
+        )
+
+    def _shown_bad(self, candidate: _Candidate) -> Array:
+        if (typical_db := self._typical_db(candidate)) < self._good_db:
+            return np.zeros(0, int)
+        bad = np.flatnonzero(candidate.by_state_db < min(typical_db - _STANDS_OUT_DB, _USABLE_DB))
+        return bad if len(bad) <= len(candidate.by_state_db) // 4 else bad[:0]
+
+    def _candidate(self, method: Method, fitted: Array, bad: Array | None = None) -> _Candidate:
+        bad, codes = np.zeros(0, int) if bad is None else bad, self._selection.codes
+        unseen = np.setdiff1d(self._selection.unseen, bad)
+        try:
+            with np.errstate(all="ignore"):
+                model, faults, data = method(fitted)
+                known = attrs.evolve(self._failed.board, faults=faults, ways=data.ways)
+                board = judged(known, model, codes[unseen], data.s[unseen])
+                errors = power(model.scattering(codes) - data.s).sum(axis=(1, 2))
+                by_state_db = 10 * np.log10(power(data.s).sum(axis=(1, 2)) / (errors + 1e-300))
+        except (np.linalg.LinAlgError, ValueError):
+            return self._failed
+        if not np.isfinite(errors).all():
+            return self._failed
+        board = attrs.evolve(board, accuracy_db=min(board.accuracy_db, data.agreement_db + _AVERAGED_DB))
+        return _Candidate(board, by_state_db, bad)
 
     def _evident_fault(self, needed_db: float) -> str | None:
-        if self._agreement_db + _AVERAGED_DB < min(self._ample_db, accuracy_db(self._first[0], self._first[-1]) - 6):
+        repeat, agreement_db = self._selection.repeat, self._data.agreement_db
+        repeat_db = math.inf if repeat is None else accuracy_db(self._first[0], self._first[repeat])
+        if self._data.ways is not None:
+            agreement_db = min(agreement_db, accuracy_db(transpose(self._first), self._first))
+        if agreement_db < needed_db + _LEAST_MARGIN_DB and agreement_db < repeat_db - 9:
             return (
-                f"a port's reflection agrees to only {self._agreement_db:.0f} dB between connections; end the unused "
-                "ports in 50 Ω, and calibrate the analyzer through each path of the switch"
+                f"the switch's connections agree to only {agreement_db:.0f} dB, even with each way "
+                "corrected. The switch leaks or is miswired, or the unused ports do not always end in the same loads. "
+                "milac conform SETUP --only A2 measures the switch"
             )
-        return evident_fault(self._first, needed_db)
+        return evident_fault(self._first, repeat, needed_db)
 
     @property
     def is_accepted(self) -> bool:
-        return self.best.accuracy_db >= self._setup.board.model_accuracy_db
+        """Bad states may be left out only where the fit would have passed with them."""
+        return self._plain_db >= self._setup.board.model_accuracy_db
 
     @property
-    def is_hopeless(self) -> bool:
-        """Whether the measurements themselves would be refused, however many more there were."""
+    def wants_more(self) -> bool:
+        """Not if the measurements themselves would be refused, however many more there were."""
         needed_db = min(self._setup.board.model_accuracy_db, _USABLE_DB)
-        return not self.is_accepted and self._evident_fault(needed_db) is not None
+        hopeless = not self.is_accepted and (len(self.bad) or self._evident_fault(needed_db) is not None)
+        return bool(len(self.more)) and not hopeless
 
     def shortfall(self) -> str:
-        found = (
-            "no model fits"
-            if self.best is self._blank
-            else f"the best model predicts to {self.best.accuracy_db:.1f} dB"
-        )
-        counts = f"from {len(self._states)} states {found}, and it needs {len(self.more)} more"
+        best = self._best
+        found = "no model fits" if best is self._failed else f"the best model predicts to {best.accuracy_db:.1f} dB"
+        counts = f"from {len(self._data.s)} states {found}, and it needs {len(self.more)} more"
         return f"board {self._name} is electrically large: {counts}"
+
+    def disagreement(self) -> str:
+        return f"these states disagree with the others: {self._selection.names(self.bad)}"
+
+    def _cause(self) -> str:
+        board, shown = self._setup.board, self._best.accuracy_db >= self._good_db
+        if len(self.bad) and shown:
+            return f"{self.disagreement()}; measure them again"
+        if len(self.bad) and not is_still(self._first, self._selection.repeat):
+            how = "their own sweeps disagree, or they hold another state's data"
+            return f"{self.disagreement()}; {how}, so measure them again"
+        if (fault := self._evident_fault(board.model_accuracy_db)) is not None:
+            return fault
+        if board.model == "lumped":
+            return 'the board is electrically large, or its connectors reflect; set board.model = "network"'
+        if not self._tried_network:
+            wanted = groups_of(self._setup, self._drawn).sizes(blind=self._drawn.network is None).sum()
+            return f"{len(self._data.s)} states are too few for a board that has a size, which wants about {wanted}"
+        return (
+            "the measurements are clean but do not fit; measure more states, lower the analyzer's power, and check "
+            "the cell's law, board.diodes, and for shorts between bias lines"
+        )
 
     def accepted(self) -> BoardCalibration:
         """The best model, or CheckError with the likely cause."""
-        if self.is_accepted:
-            return self.best
-        needed_db, wanted = self._setup.board.model_accuracy_db, self._setup.board.model
-        cause = self._evident_fault(needed_db) or self._cause
-        if cause is None and len(self._states) == len(self._first) and wanted != "network":
-            cause = 'the board is electrically large, or its connectors reflect; set board.model = "network"'
-        cause = cause or (
-            "the measurements are clean but do not fit; take more --states, lower the analyzer's power, and check "
-            "the cell's law, board.diodes, and for shorts between bias lines"
-        )
-        result = "fails" if self.best is self._blank else f"predicts unseen states to {self.best.accuracy_db:.1f} dB"
+        needed_db = self._setup.board.model_accuracy_db
+        if self.is_accepted and self._best.accuracy_db >= needed_db:
+            if len(self._best.bad):
+                _log.warning("board %s: %s, so the fit leaves them out", self._name, self.disagreement())
+            return self._best.board
+        reached_db = min(self._plain_db, self._best.accuracy_db)
+        result = "fails" if reached_db == -math.inf else f"predicts unseen states to {reached_db:.1f} dB"
         raise CheckError(
             f"the fit of board {self._name} {result}, and board.model_accuracy_db is {needed_db:g}. "
-            f"Likely cause: {cause}"
+            f"Likely cause: {self._cause()}"
         )
-
-
-def _disagreeing(states: Array) -> str:
-    return f"these states disagree with the others: {', '.join(map(str, states + 1))}; measure them again"

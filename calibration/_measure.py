@@ -1,76 +1,16 @@
 """A board's whole scattering matrix in many states, through an analyzer of any size."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
-
-from milac_hw._arrays import Array, decibels, energy, transpose
+from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError
-from milac_hw.calibration._journal import Sweeps
+from milac_hw.circuits._sweeps import Sweeps, assemble, driven_ports
+from milac_hw.circuits._ways import Ways
 from milac_hw.devices._bench import Bench, board_role, required
-from milac_hw.devices._capabilities import as_network, connections, driven_ports
-from milac_hw.files._disk import PathLike
-from milac_hw.files._touchstone import read_touchstone
+from milac_hw.devices._capabilities import connections
 
 Prompt = Callable[[str], object]
 _ATTEMPTS = 3
-
-
-class Fixture:
-    """What lies between the analyzer and a board: one 2-port at every port, or a 2N-port.
-
-    Its first port, or its first N, face the analyzer.
-    """
-
-    def __init__(self, path: PathLike | None, frequency_hz: float, ports: int) -> None:
-        self._inverse: Any = None
-        self._frequency = np.array([frequency_hz])
-        if path is None:
-            return
-        s = read_touchstone(path).at(frequency_hz)
-        if len(s) not in (2, 2 * ports):
-            raise InputError(f"{path} has {len(s)} ports, but a fixture for this board has 2 or {2 * ports}")
-        s = np.kron(s, np.eye(ports)) if len(s) == 2 else s
-        if min(np.linalg.norm(part, -2) for part in (s[ports:, :ports], s[:ports, ports:])) < 1e-3:
-            raise InputError(
-                f"{path} passes almost nothing from its first half of ports to its second; check their order"
-            )
-        self._inverse = as_network(self._frequency, s[None]).inv
-
-    def remove(self, measured: Array) -> Array:
-        if self._inverse is None:
-            return measured
-        import skrf
-
-        ports = measured.shape[-1]
-        networks = (as_network(self._frequency, s[None]) for s in measured)
-        return np.array([skrf.network.connect(self._inverse, ports, network, 0, ports).s[0] for network in networks])
-
-
-def _sums(sweeps: Sweeps, states: int, ports: int) -> tuple[Array, Array]:
-    sums, counts = np.zeros((states, ports, ports), complex), np.zeros((states, ports, ports))
-    for (state, own), s in sweeps.items():
-        sums[state][np.ix_(own, own)] += s * (driven := driven_ports(s))
-        counts[state][np.ix_(own, own)] += driven
-    return sums, counts
-
-
-def assemble(sweeps: Sweeps, states: int, ports: int) -> Array:
-    """S (states, N, N). What was measured several times is averaged, and what never was, either way, is NaN."""
-    sums, counts = _sums(sweeps, states, ports)
-    s = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-    return np.where(counts > 0, s, transpose(s))
-
-
-def agreement_db(sweeps: Sweeps) -> float:
-    """How well the reflections agree that were measured through several connections. Averaging would hide it."""
-    sums, counts = _sums(sweeps, 1 + max(state for state, _ in sweeps), 1 + max(max(own) for _, own in sweeps))
-    means, signal, scatter = (sums / np.maximum(counts, 1)).diagonal(axis1=1, axis2=2), 0.0, 0.0
-    for (state, own), s in sweeps.items():
-        mean, driven = means[state, list(own)], driven_ports(s)
-        signal, scatter = signal + energy(s * driven), scatter + energy((s.diagonal() - mean) * driven)
-    return decibels(signal) - decibels(scatter)
 
 
 class Meter:
@@ -87,6 +27,8 @@ class Meter:
         self._switch, self._prompt = bench.switches.get(name), prompt
         self.ports = self._board.info.topology.ports
         self.connections = connections(self.ports, self._analyzer.ports)
+        if bench.sounding is not None and self._switch is not None:
+            self._include_ways(bench.sounding.input_routes)
         self.by_hand = self._switch is None and (len(self.connections) > 1 or name not in bench.analyzers)
         if self.by_hand and prompt is None:
             raise InputError(
@@ -97,6 +39,18 @@ class Meter:
                 raise InputError("the users' antennas have the board's cables, so this needs a prompt for recabling")
             self._board.safe()
             prompt(f"Board {name}: take its antennas off, and connect cable k to its port k, for every port.")
+
+    def _include_ways(self, routes: Sequence[Sequence[int]]) -> None:
+        """Add a connection for each route whose ways no connection has, so that the fit finds their terms."""
+        for route in routes:
+            if not set(enumerate(route)) <= {way for ports in self.connections for way in enumerate(ports)}:
+                others = (port for port in range(self.ports) if port not in route)
+                self.connections.append((*route, *others)[: len(self.connections[0])])
+
+    def _turn_round(self) -> None:
+        """For a one-path analyzer. A switch's ways need every pair both ways round, and cables only the last port."""
+        wanted = [(self.ports - 1, 0)] if self._switch is None else [ports[::-1] for ports in self.connections]
+        self.connections += [ports for ports in wanted if ports not in self.connections]
 
     def _connect(self, ports: tuple[int, ...]) -> None:
         if self._switch is not None:
@@ -127,13 +81,12 @@ class Meter:
                     held[slot] = state
                 taken[state, ports] = s = self._sweep(slot, len(ports))
                 yield state, ports, s
-            # A one-path analyzer has not yet seen the last port's reflection.
-            if (
-                len(ports) == 2
-                and not driven_ports(taken[0, ports]).all()
-                and (self.ports - 1, 0) not in self.connections
-            ):
-                self.connections.append((self.ports - 1, 0))
+            if ports == self.connections[0] and len(ports) == 2 and not driven_ports(taken[0, ports]).all():
+                self._turn_round()
 
-    def measure(self, states: Array) -> Array:
-        return assemble({(state, ports): s for state, ports, s in self.sweeps(states, {})}, len(states), self.ports)
+    def measure(self, states: Array, ways: Ways | None) -> Array:
+        """S (states, N, N), corrected by the `ways` that a calibration found."""
+        sweeps = {(state, ports): s for state, ports, s in self.sweeps(states, {})}
+        if ways is None or len(self.connections) == 1:
+            return assemble(sweeps, len(states), self.ports)
+        return ways.remove(sweeps, len(states))

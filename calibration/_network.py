@@ -14,13 +14,15 @@ from milac_hw.boards._network import NetworkBoard
 from milac_hw.calibration._descent import Data, Unknowns, descend
 from milac_hw.calibration._faults import name_faults
 from milac_hw.calibration._regression import accuracy_db, rough_lines
-from milac_hw.calibration._states import Groups, travel
+from milac_hw.calibration._selections import Start
+from milac_hw.calibration._states import travel
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._multiport import CellPorts, Multiport
 from milac_hw.circuits._network import Y0, split
 
 _OWN_SPREADS = (0.05, 0.005, 0.005)
 _SHARED_TERMS = 12
+_THRU_SPREAD, _FIXED = 0.1, 1e-9
 # A line is idle if it moves S less than this share of a typical line's energy, and hardly above the misfit.
 _IDLE = 1e-3
 # Slopes that are this alike belong to one cell.
@@ -78,30 +80,31 @@ def _blind_start(terms: _Terms, wiring: Array, states: Array, s: Array) -> Array
 
 
 def fit_network(
-    groups: Groups, wiring: Array, states: Array, measured: Array, noise: float, *, blind: bool
-) -> NetworkBoard:
-    """From codes (states, lines) and S (states, N, N), one group of states after another."""
-    drawn, s, group = groups.model, (measured + transpose(measured)) / 2, groups.of(states)
-    terms, narrowest = _Terms(drawn.curves), group == group.min()
-    if blind or drawn.network is None:
+    drawn: CellBoard, wiring: Array, states: Array, measured: Array, noise: float, start: Start, *, free_thru: bool
+) -> tuple[NetworkBoard, complex]:
+    """From codes (states, lines) and S (states, N, N), one stage of states after another.
+
+    With `free_thru` it also finds the factor by which all measured transmissions must be multiplied. Else that is 1.
+    """
+    s, stage = (measured + transpose(measured)) / 2, start.stages
+    terms, narrowest = _Terms(drawn.curves), stage == stage.min()
+    if start.blind or drawn.network is None:
         theta, spread = _blind_start(terms, wiring, states[narrowest], s[narrowest]), 0.2
     else:
         lines = rough_lines(s[narrowest][:8], drawn.scattering(states[narrowest][:8]))
         theta, spread = terms.theta(drawn.network.behind(lines)), 0.4 / math.sqrt(len(wiring))
-    found = prior = Unknowns(
-        theta, np.zeros((len(wiring), len(_OWN_SPREADS)), complex), np.zeros(_SHARED_TERMS, complex)
-    )
-    data, own_spreads = terms.data(states[:, wiring], s), np.broadcast_to(_OWN_SPREADS, prior.own.shape)
-    for widest in np.unique(group):
-        spreads = Unknowns(
-            np.full(theta.shape, spread), own_spreads, np.full(_SHARED_TERMS, 0.01 * groups.radii[widest])
-        )
-        steps, gain = (30, 0.02) if widest == group.max() else (4 if len(wiring) > 100 else 12, 0.15)
-        found, misfit = descend(found, data[group <= widest], prior, spreads.flat(), noise / 2, steps=steps, gain=gain)
+    own_spreads = np.tile(_OWN_SPREADS, (len(wiring), 1))
+    found = prior = Unknowns(theta, 0j * own_spreads, np.zeros(_SHARED_TERMS, complex), np.zeros(1, complex))
+    data, thru_spread = terms.data(states[:, wiring], s), np.array([_THRU_SPREAD if free_thru else _FIXED])
+    for widest in np.unique(stage):
+        shared_spreads = np.full(_SHARED_TERMS, 0.01 * start.radii[widest])
+        spreads = Unknowns(np.full(theta.shape, spread), own_spreads, shared_spreads, thru_spread)
+        steps, gain = (30, 0.02) if widest == stage.max() else (4 if len(wiring) > 100 else 12, 0.15)
+        found, misfit = descend(found, data[stage <= widest], prior, spreads.flat(), noise / 2, steps=steps, gain=gain)
     common = drawn.topology, drawn.cell, drawn.frequency_hz, terms.curves(found), None, wiring, drawn.biased
-    return _without_idle_lines(
-        NetworkBoard(*common, network=terms.network(found.theta, s.shape[1])), states[group == group.max()][:8], misfit
-    )
+    model = NetworkBoard(*common, network=terms.network(found.theta, s.shape[1]))
+    widest_states = states[np.argsort(-stage, kind="stable")[:8]]
+    return _without_idle_lines(model, widest_states, misfit), 1 + complex(found.thru[0]) if free_thru else 1
 
 
 def _without_idle_lines(model: NetworkBoard, states: Array, misfit: float) -> NetworkBoard:

@@ -1,8 +1,7 @@
-"""Calibrating from Touchstone files that the user measured to a plan."""
+"""Calibrating from Touchstone files that the user measured, to a plan or at biases of their own."""
 
 import json
 import logging
-import re
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +12,16 @@ from milac_hw.boards._calibration import Calibration
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import cell_columns
 from milac_hw.calibration._calibrate import now
-from milac_hw.calibration._journal import Sweeps
+from milac_hw.calibration._folders import STATES_FILE, completed, own_sweeps, planned_sweeps
 from milac_hw.calibration._judge import Fit
-from milac_hw.calibration._measure import Fixture, agreement_db, assemble
+from milac_hw.calibration._measurements import Fixture, Measurements
+from milac_hw.calibration._selections import Own, Planned
 from milac_hw.calibration._states import DEFAULT_STATES, calibrated_boards, planned_states
 from milac_hw.devices._bench import board_identity, open_bench, serial_identity
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, check_version, read_text
 from milac_hw.files._output import refuse_existing, take_back, write_text
 from milac_hw.files._tables import write_columns
-from milac_hw.files._touchstone import is_touchstone, read_touchstone
 from milac_hw.planning._bias import bias_keys, check_bias
 from milac_hw.setup._schema import Setup
 
@@ -35,7 +34,8 @@ Save the result in this folder under the state's name:
   main-07.s{ports}p       all {ports} ports, inputs first; or else
   main-07-p3-p5.s2p    some ports, in the analyzer's order, with the others ended in 50 ohms.
                        Every pair of ports must be in some file. With a one-path analyzer, each
-                       port must also be the first in some file.
+                       port must also be the first in some file, and if a switch makes the
+                       connections, every pair must be measured both ways round.
 
 Then run: milac calibrate SETUP --from THIS_FOLDER --out FILE
 """
@@ -45,7 +45,7 @@ def _identities(setup: Setup, names: list[str]) -> dict[str, str]:
     if setup.board.serial:
         return {name: serial_identity(setup, name) for name in names}
     if not setup.instruments:
-        raise InputError("a calibration is tied to its board, so an offline plan needs board.serial or [instruments]")
+        raise InputError("a calibration is tied to its board, so give the board a name in board.serial, or connect it")
     with open_bench(setup) as bench:
         return {name: board_identity(setup, bench, name) for name in names}
 
@@ -82,43 +82,37 @@ def write_plan(
     return paths
 
 
-def _read_measurements(
-    folder: Path, name: str, ends: list[int], ports: int, frequency_hz: float
-) -> tuple[Array, float]:
-    """The states up to the end of the last round that has been begun, and their `agreement_db`."""
-    sweeps: Sweeps = {}
-    states = ends[-1]
-    for path in sorted(filter(is_touchstone, folder.iterdir())):
-        if found := re.fullmatch(rf"{name}[-_](\d+)((?:[-_]p\d+)*)", path.stem, re.IGNORECASE):
-            own = tuple(int(port) - 1 for port in re.findall(r"\d+", found[2])) or tuple(range(ports))
-            place, s = (int(found[1]) - 1, own), read_touchstone(path).at(frequency_hz)
-            if not 0 <= place[0] < states or len(s) != len(own) or len(set(own) & set(range(ports))) != len(own):
-                raise InputError(
-                    f"{path} has {len(s)} ports, which does not fit its name or {states} states of {ports} ports"
-                )
-            if place in sweeps:
-                raise InputError(f"{path} is the second file for its state and ports; keep one")
-            sweeps[place] = s
-    last = max((state for state, _ in sweeps), default=0)
-    measured = assemble(sweeps, next(end for end in ends if end > last), ports)
-    if len(missing := np.argwhere(np.isnan(measured)) + 1):
-        state, first, second = next((place for place in missing if place[1] != place[2]), missing[0])
-        raise InputError(
-            f"{folder} lacks measurements of {len(set(missing[:, 0]))} states: no file such as "
-            f"{name}-{state:02d}.s{ports}p holds ports {first} and {second} of state {state}"
-            + "; a one-path analyzer must also be turned round, so that each port is first in some file"
-            * int(first == second and bool(sweeps))
-        )
-    return measured, agreement_db(sweeps)
-
-
 def fit_plan(setup: Setup, folder: PathLike, *, fixture: PathLike | None = None) -> Calibration:
-    """Fit the Touchstone files in a folder that `write_plan` wrote. The RF chains are not measured.
+    """Fit the Touchstone files in a folder. The RF chains are not measured.
 
-    Where a board proves to be electrically large, the plan is extended by the states that it needs.
+    The folder is one that `write_plan` wrote, or else its states.csv lists each file with its biases.
+    Where a board proves to be electrically large, a plan is extended by the states that it needs.
     That raises CheckError, unless the fit so far is good enough to be accepted.
     """
-    path, models, frequency = Path(folder, "plan.json"), calibrated_boards(setup), setup.system.frequency_hz
+    folder = Path(folder)
+    if (folder / "plan.json").exists():
+        return _fit_planned(setup, folder, fixture)
+    if (folder / STATES_FILE).exists():
+        return _fit_own(setup, folder, fixture)
+    raise InputError(
+        f"there is neither a plan.json nor a {STATES_FILE} in {folder}. Write a plan with --plan, or list your own "
+        f"sweeps in {STATES_FILE}, under the titles file, V1, V2…"
+    )
+
+
+def _fit_own(setup: Setup, folder: Path, fixture: PathLike | None) -> Calibration:
+    models, frequency = calibrated_boards(setup), setup.system.frequency_hz
+    if len(models) > 1:
+        raise InputError(f'{STATES_FILE} describes one board, so set precoding.architecture = "single"')
+    model, identity = models["main"], _identities(setup, ["main"])["main"]
+    codes, files, sweeps = own_sweeps(folder, model, setup.board.bias_v, frequency)
+    selection = Own(codes, model.curves.position, files)
+    data = Measurements(sweeps, len(codes), Fixture(fixture, frequency, model.topology.ports), selection.fitted)
+    return Calibration(frequency, now(), {"main": Fit(setup, "main", identity, model, selection, data).accepted()})
+
+
+def _fit_planned(setup: Setup, folder: Path, fixture: PathLike | None) -> Calibration:
+    path, models, frequency = folder / "plan.json", calibrated_boards(setup), setup.system.frequency_hz
     text, fits, wanted = read_text(path), {}, []
     with reading(path, "plan"):
         plan = json.loads(text)
@@ -133,22 +127,27 @@ def fit_plan(setup: Setup, folder: PathLike, *, fixture: PathLike | None = None)
         model, board = models[name], plan["boards"][name]
         ends = [*board.get("rounds", ()), len(states)]
         check_bias("the plan", board.get("bias", {}), bias_keys(setup, name, model))
-        measured, agreement = _read_measurements(path.parent, name, ends, model.topology.ports, frequency)
-        measured = Fixture(fixture, frequency, model.topology.ports).remove(measured)
-        fit = fits[name] = Fit(setup, name, identity, model, states[: len(measured)], measured, agreement)
-        if len(fit.more) and not fit.is_hopeless:
-            if len(measured) == len(states):
+        ports = model.topology.ports
+        sweeps = planned_sweeps(folder, name, len(states), ports, frequency)
+        # The fit takes the states up to the end of the last round that has been begun.
+        count = next(end for end in ends if end > max((state for state, _ in sweeps), default=0))
+        sweeps = completed(sweeps, [own.stem for own in _state_paths(folder, name, 0, count)], ports, folder)
+        selection = Planned(states[:count])
+        data = Measurements(sweeps, count, Fixture(fixture, frequency, ports), selection.fitted)
+        fit = fits[name] = Fit(setup, name, identity, model, selection, data)
+        if fit.wants_more:
+            if count == len(states):
                 states = np.concatenate([states, fit.more])
-                for new in _state_paths(path.parent, name, len(measured), len(states)):
+                for new in _state_paths(folder, name, count, len(states)):
                     if new.exists():
                         raise InputError(f"{fit.shortfall()}, but {new} is in the way; move an earlier plan's files")
                 take_back(path)
-                _write_states(setup, path.parent, name, model, states, len(measured))
+                _write_states(setup, folder, name, model, states, count)
                 board |= {"states": states.tolist(), "rounds": ends}
                 write_text(path, json.dumps(plan) + "\n")
-            files = f"{name}-{len(measured) + 1:02d}.csv to {name}-{len(states):02d}.csv"
-            wanted.append(f"{fit.shortfall()}. The plan in {path.parent} is extended: measure {files}, and fit again")
-    if wanted and not all(fit.is_accepted or fit.is_hopeless for fit in fits.values()):
+            files = f"{name}-{count + 1:02d}.csv to {name}-{len(states):02d}.csv"
+            wanted.append(f"{fit.shortfall()}. The plan in {folder} is extended: measure {files}, and fit again")
+    if wanted and not all(fit.is_accepted or not fit.wants_more for fit in fits.values()):
         raise CheckError("\n".join(wanted))
     for message in wanted:
         logging.getLogger("milac_hw.calibration").warning("%s", message)

@@ -19,7 +19,7 @@ from milac_hw.setup._schema import Setup
 
 DEFAULT_STATES = 24
 UNSEEN_STATES = 4
-_STATE_LIMITS = (12, 20_000)
+FEWEST_STATES, _MOST_STATES = 12, 20_000
 
 
 def calibrated_boards(setup: Setup) -> dict[str, CellBoard]:
@@ -51,8 +51,8 @@ def random_states(model: BoardKind, count: int, rng: np.random.Generator) -> Arr
 
 
 def _check_count(count: int) -> None:
-    if not _STATE_LIMITS[0] <= count <= _STATE_LIMITS[1]:
-        raise InputError(f"a calibration takes {_STATE_LIMITS[0]} to {_STATE_LIMITS[1]} states, not {count}")
+    if not FEWEST_STATES <= count <= _MOST_STATES:
+        raise InputError(f"a calibration takes {FEWEST_STATES} to {_MOST_STATES} states, not {count}")
 
 
 def plan_states(model: BoardKind, count: int, seed: int) -> Array:
@@ -66,7 +66,7 @@ def plan_states(model: BoardKind, count: int, seed: int) -> Array:
 def first_round(states: Array) -> int:
     """How many of the states are those of `plan_states`."""
     again = np.flatnonzero((states == states[0]).all(axis=1)) + 1
-    return int(next(iter(again[again >= _STATE_LIMITS[0]]), len(states)))
+    return int(next(iter(again[again >= FEWEST_STATES]), len(states)))
 
 
 def fitted_and_unseen(states: Array) -> tuple[Array, Array]:
@@ -84,6 +84,10 @@ class Groups:
 
     model: CellBoard
     cells: int
+
+    @property
+    def has_layout(self) -> bool:
+        return self.model.network is not None
 
     @property
     def radii(self) -> Array:

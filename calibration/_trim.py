@@ -4,7 +4,8 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw.calibration._measure import Fixture, Meter, Prompt
+from milac_hw.calibration._measure import Meter, Prompt
+from milac_hw.calibration._measurements import Fixture
 from milac_hw.calibration._states import calibrated_boards
 from milac_hw.control._compile import Compiled, compile_matrix, compile_on
 from milac_hw.devices._bench import Bench, check_identity
@@ -33,7 +34,7 @@ def trim(
     ):
         wanted = f"a {size[0]}×{size[1]} matrix" if board in models else f"one of the boards {', '.join(models)}"
         raise InputError(f"trimming runs on the setup's own board, so it needs {wanted}")
-    check_identity(make_plan(setup, bench.seed), bench, board)
+    check_identity(plan := make_plan(setup, bench.seed), bench, board)
     meter = Meter(bench, board, frequency, prompt)
     de_embedding, compiled, tried = (
         Fixture(fixture, frequency, meter.ports),
@@ -42,7 +43,7 @@ def trim(
     )
     for remaining in range(max(rounds, 0), -1, -1):
         model, codes = compiled.model, np.asarray(compiled.synthesis.configuration)
-        (s,) = de_embedding.remove(meter.measure(codes[None]))
+        (s,) = de_embedding.remove(meter.measure(codes[None], plan.ways(board)))
         local = model.corrected(codes, (s + s.T) / 2)
         tried.append(compile_on(local, matrix, setup, codes, refine=False))
         if remaining:

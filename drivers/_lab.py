@@ -54,7 +54,7 @@ def _sounder(site: Site, seed: int) -> dict[str, Any]:
     if doubled := [role for role in SIGNAL_ROLES if role in site.setup.instruments]:
         raise InputError(f"instruments.sounder takes the place of instruments.{doubled[0]}; remove one of them")
     sounder = Sounder(site, seed)
-    return {**sounder.ends(), "sounder": Sounding(sounder.shares_cables, sounder.remark)}
+    return {**sounder.ends(), "sounder": Sounding(sounder.shares_cables, sounder.remark, sounder.input_routes)}
 
 
 def open_roles(

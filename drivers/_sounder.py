@@ -8,10 +8,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, complex_normal, decibels, power
+from milac_hw._arrays import Array, complex_normal, decibels, power, solve
 from milac_hw._errors import CaptureError, InputError, StateError
 from milac_hw._random import Purpose, generator
 from milac_hw.circuits._network import terminate
+from milac_hw.circuits._sweeps import driven_ports
 from milac_hw.devices._capabilities import (
     Capture,
     Instrument,
@@ -20,7 +21,6 @@ from milac_hw.devices._capabilities import (
     Source,
     check_arming,
     check_burst,
-    driven_ports,
 )
 from milac_hw.drivers._site import Site, board_model
 from milac_hw.planning._boards import drawn_models
@@ -74,6 +74,7 @@ class Sounder:
                 "set user_ports, or add [instruments.switch]"
             )
         self.shares_cables = min(self._users) < topology.ports
+        self.input_routes = tuple({tuple(chains): None for chains, _ in self._routes})
         self._rng = generator(seed, Purpose.UPLINK_NOISE, 1)
 
     def ends(self) -> dict[str, Instrument]:
@@ -101,14 +102,26 @@ class Sounder:
         s: Array = self.analyzer.measure(self._site.setup.system.frequency_hz).s[0]
         return np.where(driven_ports(s), s, s.T)
 
-    def _gains(self, uplink: bool) -> Array:
+    def _gains(self, uplink: bool, model_s: Array) -> Array:
         """From each sender to each hearer, as the board is now."""
         gains = np.empty((len(self._chains), len(self._users)), complex)
         for chains, users in self._routes:
             near, far = self._connect(chains, users)
             s = self._sweep()
             gains[np.ix_(chains, [*map(self._users.index, users)])] = (s if uplink else s.T)[np.ix_(near, far)]
+        gains = self._without_ways(gains, model_s)
         return np.asarray(gains if uplink else gains.T)
+
+    def _without_ways(self, gains: Array, model_s: Array) -> Array:
+        """The gains (chains, users) at the calibrated inputs. A user's own way counts as part of its channel.
+
+        A wave sent to one input comes back from the switch into all of them, by the board's modelled reflection.
+        """
+        if self._switch is None or (ways := self._plan.ways("main")) is None:
+            return gains
+        reflection = terminate(model_s, len(self._chains), self._plan.array)[0]
+        incident = np.hstack([ways.incident(reflection, route) for route in self.input_routes])
+        return solve(incident.T, gains)
 
     @functools.cached_property
     def _variance(self) -> float:
@@ -117,11 +130,10 @@ class Sounder:
         repeats = np.array([self._sweep()[np.ix_(far, near)] for _ in range(_NOISE_SWEEPS)])
         return float(repeats.var(axis=0, ddof=1).mean())
 
-    def _uplink_noise(self, shape: tuple[int, ...]) -> Array:
+    def _uplink_noise(self, shape: tuple[int, ...], model_s: Array) -> Array:
         """The antennas' noise passes the board. No port sees that path, so the board's model shapes it."""
         plan = self._plan
-        s = plan.models["main"].scattering(self._board.read_back())
-        combiner = terminate(s.T, len(self._chains), plan.array)[1].T
+        combiner = terminate(model_s.T, len(self._chains), plan.array)[1].T
         covariance = plan.noise_w * combiner @ combiner.conj().T + plan.loop.receiver_noise_w * np.eye(shape[0])
         return np.asarray(noise_factor(covariance) @ complex_normal(self._rng, shape))
 
@@ -131,12 +143,12 @@ class Sounder:
         return symbols if chains is None else chains.apply(symbols, self._site.setup.system.symbol_rate_hz)
 
     def hear(self, burst: Array, uplink: bool) -> Capture:
-        variance = self._variance
+        variance, model_s = self._variance, self._plan.models["main"].scattering(self._board.read_back())
         if uplink:
-            heard = self._gains(True) @ burst
-            heard = self._through_chains("uplink", heard + self._uplink_noise(heard.shape))
+            heard = self._gains(True, model_s) @ burst
+            heard = self._through_chains("uplink", heard + self._uplink_noise(heard.shape, model_s))
         else:
-            heard = self._gains(False) @ self._through_chains("downlink", burst)
+            heard = self._gains(False, model_s) @ self._through_chains("downlink", burst)
             heard += math.sqrt(self._plan.noise_w) * complex_normal(self._rng, heard.shape)
         # An analyzer divides by its own reference, so no phase slips from one capture to the next.
         return Capture(heard, reference=burst[0], steady_variance=variance * float(power(burst).sum(axis=0).max()))

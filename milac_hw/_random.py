@@ -24,6 +24,7 @@ class Purpose(enum.IntEnum):
     INSTRUMENTS = 9
     CALIBRATION = 10
     ARRAY_ERRORS = 11
+    SWITCH_ERRORS = 12
 
 
 def generator(seed: int, purpose: Purpose, *labels: int) -> np.random.Generator:

@@ -118,6 +118,12 @@ class Air(ChannelEmulator, Probe):
         users = np.zeros((self._channel.shape[1],) * 2)
         return np.block([[reflection, heard @ self._channel], [self._channel.T @ sent, users]])
 
+    def room(self) -> Array:
+        """S among the users' antennas and then the ports of the array."""
+        antennas, users = self._at_ports.shape
+        reflection = np.zeros((antennas, antennas)) if self._array.reflection is None else self._array.reflection
+        return np.block([[np.zeros((users, users)), self._at_ports.T], [self._at_ports, reflection]])
+
     def channel(self) -> Array:
         return np.asarray(self._channel.copy())
 

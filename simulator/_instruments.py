@@ -18,7 +18,6 @@ from milac_hw.devices._capabilities import (
     check_burst,
     sweep_frequencies,
 )
-from milac_hw.simulator._board import TwinBoard
 
 if TYPE_CHECKING:
     import skrf
@@ -94,19 +93,17 @@ class TwinSource(Source):
 
 
 class TwinAnalyzer(NetworkAnalyzer):
-    """Has a port for each of its board's."""
+    """`scattering(frequency)` is the S of what its `ports` are joined to: the board, or the board's switch."""
 
-    def __init__(self, board: TwinBoard, noise_db: float | None, rng: np.random.Generator) -> None:
-        self.board, self.ports, self._rng = board, board.info.topology.ports, rng
+    def __init__(
+        self, scattering: Callable[[float], Array], ports: int, noise_db: float | None, rng: np.random.Generator
+    ) -> None:
+        self._scattering, self.ports, self._rng = scattering, ports, rng
         self._noise = 0.0 if noise_db is None else 10 ** (noise_db / 20)
 
     @property
     def identity(self) -> str:
         return "milac-hw,twin analyzer,0"
-
-    def sweep(self, frequencies_hz: Array, ports: Sequence[int]) -> Array:
-        """S among some of the board's ports, while the others end in 50 Ω."""
-        return self.noisy(np.array([self.board.scattering(f)[list(ports)][:, list(ports)] for f in frequencies_hz]))
 
     def noisy(self, s: Array, bandwidth_hz: float = _STATED_BANDWIDTH_HZ) -> Array:
         noise = self._noise * math.sqrt(bandwidth_hz / _STATED_BANDWIDTH_HZ)
@@ -114,4 +111,4 @@ class TwinAnalyzer(NetworkAnalyzer):
 
     def measure(self, start_hz: float, stop_hz: float | None = None, points: int = 1) -> "skrf.Network":
         frequencies = sweep_frequencies(start_hz, stop_hz, points)
-        return as_network(frequencies, self.sweep(frequencies, range(self.ports)))
+        return as_network(frequencies, self.noisy(np.array([self._scattering(f) for f in frequencies])))

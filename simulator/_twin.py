@@ -24,6 +24,7 @@ from milac_hw.simulator._air import Air
 from milac_hw.simulator._board import TwinBoard
 from milac_hw.simulator._converters import Converters
 from milac_hw.simulator._instruments import Path, TwinAnalyzer, TwinReceiver, TwinSource
+from milac_hw.simulator._switch import SwitchNetwork, TwinSwitch
 
 SLOTS = 16_385
 
@@ -62,10 +63,25 @@ class Twin:
             self.probe = converters = Converters(self.air, hidden.dac_bits, hidden.dac_headroom_db)
             paths = [(converters.before(path), receiver) for path, receiver in paths]
         self.downlink_source = TwinSource(chains, paths)
-        self.analyzers = {
-            name: TwinAnalyzer(board, hidden.analyzer_noise_db, generator(seed, Purpose.ANALYZER_NOISE, index))
-            for index, (name, board) in enumerate(self.boards.items())
-        }
+        self.switch_networks: dict[str, SwitchNetwork] = {}
+        self.switches: dict[str, TwinSwitch] = {}
+        self.analyzers: dict[str, TwinAnalyzer] = {}
+        for index, name in enumerate(self.boards):
+            self._add_analyzer(setup, name, generator(seed, Purpose.ANALYZER_NOISE, index), error_seed)
+
+    def _add_analyzer(self, setup: Setup, name: str, noise: np.random.Generator, error_seed: int) -> None:
+        """It has a port for each of its board's, unless a switch with errors stands between them."""
+        board, wanted = self.boards[name], setup.emulator
+        ports = board.info.topology.ports
+        users = setup.system.users if (wanted.signals, wanted.cables) == ("analyzer", "switched") else 0
+        behind_switch = min(wanted.analyzer_ports or 2, ports)
+        if setup.twin.has_switch and behind_switch < ports + users:
+            rng = generator(error_seed, Purpose.SWITCH_ERRORS, BOARD_NAMES.index(name))
+            network = self.switch_networks[name] = SwitchNetwork(setup.twin, rng, board, self.air, behind_switch, users)
+            switch = self.switches[name] = TwinSwitch(network)
+            self.analyzers[name] = TwinAnalyzer(switch.scattering, behind_switch, setup.twin.analyzer_noise_db, noise)
+        else:
+            self.analyzers[name] = TwinAnalyzer(board.scattering, ports, setup.twin.analyzer_noise_db, noise)
 
 
 @contextlib.contextmanager
@@ -80,6 +96,7 @@ def open_twin(setup: Setup, seed: int) -> Iterator[Bench]:
         twin.downlink_source,
         twin.downlink_receiver,
         dict(twin.analyzers),
+        dict(twin.switches),
         channel_emulator=twin.air,
         probe=twin.probe,
     )

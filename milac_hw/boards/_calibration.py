@@ -11,13 +11,14 @@ from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import unpack_model
+from milac_hw.circuits._ways import Ways
 from milac_hw.files._archive import prefixed, read_archive, with_prefix, write_archive
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.radio._signals import ChainResponse
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @attrs.frozen
@@ -36,7 +37,8 @@ class BoardCalibration:
     """One board's fitted model, and how well it predicts states that the fit never saw.
 
     `residuals` (N, N) is the rms error of each S-parameter on those states, and `noise` the analyzer's share of it.
-    `bias` holds the keys that said which volts and channels the codes stood for.
+    `bias` holds the keys that said which volts and channels the codes stood for. `ways` holds the error terms of
+    the switch that it was measured through, where that had any.
     """
 
     identity: str
@@ -47,6 +49,7 @@ class BoardCalibration:
     faults: tuple[Fault, ...] = ()
     noise: float = 0.0
     bias: Mapping[str, Any] | None = None
+    ways: Ways | None = None
 
     def error(self, model: BoardKind, configuration: Array, drive: Array) -> float:
         """The squared error to expect at one output of `model`, which is this calibration's or a correction of it.
@@ -89,6 +92,8 @@ def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str
     for name, board in calibration.boards.items():
         description, own = board.model.pack()
         arrays |= prefixed(name, own | {"residuals": board.residuals})
+        if board.ways is not None:
+            arrays |= prefixed(f"{name}/ways", attrs.asdict(board.ways))
         boards[name] = {
             "identity": board.identity,
             "model": description,
@@ -115,6 +120,7 @@ def unpack_calibration(header: Mapping[str, Any], arrays: Mapping[str, Array]) -
             tuple(Fault(fault["kind"], tuple(map(tuple, fault["cells"]))) for fault in board["faults"]),
             board.get("noise", 0.0),
             board.get("bias"),
+            Ways(**terms) if (terms := with_prefix(arrays, f"{name}/ways")) else None,
         )
         for name, board in header["boards"].items()
     }

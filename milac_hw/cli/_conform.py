@@ -90,6 +90,9 @@ def conform_command(
                 for r in results
             ),
         )
+        for result in results:
+            if result.outcome == "passed" and result.message:
+                print(f"\n{result.requirement} on {result.subject}: {result.message}")
         for row in (row for row in rows if row["outcome"] == "failed"):
             print(f"\n{row['requirement']} on {row['subject']}: " + row["details"].replace("\n", "\n  "))
         print(f"\n{counts['passed']} passed, {counts['failed']} failed, {counts['skipped']} skipped.")

@@ -77,17 +77,17 @@ def doctor(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Reach and identify every instrument, and list all that is wrong."""
+    """Reach and identify every instrument, and list all that is wrong or unsafe."""
     findings = diagnose(setup_from(setup, overrides, calibration), make_safe=make_safe)
     faults = sum(not finding.ok for finding in findings)
+    unsafe = [("UNSAFE", item.subject, item.unsafe) for item in findings if item.unsafe]
     if as_json:
-        print_json({"ok": not faults, "findings": [attrs.asdict(finding) for finding in findings]})
+        print_json({"ok": not (faults or unsafe), "findings": [attrs.asdict(finding) for finding in findings]})
     else:
         rows = [("ok" if item.ok else "FAULT", item.subject, item.detail) for item in findings]
-        unsafe = [("UNSAFE", item.subject, item.unsafe) for item in findings if item.unsafe]
         print_table((), rows + unsafe)
         print(f"\n{faults} of {len(findings)} checks found a fault." if faults else "\nNo faults.")
         if unsafe:
-            print("The lab is not in its safe state." + " Add --make-safe to put it there." * (not make_safe))
-    if faults:
+            print("The lab is not in its safe state." + ("" if make_safe else " Add --make-safe to put it there."))
+    if faults or unsafe:
         raise typer.Exit(1)

@@ -1,20 +1,18 @@
-"""Requirements on a board and its analyzer. Each check takes the board's name."""
+"""Requirements on a board. Each check takes the board's name."""
 
-import functools
 import itertools
 
 import numpy as np
 
-from milac_hw._arrays import Array, transpose
+from milac_hw._arrays import transpose
 from milac_hw._errors import InputError, InstrumentError
 from milac_hw.boards._encodings import Configuration
-from milac_hw.conformance._readings import Reading, analyzer_on, apply, expect_close, eye_on, scattering, sweep
+from milac_hw.conformance._readings import Reading, apply, expect_close, eye_on, scattering
 from milac_hw.conformance._trial import BreachError, LackError, Trial, expect, expect_refusal, need
 from milac_hw.conformance.strategies import _configuration, configurations, slots
 from milac_hw.devices._board import Board
 
 _MOST_PORTS_TO_CROSS = 64
-_MOST_PORTS_TO_ROUTE = 16
 
 
 def expect_state(board: Board, when: str, slot: int | None, configuration: Configuration) -> None:
@@ -175,41 +173,8 @@ def passivity(trial: Trial, name: str) -> None:
         # Of a matrix with gaps, only each column's power is bounded.
         gain = np.sqrt(np.nansum(np.abs(s) ** 2, axis=0).max()) if np.isnan(s).any() else np.linalg.norm(s, 2)
         if gain > 1 + trial.tolerance:
-            raise BreachError("the board shows gain", "‖S‖₂ ≤ 1", float(gain))
+            uncorrected = name in trial.bench.switches and trial.plan.calibration is None
+            hint = "; a switch's unequal ways can look the same, so pass its calibration" if uncorrected else ""
+            raise BreachError(f"the board shows gain{hint}", "‖S‖₂ ≤ 1", float(gain))
 
     trial.for_all(check, configuration=configurations(trial.bench.boards[name].info))
-
-
-def true_sweeps(trial: Trial, name: str) -> None:
-    """It needs no model, so it also serves before a calibration."""
-    need(analyzer_on(trial, name), f"analyzer on board {name}")
-    info, model = trial.bench.boards[name].info, trial.plan.models[name]
-    ports = range(min(info.topology.ports, _MOST_PORTS_TO_ROUTE))
-    usual = ports[:2] if name in trial.bench.switches else range(trial.bench.analyzers[name].ports)
-
-    def compare(what: str, expected: Array, actual: Array) -> None:
-        # Against a full reflection, since the analyzer's noise does not shrink with the signal.
-        if (errors := np.nan_to_num(np.abs(expected - actual))).max() > 2 * trial.tolerance:
-            raise BreachError(what, complex(expected.flat[errors.argmax()]), complex(actual.flat[errors.argmax()]))
-
-    for offset in range(3):
-        apply(trial, name, _configuration(info, trial.seed + offset))
-        at_once, trial.examples = sweep(trial, name, usual), trial.examples + 1
-        compare("a sweep does not show the board as the next one does", sweep(trial, name, usual), at_once)
-        for pair in zip(ports, [*ports[1:], 0], strict=True) if name in trial.bench.switches else ():
-            there, back = sweep(trial, name, pair), sweep(trial, name, pair[::-1])[::-1, ::-1]
-            what = f"ports {pair[0] + 1} and {pair[1] + 1} differ when the switch turns them round; check its paths"
-            compare(what, there, back.T if model.reciprocal else back)
-
-
-def analyzer_sweeps(trial: Trial, name: str) -> None:
-    analyzer = need(trial.bench.analyzers.get(name), f"analyzer on board {name}")
-    carrier = round(trial.plan.setup.system.frequency_hz)
-    for start, stop, points in ((carrier + 1, carrier + 1, 1), (carrier - 1000, carrier + 1000, 3)):
-        network, trial.examples = analyzer.measure(start, stop, points), trial.examples + 1
-        expect("the sweep's frequencies", np.linspace(start, stop, points).tolist(), network.f.tolist())
-        expect("the sweep's shape", (points, analyzer.ports, analyzer.ports), network.s.shape)
-        expect("the reference impedance", {50}, set(network.z0.ravel().tolist()))
-    expect_refusal(
-        "a sweep that runs backwards", functools.partial(analyzer.measure, carrier, carrier / 2, 3), InputError
-    )

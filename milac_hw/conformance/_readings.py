@@ -11,10 +11,11 @@ from milac_hw._arrays import Array, energy, power
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Configuration
 from milac_hw.circuits._network import terminate
+from milac_hw.circuits._sweeps import driven_ports
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
 from milac_hw.conformance.strategies import _configuration
 from milac_hw.control._exchange import Exchange
-from milac_hw.devices._capabilities import NetworkAnalyzer, connections, driven_ports
+from milac_hw.devices._capabilities import NetworkAnalyzer, connections
 from milac_hw.radio._estimation import dft_pilots
 
 _SYMBOLS = 1024
@@ -82,10 +83,15 @@ def sweep(trial: Trial, name: str, ports: Sequence[int]) -> Array:
 
 
 def scattering(trial: Trial, name: str) -> Reading:
-    """A board's S. A switch is taken through some of its connections, always the same."""
+    """A board's S. An uncorrected switch is taken through some of its connections, always the same."""
     analyzer = need(analyzer_on(trial, name), f"analyzer on board {name}")
     switch, ports = trial.bench.switches.get(name), trial.bench.boards[name].info.topology.ports
     routes, s = connections(ports, analyzer.ports), np.full((ports, ports), np.nan, complex)
+    if switch is not None and (ways := trial.plan.ways(name)) is not None:
+        sweeps = {(0, own): sweep(trial, name, own) for own in routes}
+        if np.isnan(sweeps[0, routes[0]]).any():
+            sweeps |= {(0, own[::-1]): sweep(trial, name, own[::-1]) for own in routes}
+        return Reading(ways.remove({key: np.nan_to_num(found) for key, found in sweeps.items()}, 1)[0])
     for own in routes[:1] if switch is None else routes[:: math.ceil(len(routes) / _MOST_CONNECTIONS)]:
         found = sweep(trial, name, own)
         s[np.ix_(own, own)] = np.where(np.isnan(found), s[np.ix_(own, own)], found)

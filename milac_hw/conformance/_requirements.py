@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import attrs
 
-from milac_hw.conformance import _boards, _loop, _machine, _signals
+from milac_hw.conformance import _analyzers, _boards, _loop, _machine, _signals
 from milac_hw.conformance._trial import Trial
 
 
@@ -33,8 +33,8 @@ REQUIREMENTS = tuple(
         ("B9", "board", _boards.reciprocity, "A board of real or lossless cells is reciprocal."),
         ("B10", "board", _boards.passivity, "A passive configuration shows no gain."),
         ("B11", "board", _machine.state_machine, "Any sequence of operations matches the reference model."),
-        ("A1", "board", _boards.analyzer_sweeps, "An analyzer gives the asked frequencies, to 1 Hz, at 50 Ω."),
-        ("A2", "board", _boards.true_sweeps, "Each sweep is new, and shows the ports that its switch was given."),
+        ("A1", "board", _analyzers.analyzer_sweeps, "An analyzer gives the asked frequencies, to 1 Hz, at 50 Ω."),
+        ("A2", "board", _analyzers.true_sweeps, "Each sweep is new, and shows the ports that its switch was given."),
         ("S1", "direction", _signals.linearity, "Source and receiver are linear over the complex numbers."),
         ("S2", "direction", _signals.repeatability, "The same burst gives the same capture, phase included."),
         ("S3", "direction", _signals.freshness, "A capture holds the burst since arming, or is an error."),

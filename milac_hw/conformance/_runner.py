@@ -21,7 +21,8 @@ DEFAULT_EXAMPLES = 12
 class Result:
     """One requirement on one subject: a board, a direction, or "bench".
 
-    `outcome` is "passed", "failed" or "skipped", and `message` says why. A failure has its
+    `outcome` is "passed", "failed" or "skipped", and `message` says why, or what was measured.
+    A failure has its
     `expected` and `actual` values and its smallest `case`, where it has any.
     """
 
@@ -52,7 +53,8 @@ def subjects(setup: Setup, only: Iterable[str] = ()) -> list[tuple[Requirement, 
 
 
 def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
-    bench, start, details = trial.bench, time.monotonic(), {}
+    bench, start = trial.bench, time.monotonic()
+    details: dict[str, str | None]
     try:
         if requirement.scope == "board":
             need(bench.boards.get(subject), f"board {subject}")
@@ -62,7 +64,7 @@ def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
         if bench.channel_emulator is not None:
             bench.channel_emulator.set_block(0)
         requirement.check(trial, subject)
-        outcome = "passed"
+        outcome, details = "passed", {"message": trial.remark}
     except LackError as error:
         outcome, details = "skipped", {"message": str(error)}
     except (BreachError, MilacError) as error:

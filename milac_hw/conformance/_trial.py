@@ -78,7 +78,10 @@ def noise_bound(count: int, lower: bool = False) -> float:
 
 @attrs.define(eq=False)
 class Trial:
-    """`examples` counts those that ran. Once `budget_s` is spent, only the fewest are."""
+    """`examples` counts those that ran. Once `budget_s` is spent, only the fewest are.
+
+    `remark` is what a check that passes has measured.
+    """
 
     plan: Plan
     bench: Bench
@@ -86,6 +89,7 @@ class Trial:
     most_examples: int
     budget_s: float
     examples: int = 0
+    remark: str | None = None
     _start: float = attrs.field(factory=time.monotonic)
 
     @property

@@ -32,11 +32,13 @@ class Sounding:
     """The main board's analyzer stands in for the sources and receivers, so there are no RF chains to calibrate.
 
     With `shares_cables` it reaches either the users or the board's outputs, and a person moves the cables.
-    `remark(weakest path gain)` is what a run's summary must say of its captures.
+    `remark(weakest path gain)` is what a run's summary must say of its captures. `input_routes` lists the
+    board's inputs that it puts on the analyzer's first ports.
     """
 
     shares_cables: bool
     remark: Callable[[float], str]
+    input_routes: tuple[tuple[int, ...], ...] = ()
 
 
 @attrs.define(eq=False)

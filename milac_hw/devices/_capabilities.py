@@ -118,13 +118,6 @@ def sweep_frequencies(start_hz: float, stop_hz: float | None, points: int) -> Ar
     return np.linspace(start_hz, stop_hz, points)
 
 
-def driven_ports(s: Array) -> Array:
-    """Which ports the analyzer drove. A one-path analyzer fills its second column with zeros, or with the first."""
-    driven: Array = np.abs(s).max(axis=0) > 1e-8 * np.abs(s).max()
-    driven[1:] &= len(s) != 2 or not np.array_equal(s, s[::-1, ::-1])
-    return driven
-
-
 def as_network(frequencies_hz: Array, s: Array) -> "skrf.Network":
     import skrf
 

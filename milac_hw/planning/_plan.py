@@ -15,6 +15,7 @@ from milac_hw.boards._calibration import Calibration, load_calibration
 from milac_hw.boards._encodings import Configuration
 from milac_hw.boards._kind import BoardKind, through_stages
 from milac_hw.circuits._network import Load, array_load
+from milac_hw.circuits._ways import Ways
 from milac_hw.planning._bias import calibrated_model
 from milac_hw.planning._boards import antenna_scattering, drawn_models
 from milac_hw.planning._loop import Loop
@@ -137,6 +138,10 @@ class Plan:
     def pilots(self) -> Array:
         """What the users send in each frame, (K, K), in √W."""
         return pilots_and_despreader(self.snr, self.noise_w, self.path_gains)[0]
+
+    def ways(self, board: str) -> Ways | None:
+        """The error terms of the switch that the board was calibrated through, if it had any."""
+        return None if self.calibration is None else self.calibration.boards[board].ways
 
     def without_chains(self, direction: str, symbols: Array) -> Array:
         """Undo the calibrated response of the "uplink" or "downlink" RF chains on a burst (chains, n)."""

@@ -263,6 +263,17 @@ class TwinSetup:
     array_phase_deg: float = key(0.0, "Standard deviation of each antenna's unknown phase.", low=0, high=360)
     dac_bits: int | None = key(None, "Resolution of the chains' transmit converters.", low=1, high=32)
     dac_headroom_db: float = key(9.0, "Their full scale over the strongest chain's rms level.", low=-60, high=100)
+    switch_return_loss_db: float | None = key(
+        None, "The rms return loss of each switch between analyzer and board, on and off.", low=6, high=200
+    )
+    switch_isolation_db: float | None = key(None, "The isolation of each of those switches.", low=20, high=200)
+    switch_loss_db: float = key(0.0, "Each path through a switch loses from half of this to all of it.", low=0, high=10)
+    cable_phase_deg: float = key(0.0, "The length of each cable of that switch is off by up to this.", low=0, high=180)
+
+    @property
+    def has_switch(self) -> bool:
+        """Whether the analyzer reaches the board through a switch with errors."""
+        return any((self.switch_return_loss_db, self.switch_isolation_db, self.switch_loss_db, self.cable_phase_deg))
 
 
 @attrs.frozen

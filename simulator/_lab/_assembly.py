@@ -163,7 +163,8 @@ class VirtualLab:
         if wanted.signals == "analyzer":
             cables = {"board": cables, "switched": cables + users, "users": topology.inputs + users}[wanted.cables]
         two_only = wanted.analyzer in _TWO_PORTS
-        ports = wanted.analyzer_ports or (2 if two_only or needs_switch(self._rig.defect) else topology.ports)
+        switched = two_only or needs_switch(self._rig.defect) or self._rig.setup.twin.has_switch
+        ports = wanted.analyzer_ports or (2 if switched else topology.ports)
         if two_only and ports != 2:
             raise InputError(f"a {_TWO_PORTS[wanted.analyzer]} has 2 ports")
         if wanted.analyzer in ("ena", "copper-mountain"):
@@ -184,6 +185,7 @@ class VirtualLab:
 
     def _add_switch(self, name: str, ports: int, cables: int) -> dict[int, int]:
         role = board_role("switch", name)
+        self._rig.switched.add(name)
         if self._wanted.switch == "controller":
             if name not in self._pin_paths:
                 raise InputError('emulator.switch = "controller" needs emulator.board = "controller" or "firmware"')

@@ -1,5 +1,6 @@
 """The cables between the emulated instruments and the one twin behind them."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
@@ -60,6 +61,7 @@ class Rig:
             name: BiasLines(board, defect if name == "main" else None) for name, board in self.twin.boards.items()
         }
         self.sinks: dict[str, Sink] = {}
+        self.switched: set[str] = set()  # the boards that the lab reaches through a switch
         self._seed, self._streams = seed, 0
         self._rng = self.new_rng()
         self._last: Array | None = None
@@ -106,9 +108,15 @@ class Rig:
         return spoil_scattering(self.defect, s)
 
     def _cabled(self, board: str, paths: Mapping[int, int]) -> tuple[Callable[[float], Array], Mapping[int, int]]:
-        """The bare board, or the link once its outputs are on the antennas, and each analyzer port's place on it."""
+        """What the analyzer sees, and each of its ports' place on that.
+
+        It is a switch with errors, or else the bare board, or the link once the outputs are on the antennas.
+        """
         topology, wanted = self.boards[board].info.topology, self.setup.emulator
         on_users = wanted.signals == "analyzer" and wanted.cables == "users"
+        if board in self.switched and (switch := self.twin.switch_networks.get(board)) is not None:
+            measure = functools.partial(switch.measure, paths, on_users=on_users)
+            return measure, {port: port for port in range(switch.analyzer_ports)}
         if not on_users and max(paths.values(), default=0) < topology.ports:
             return self.twin.boards[board].scattering, paths
         first = topology.inputs if on_users else topology.ports

@@ -134,7 +134,10 @@ def test_a_second_process_is_refused_until_the_first_dies_and_doctor_cleans_up(l
                     pass
         assert "in use by process" in milac("doctor", "lab.toml", "--make-safe", status=1).stdout
         assert caplog.messages == []
-    found = {item["subject"]: item["unsafe"] for item in milac_json("doctor", "lab.toml")["findings"] if item["unsafe"]}
+    assert "UNSAFE" in milac("doctor", "lab.toml", status=1).stdout
+    report = milac_json("doctor", "lab.toml", status=1)
+    assert (report["ok"], {item["ok"] for item in report["findings"]}) == (False, {True})
+    found = {item["subject"]: item["unsafe"] for item in report["findings"] if item["unsafe"]}
     cells = (lab._rig.boards["main"].driven != 0).sum()
     assert found.keys() == {"main", "uplink_source", "downlink_source", "analyzer"}
     assert (found["main"], is_safe(lab)) == (f"the board is biased: {cells} cells are not in the safe state", False)
