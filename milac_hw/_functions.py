@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import importlib
+import io
 import os
 import pickle
 import re
@@ -13,6 +14,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from operator import attrgetter
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +24,7 @@ from milac_hw._errors import InputError, MethodError
 from milac_hw._plugins import entry_point
 
 _PATH_FORM = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
+_CACHED_FUNCTION: Any = type(functools.cache(print))
 
 
 class Plugin(NamedTuple):
@@ -133,24 +136,59 @@ def _source_file(function: Any) -> Path | None:
     return Path(name) if name and Path(name).is_file() else None
 
 
+def _modules_beside(function: Any) -> list[ModuleType]:
+    """The function's own module and those in its folder, unless they are installed. A notebook's is the working one."""
+    home, source = _described(function).__module__, _source_file(function)
+    if source is None:
+        folder = Path.cwd()
+    elif _is_own_file(str(source)):
+        folder = source.resolve().parents[home.count(".") + (source.stem == "__init__")]
+    else:
+        return []
+    modules = []
+    for name, module in list(sys.modules.items()):
+        members = getattr(module, "__dict__", {})
+        file = members.get("__file__")
+        # A script is also listed under the name __mp_main__.
+        if members.get("__name__") != name or not file or not _is_own_file(file):
+            continue
+        if name == home or Path(file).resolve() in (folder / f"{name}.py", folder / name / "__init__.py"):
+            modules.append(module)
+    return modules
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    return functools.lru_cache(**options)(function)
+
+
+def _pickled(function: Any) -> bytes:
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            """A function under functools.cache would travel by its name, which no worker finds in a script."""
+            if isinstance(value, _CACHED_FUNCTION) and _is_own_file(str(_source_file(value) or "")):
+                return _cached, (value.__wrapped__, value.cache_parameters())
+            return super().reducer_override(value)
+
+    Pickler(buffer := io.BytesIO()).dump(function)
+    return buffer.getvalue()
+
+
 def _by_value(name: str, function: Any) -> bytes:
     """Modules that are not installed travel too, so a worker needs no copy of them and never runs an old one."""
     import cloudpickle
 
-    source, modules = _source_file(function), []
-    if source is not None and _is_own_file(str(source)):
-        folder = source.parents[_described(function).__module__.count(".") + (source.stem == "__init__")]
-        for key, module in list(sys.modules.items()):
-            file = getattr(module, "__dict__", {}).get("__file__") or ""
-            if _is_own_file(file) and Path(file) in (source, folder / f"{key}.py", folder / key / "__init__.py"):
-                modules.append(module)
-    modules = [module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [module for module in _modules_beside(function) if module.__name__ not in registered]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
     try:
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-        return bytes(cloudpickle.dumps(function))
+        return _pickled(function)
     except Exception as error:
-        raise MethodError(f"{name} cannot be sent to another process ({error}); use one worker") from None
+        raise MethodError(
+            f"{name} cannot be sent to another process ({describe_error(error)}); use one worker"
+        ) from None
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
@@ -158,15 +196,13 @@ def _by_value(name: str, function: Any) -> bytes:
 
 def carried(plugin: Plugin, name: str) -> tuple[str, str]:
     """The name as a sweep sends it to its workers, and a digest that changes with the code. Ours need neither."""
-    import cloudpickle
-
     if ":" not in name and entry_point(plugin.group, name, plugin.kind).module.startswith("milac_hw."):
         return name, ""
     function = load_function(plugin, name)
     digest = hashlib.sha256(b"" if (source := _source_file(function)) is None else source.read_bytes())
     if isinstance(name, Named):  # it may hold values of its own
         try:
-            digest.update(cloudpickle.dumps(function))
+            digest.update(_pickled(function))
         except Exception:
             digest.update(os.urandom(16))
     return Named(name, function), digest.hexdigest()

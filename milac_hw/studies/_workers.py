@@ -1,10 +1,13 @@
 """Running tasks in this process, on local processes, or on a Dask cluster."""
 
+import contextlib
+import logging
 import pickle
 import signal
-from collections.abc import Generator, Sequence
+import threading
+from collections.abc import Generator, Iterator, Sequence
 from concurrent import futures
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from milac_hw._errors import CheckError, InputError
 from milac_hw.studies._tasks import Outcome, Task, run_task
@@ -13,6 +16,7 @@ Results: TypeAlias = Generator[tuple[Task, Outcome], None, None]
 _FRUITLESS_RESTARTS = 3
 _CONNECT_TIMEOUT_S = 10
 _WORKER_IDLE_S = 60
+_LOOK_FOR_WORKERS_S = 2.0
 
 
 def run_here(tasks: Sequence[Task]) -> Results:
@@ -51,6 +55,32 @@ def run_on_processes(tasks: Sequence[Task], workers: int) -> Results:
             pool.shutdown(kill_workers=True)
 
 
+@contextlib.contextmanager
+def _watching_for_workers(client: Any, address: str) -> Iterator[None]:
+    """Warn whenever the cluster is left without workers. The sweep waits, since a queue may yet start some."""
+    finished = threading.Event()
+
+    def watch() -> None:
+        had_workers = True
+        # The sweep itself reports a scheduler that is lost.
+        with contextlib.suppress(Exception):
+            while not finished.wait(_LOOK_FOR_WORKERS_S):
+                has_workers = bool(client.nthreads())
+                if had_workers and not has_workers:
+                    logging.getLogger("milac_hw.studies").warning(
+                        "the Dask scheduler at %s has no workers, so the sweep waits; start one with: dask worker %s",
+                        address,
+                        address,
+                    )
+                had_workers = has_workers
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+
+
 def run_on_cluster(tasks: Sequence[Task], address: str) -> Results:
     try:
         import distributed
@@ -61,7 +91,7 @@ def run_on_cluster(tasks: Sequence[Task], address: str) -> Results:
         client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
-    with client:
+    with client, _watching_for_workers(client, address):
         running = {client.submit(run_task, task, pure=False): task for task in tasks}
         for future in distributed.as_completed(list(running), loop=client.loop):
             try:

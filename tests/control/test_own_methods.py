@@ -1,6 +1,8 @@
 """Users' precoders and estimators, written here from the textbook formulas."""
 
 import functools
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -214,8 +216,45 @@ def test_they_travel_to_a_dask_cluster_that_lacks_the_files(monkeypatch):
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=50, **options) as cluster:
         monkeypatch.chdir("..")
         swept(scheduler=cluster.scheduler_address)
+        # Like a notebook, this program has no file.
+        assert_four_equal_rates("-c", SCRIPT % f"scheduler={cluster.scheduler_address!r}")
         with pytest.raises(InputError, match="in block 2, the precoder mine:tires"):
             sweep(SMALL, {"precoding.method": ["mine:tires"]}, blocks=4, scheduler=cluster.scheduler_address)
+
+
+SCRIPT = """
+import functools
+from helper import inverse
+from milac_hw import load_setup
+from milac_hw.studies import sweep
+
+@functools.cache
+def scale():
+    return 3
+
+def zf(channel, noise_w, transmit_w):
+    return scale() * inverse(channel.T)
+
+class Ls:
+    def __call__(self, observed, combiner, covariance, noise):
+        return inverse(combiner) @ observed
+
+grid = {"precoding.method": ["zf", zf], "training.estimator": ["ls", Ls()]}
+for row in sweep(load_setup("desk", {"board.cell": "ideal"}), grid, blocks=3, %s).rows:
+    print(row["sum_rate"])
+"""
+
+
+def assert_four_equal_rates(*arguments):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    rates = list(map(float, done.stdout.split()))
+    assert rates == pytest.approx(rates[:1] * 4)
+
+
+def test_those_of_the_script_itself_travel_to_worker_processes():
+    Path("figure.py").write_text(SCRIPT % "workers=2")
+    assert_four_equal_rates("figure.py")
 
 
 def test_a_function_that_cannot_travel_says_so():

@@ -1,4 +1,5 @@
 import csv
+import logging
 import os
 import signal
 from pathlib import Path
@@ -99,6 +100,25 @@ def test_the_numbers_survive_a_dask_cluster_that_loses_a_worker():
         rows = sweep(SMALL, GRID, blocks=5000, scheduler=cluster.scheduler_address, progress=kill_one).rows
     assert not victims
     assert rows == sweep(SMALL, GRID, blocks=5000, workers=1).rows
+
+
+def test_a_cluster_without_workers_is_reported_and_waited_for(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("milac_hw.studies._workers._LOOK_FOR_WORKERS_S", 0.05)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(
+        n_workers=0, processes=False, protocol="tcp://", silence_logs=50, **options
+    ) as cluster:
+        warnings = []
+
+        def start_a_worker(message, *values):
+            warnings.append(message % values)
+            cluster.scale(1)
+
+        monkeypatch.setattr(logging.getLogger("milac_hw.studies"), "warning", start_a_worker)
+        rows = sweep(SMALL, GRID, blocks=2, scheduler=cluster.scheduler_address).rows
+        assert f"{cluster.scheduler_address} has no workers" in warnings[0]
+    assert rows == sweep(SMALL, GRID, blocks=2, workers=1).rows
 
 
 def test_the_sweep_command_writes_a_table_and_a_plot():
