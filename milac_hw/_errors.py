@@ -28,6 +28,10 @@ class StorageError(MilacError):
     """A file could not be written, as on a full disk."""
 
 
+class OutOfMemoryError(MilacError, MemoryError):
+    """A file did not fit into the memory that was free."""
+
+
 class InstrumentError(MilacError):
     """An instrument failed or refused a command."""
 

@@ -10,8 +10,9 @@ from typing import IO
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import InputError
+from milac_hw._errors import InputError, MilacError
 from milac_hw.files._disk import PathLike, read_start, read_text
+from milac_hw.files._failures import failure_to_read
 from milac_hw.files._foreign import refuse_binary, refuse_markers, refuse_text
 from milac_hw.files._hdf5 import is_hdf5, read_hdf5
 from milac_hw.files._matlab import is_matlab, read_matlab
@@ -19,16 +20,20 @@ from milac_hw.files._matrix_text import parse_matrix
 from milac_hw.files._octave import is_octave, read_octave
 from milac_hw.files._variables import Node, Stored, check_size, choose
 
+_KINDS = "NumPy, MATLAB or HDF5"
+
 
 @contextlib.contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a format's library raises on a broken file into one plain error."""
+    """Turn whatever a format's library raises into one plain error that names the cause."""
     try:
         yield
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+    except MilacError:
+        raise
     except Exception as error:
-        raise InputError(f"{path} is damaged or cut short, or is not a {kind} file ({error})") from None
+        raise failure_to_read(path, kind, error) from None
 
 
 def read_npy(file: IO[bytes]) -> Array:
@@ -88,16 +93,33 @@ def array_or_text(path: Path, variable: str | None = None) -> Array | str:
     return text
 
 
-def checked(array: Array) -> Array:
-    """As complex numbers, each of them a true value."""
+def _as_complex(array: Array) -> Array:
     if array.dtype.kind not in "biufc" or array.size == 0:
         raise InputError("it holds no numbers")
     array = np.ascontiguousarray(array, complex)
-    if not np.isfinite(array).all():
-        place = np.argwhere(~np.isfinite(array))[0] + 1
-        raise InputError(f"entry {tuple(place.tolist())}, counting from 1, is NaN or infinite")
     refuse_markers(array)
     return array
+
+
+def checked(array: Array) -> Array:
+    """As complex numbers, each of them a true value."""
+    array = _as_complex(array)
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0] + 1
+        raise InputError(f"entry {tuple(place.tolist())}, counting from 1, is NaN, infinite or missing")
+    return array
+
+
+def _numbers_in(path: Path, variable: str | None) -> Array:
+    found = array_or_text(path, variable)
+    return parse_matrix(found) if isinstance(found, str) else found
+
+
+def read_with_gaps(path: Path, variable: str | None) -> Array:
+    """`read_array`, but with NaN for each entry that is missing or not finite."""
+    with reading(path, _KINDS):
+        array = _as_complex(_numbers_in(path, variable))
+        return np.where(np.isfinite(array), array, np.nan)
 
 
 def read_array(path: PathLike, variable: str | None = None) -> Array:
@@ -107,9 +129,8 @@ def read_array(path: PathLike, variable: str | None = None) -> Array:
     as in "H", "ch.H", "R{2}" or "group/name".
     """
     path = Path(path)
-    with reading(path, "NumPy, MATLAB or HDF5"):
-        found = array_or_text(path, variable)
-        return checked(parse_matrix(found) if isinstance(found, str) else found)
+    with reading(path, _KINDS):
+        return checked(_numbers_in(path, variable))
 
 
 def read_matrix(path: PathLike, variable: str | None = None) -> Array:

@@ -24,8 +24,12 @@ LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f":
 
 def read_start(path: Path, count: int, limit: int | None = None) -> bytes:
     """The first `count` bytes of a file that exists and is no larger than `limit`."""
+    if not path.exists():
+        raise InputError(
+            f"{path} is a link to a file that does not exist" if path.is_symlink() else f"{path} does not exist"
+        )
     if not path.is_file():
-        raise InputError(f"{path} is a folder, not a file" if path.is_dir() else f"{path} does not exist")
+        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a file")
     note_input(path)
     if limit is not None and (size := path.stat().st_size) > limit:
         raise InputError(f"{path} has {size / 2**20:.0f} MiB, over the limit of {limit >> 20} MiB")

@@ -18,6 +18,7 @@ _BINARY = {
     b"\x1f\x8b": f"compressed with gzip, as R's .rds and .RData files are; unpack it, or in R {_FROM_R}",
     b"RDX": f"in R's own format; {_FROM_R}",
     b"X\n\0\0": f"in R's own format; {_FROM_R}",
+    b"version https://git-lfs": "only Git LFS's pointer to the data; fetch the data with git lfs pull",
     b"PAR1": "a Parquet file; save the table with to_csv",
     b"ARROW1": "a Feather file; save the table with to_csv",
 }
@@ -40,11 +41,11 @@ _MARKERS = (9.91e37, 9.9e37)
 
 
 def refuse_binary(path: Path) -> None:
-    start = read_start(path, 16)
+    start = read_start(path, 32)
     for mark, what in _BINARY.items():
         if start.startswith(mark):
             raise InputError(f"it is {what}")
-    if path.suffix.lower() in _ANALYZER_STATES and b"\0" in start:
+    if path.suffix.lower() in _ANALYZER_STATES and b"\0" in start[:16]:
         raise InputError(f"it is an analyzer's saved state; {_EXPORT}")
 
 

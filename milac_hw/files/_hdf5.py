@@ -9,7 +9,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.files._matlab import NUMERIC_CLASSES, TEXT_CLASSES
-from milac_hw.files._variables import Cells, Node, Stored, check_size, choose, structs, unreadable
+from milac_hw.files._variables import EMPTY, Cells, Node, Stored, check_size, choose, structs, unreadable
 
 _PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
@@ -73,8 +73,10 @@ def _referred(dataset: Any) -> list[Node]:
 
 def _matlab(item: Any) -> Node:
     kind = _text(item.attrs.get("MATLAB_class", "double" if hasattr(item, "dtype") else "struct"))
-    if "MATLAB_empty" in item.attrs or kind in TEXT_CLASSES:
+    if kind in TEXT_CLASSES:
         return None
+    if "MATLAB_empty" in item.attrs:
+        return EMPTY
     if "MATLAB_sparse" in item.attrs:
         return _sparse(item)
     if kind == "cell":
@@ -91,8 +93,10 @@ def _matlab(item: Any) -> Node:
 
 def _octave(group: Any) -> Node:
     kind, value = _text(group["type"][()]), group["value"]
-    if "string" in kind or "OCTAVE_EMPTY_MATRIX" in value.attrs:
+    if "string" in kind:
         return None
+    if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+        return EMPTY
     if kind == "scalar struct":
         return {name: _octave(field) for name, field in _members(value)}
     if kind == "cell":

@@ -12,6 +12,8 @@ _INDEX_TITLE = re.compile(
 _WHOLE = re.compile(r"[+-]?\d+")
 # A program that writes these would not write a value as a bare 0 or 1.
 _PYTHON_FORM = re.compile(r"\(.*j\)|-?\d+\.0")
+# Fewer numbers of rows and columns than this may count up by chance.
+_LEAST_NUMBERING = 4
 _PART = re.compile(r"(?i)(?<![a-z])(?:(re(?:al)?)|im(?:ag(?:inary)?)?)(?![a-z])")
 
 
@@ -28,6 +30,12 @@ def _is_label(field: str) -> bool:
     return field[:1].isalpha() and parse_number(field) is None and not MISSING.fullmatch(field)
 
 
+def _are_row_names(names: list[list[str]]) -> bool:
+    """Text, or whole numbers from 0 up that tell the rows apart."""
+    numeric = [field for fields in names for field in fields if parse_number(field) is not None]
+    return not numeric or (all(map(str.isdigit, numeric)) and len(set(map(tuple, names))) == len(names))
+
+
 def _is_numbering(fields: list[str], others: list[str], what: str) -> bool:
     """Whether 0, 1, 2 are pandas' numbers for the `others`, and not values like them."""
     if not others or not _counts(fields, 0) or any(map(_WHOLE.fullmatch, others)):
@@ -40,14 +48,28 @@ def _is_numbering(fields: list[str], others: list[str], what: str) -> bool:
     )
 
 
+def _numbers_the_rest(top: list[str], below: list[Row]) -> bool:
+    """Whether the row and the column beside an empty corner are numbering, and not values beside an empty entry."""
+    index, values = [fields[0] for _, fields in below], [field for _, fields in below for field in fields[1:]]
+    start = next((start for start in (0, 1) if _counts(top, start)), None)
+    if start is None:
+        return False
+    if all(map(_is_label, index)):
+        return True
+    if all(map(_WHOLE.fullmatch, values)):
+        return _counts(index, start) and len(top) + len(index) >= _LEAST_NUMBERING
+    # pandas keeps the rows' numbers when it filters or sorts them, and writes no value among fractions as 1.
+    filtered = start == 0 and _are_row_names([[field] for field in index]) and not any(map(_WHOLE.fullmatch, values))
+    return filtered or _counts(index, 0) or _counts(index, 1)
+
+
 def titled_rows(sheet: Sheet) -> tuple[list[str], list[Row]]:
     """The titles and the rows below them, also where the titles are the columns' numbers."""
     top, below = sheet.rows[0][1], sheet.rows[1:]
     if sheet.titles or sheet.bracketed or not below:
         return sheet.titles, sheet.rows
     index = [fields[0] for _, fields in below]
-    cornered = top[0] == "" and (_counts(top[1:], 0) or _counts(top[1:], 1))
-    if cornered and (all(map(_WHOLE.fullmatch, index)) or all(map(_is_label, index))):
+    if top[0] == "" and _numbers_the_rest(top[1:], below):
         return top, below
     if _INDEX_TITLE.fullmatch(top[0]) and top[0] and (_counts(top[1:], 0) or _counts(top[1:], 1)):
         return top, below
@@ -67,7 +89,13 @@ def _index_columns(titles: list[str], rows: list[Row], quoted: bool) -> int:
         return 0
     if len(titles) == width:
         if not titles[0]:
-            return next((place for place, title in enumerate(titles) if title and "Unnamed: " not in title), 1)
+            count = next((place for place, title in enumerate(titles) if title and "Unnamed: " not in title), 1)
+            if not _are_row_names([fields[:count] for _, fields in rows]):
+                raise InputError(
+                    "its first column has no title, and its numbers do not look like those of rows; "
+                    "give it a title if it holds values, or else remove it"
+                )
+            return count
         if not _is_series(titles) and _INDEX_TITLE.fullmatch(titles[0]) and all(map(_WHOLE.fullmatch, index)):
             return 1
         doubtful = counting and len(rows) > 2 and _is_series(titles[1:]) and not _is_series(titles)

@@ -8,7 +8,7 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw.files._variables import Cells, Node, Stored, choose, structs, unreadable
+from milac_hw.files._variables import EMPTY, Cells, Node, Stored, choose, structs, unreadable
 
 _START = re.compile(r"(?m)^[#%] name: (\S+)[ \t]*\n[#%] type: (?:global )?(.*\S)[ \t]*$")
 Record = tuple[str, str, str]
@@ -40,6 +40,8 @@ def _array(kind: str, shape: tuple[int, ...], words: list[str], header: dict[str
 def _read(record: Record, following: Iterator[Record]) -> tuple[str, Node]:
     """A variable, which takes its fields or cells from the records that follow."""
     name, kind, body = record
+    if kind == "null_matrix":
+        return name, EMPTY
     if "string" in kind or kind.startswith("null") or kind == "function handle":
         return name, None
     header = dict(re.findall(r"(?m)^[#%] (\w+): *(\S+)", body))

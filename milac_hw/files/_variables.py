@@ -34,6 +34,7 @@ class Cells:
 
 # A mapping is a struct, and None is anything without numbers.
 Node: TypeAlias = Stored | Cells | Mapping[str, "Node"] | None
+EMPTY = Stored((0, 0), lambda: np.empty((0, 0)))
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -54,36 +55,56 @@ def structs(shape: tuple[int, ...], fields: Mapping[str, Sequence[Node]]) -> Nod
     return items[0] if len(items) == 1 else Cells(shape, items, "()")
 
 
-def _stacked(shape: tuple[int, ...], items: Sequence[Node]) -> Stored | None:
-    """Arrays of one shape, joined along new last axes. Scalars keep the shape of what holds them."""
-    arrays = [item for item in items if isinstance(item, Stored) and item.kind is None]
-    if len(arrays) != len(items) or len({array.shape for array in arrays}) != 1:
+def _stacked(shape: tuple[int, ...], arrays: Sequence[Stored]) -> Stored | None:
+    """Arrays of one shape, joined along new last axes. Scalars keep the shape of what holds them.
+
+    Among several such arrays, an empty one stands for NaN.
+    """
+    shapes = [array.shape for array in arrays if math.prod(array.shape)]
+    if any(array.kind for array in arrays) or len(set(shapes)) != 1 or len(shapes) < min(len(arrays), 2):
         return None
-    inner = arrays[0].shape
+    inner = shapes[0]
     whole = shape if math.prod(inner) == 1 else (*inner, *(length for length in shape if length > 1))
-    return Stored(whole, lambda: np.stack([array.load() for array in arrays], axis=-1).reshape(whole, order="F"))
+
+    def load() -> Array:
+        parts = [array.load() if array.shape == inner else np.full(inner, np.nan) for array in arrays]
+        return np.stack(parts, axis=-1).reshape(whole, order="F")
+
+    return Stored(whole, load)
 
 
-def _walk(name: str, node: Node, part: bool = False) -> Iterator[tuple[str, Stored, bool]]:
-    """Each array under its name, and whether it is only part of another."""
+def _gathered(shape: tuple[int, ...], items: Sequence[Node]) -> Node:
+    """One array for items that are arrays, and one struct of such arrays for items that are structs."""
+    if len(arrays := [item for item in items if isinstance(item, Stored)]) == len(items):
+        return _stacked(shape, arrays)
+    if len(records := [item for item in items if isinstance(item, Mapping)]) == len(items):
+        return {key: _gathered(shape, [record.get(key) for record in records]) for key in records[0]}
+    return None
+
+
+def _without_cells(node: Node) -> Node:
+    if isinstance(node, Cells):
+        return _gathered(node.shape, [_without_cells(item) for item in node.items])
+    return {key: _without_cells(value) for key, value in node.items()} if isinstance(node, Mapping) else node
+
+
+def _walk(name: str, node: Node, holder: str = "", gathered: Node = None) -> Iterator[tuple[str, Stored, str | None]]:
+    """Each array under its name, with the name of the cell array that gathers it into a larger one, if any does.
+
+    `holder` is the nearest cell array above `node`, and `gathered` is what it makes of `node` and its likes.
+    """
     if isinstance(node, Stored):
         if math.prod(node.shape):
-            yield name, node, part
+            yield name, node, holder if isinstance(gathered, Stored) else None
     elif isinstance(node, Cells):
-        records = [item for item in node.items if isinstance(item, Mapping)] if node.brackets == "()" else []
-        whole = _stacked(node.shape, node.items)
-        fields = {key: _stacked(node.shape, [record[key] for record in records]) for key in next(iter(records), ())}
-        yield from _walk(name, whole or fields, part)
+        whole = _without_cells(node)
+        yield from _walk(name, whole, holder, gathered)
         for number, item in enumerate(node.items, 1):
-            own = f"{name}{node.brackets[0]}{number}{node.brackets[1]}"
-            if isinstance(item, Mapping):
-                for key, value in item.items():
-                    yield from _walk(f"{own}.{key}", value, part or fields.get(key) is not None)
-            else:
-                yield from _walk(own, item, part or whole is not None)
+            yield from _walk(f"{name}{node.brackets[0]}{number}{node.brackets[1]}", item, name, whole)
     elif node is not None:
         for key, value in node.items():
-            yield from _walk(f"{name}.{key}" if name else key, value, part)
+            field = gathered.get(key) if isinstance(gathered, Mapping) else None
+            yield from _walk(f"{name}.{key}" if name else key, value, holder, field)
 
 
 def _listing(arrays: Mapping[str, Stored]) -> str:
@@ -95,11 +116,16 @@ def _listing(arrays: Mapping[str, Stored]) -> str:
 def choose(variables: Mapping[str, Node], variable: str | None) -> Array:
     """The named array, or the only one that is not a scalar: in the file, or in the named struct or group."""
     found = list(_walk("", variables))
+    variable = variable and variable.replace("{:}", "").replace("(:)", "")
     chosen = next((array for name, array, _ in found if name == variable), None)
     if chosen is None:
-        whole = {name: array for name, array, part in found if not part}
+        whole = {name: array for name, array, holder in found if holder is None}
         prefixes = ("",) if variable is None else tuple(variable + mark for mark in "./{(")
-        within = {name: array for name, array in whole.items() if name.startswith(prefixes)}
+        within = {
+            name: array
+            for name, array, holder in found
+            if name.startswith(prefixes) and (holder is None or not holder.startswith(variable or ""))
+        }
         if variable is not None and not within:
             raise InputError(f"it has no numeric variable {variable!r}, only {_listing(whole) or 'other kinds'}")
         candidates = {name: array for name, array in within.items() if array.kind or math.prod(array.shape) > 1}

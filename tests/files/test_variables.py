@@ -76,6 +76,23 @@ def test_structs_and_cell_arrays(save):
         assert np.array_equal(read_array("a.mat", name), right), name
 
 
+@pytest.mark.parametrize("save", [scipy.io.savemat, save_73, save_octave])
+def test_a_field_of_cells_of_structs(save):
+    def site(*channels):
+        return {"user": cells(*({"link": {"H": channel}, "number": 1.0} for channel in channels))}
+
+    save("a.mat", {"site": cells(site(A, B, 2 * A), site(-A, -B, -2 * A))})
+    first = np.dstack([A, B, 2 * A])
+    for name, right in {
+        "site{1}.user.link.H": first,
+        "site{2}.user{:}.link.H": -first,
+        "site{1}.user.link": first,
+        "site{2}.user{2}": -B,
+        "site.user.link.H": np.stack([first, -first], axis=-1),
+    }.items():
+        assert np.array_equal(read_array("a.mat", name), right), name
+
+
 def test_an_array_of_structs():
     scipy.io.savemat("a.mat", {"user": np.array([(A, "near"), (B, "far")], [("H", object), ("name", object)])})
     assert np.array_equal(read_array("a.mat"), np.dstack([A, B]))
