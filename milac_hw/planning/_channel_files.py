@@ -3,12 +3,14 @@
 import itertools
 import logging
 import math
+from pathlib import Path
 
 import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw.files._arrays import read_array
+from milac_hw.files._arrays import read_with_gaps
+from milac_hw.planning._channel_gaps import note_subcarrier, usable_subcarriers, whole_snapshots
 from milac_hw.setup._schema import ChannelSetup
 
 _log = logging.getLogger("milac_hw.planning")
@@ -43,11 +45,14 @@ def _fits(axes: str, data: Array, antennas: int, users: int, *, pool: bool) -> b
     return "g" not in axes and math.prod(sizes["m"]) == antennas and (held >= users if pool else held == users)
 
 
-def _covariances(data: Array, axes: str) -> Array:
+def _arranged(data: Array, axes: str) -> Array:
+    """As (snapshots or groups, subcarriers, antennas, users). Several axes of one kind become one."""
+    if "x" in axes:
+        data = data[tuple(slice(1) if letter == "x" else slice(None) for letter in axes)]
     if "c" in axes:
-        data, axes = data.take(0, axes.index("c")) + 1j * data.take(1, axes.index("c")), axes.replace("c", "")
-    order = np.argsort([letter == "m" for letter in axes], kind="stable")
-    return data.transpose(order).reshape(-1, *[data.shape[axes.index("m")]] * 2)
+        data = data.take([0], axes.index("c")) + 1j * data.take([1], axes.index("c"))
+    sizes = [math.prod(size for own, size in zip(axes, data.shape, strict=True) if own == letter) for letter in "fmk"]
+    return data.transpose(np.argsort(["fmk".find(letter) for letter in axes], kind="stable")).reshape(-1, *sizes)
 
 
 def _likely_axes(data: Array, antennas: int, users: int, *, pool: bool) -> list[str]:
@@ -58,7 +63,11 @@ def _likely_axes(data: Array, antennas: int, users: int, *, pool: bool) -> list[
         orders = [order for order in orders if "f" not in order or count == 3 + (users > 1)]
         layouts = [own + last for own in ("mm", "gmm", "mmg", *orders) if len(own) == count]
         fitting = [own for own in layouts if _fits(own, data, antennas, users, pool=pool)]
-        hermitian = [own for own in fitting if _of_covariances(own) and is_hermitian(_covariances(data, own))]
+        hermitian = [
+            own
+            for own in fitting
+            if _of_covariances(own) and is_hermitian(_arranged(data, own).reshape(-1, antennas, antennas))
+        ]
         if fitting:
             return hermitian or fitting
     return []
@@ -81,43 +90,36 @@ def _axes(data: Array, channel: ChannelSetup, antennas: int, users: int) -> tupl
             return squeezed, found[0]
         if found := found or _likely_axes(squeezed, antennas, users, pool=True):
             choices = " or ".join(f'"{own}"' for own in found)
-            raise InputError(f"{sizes}, which {users} users leave ambiguous; set channel.axes = {choices} ({_LETTERS})")
+            raise InputError(
+                f"{sizes}, whose sizes do not tell its axes apart; set channel.axes = {choices} ({_LETTERS})"
+            )
     raise InputError(
         f"{sizes}, but {antennas} antennas and {users} users call for covariances (G, {antennas}, {antennas}) or "
         f"snapshots (N, {antennas}, {users}); set system.antennas and system.users, or channel.axes ({_LETTERS})"
     )
 
 
-def _chosen(channel: ChannelSetup, letter: str, size: int, users: int) -> list[int]:
-    """The places to keep on an axis that is not used whole."""
-    key, default, what = {
-        "f": ("subcarrier", [size // 2 + 1], "subcarriers"),
-        "k": ("pick_users", list(range(1, users + 1)), "users"),
-        "x": ("axes", [1], "batches, receivers or users' antennas"),
-    }[letter]
-    stated = None if letter == "x" else getattr(channel, key)
-    numbers = default if stated is None else np.atleast_1d(stated).tolist()
-    if max(numbers) > size:
-        raise InputError(f"channel.{key} asks for number {max(numbers)}, but {channel.file} has {size} {what}")
-    if stated is None and len(numbers) < size and (letter != "x" or channel.axes is None):
-        _log.warning("%s has %d %s, of which %s is used; channel.%s chooses", channel.file, size, what, numbers, key)
-    return [number - 1 for number in numbers]
+def _covariances(data: Array, channel: ChannelSetup, antennas: int) -> Array:
+    place = usable_subcarriers(data, channel)[0]
+    note_subcarrier(channel, data.shape[1], place)
+    matrices = data[:, place].reshape(-1, antennas, antennas)
+    if (missing := np.isnan(matrices).any(axis=(1, 2))).any():
+        raise InputError(f"covariance {missing.argmax() + 1} of {channel.file} holds NaN or infinity")
+    return matrices
 
 
 def read_channel(channel: ChannelSetup, antennas: int, users: int) -> tuple[bool, Array]:
     """Whether the data are covariances, and the data. Several axes of snapshots are played one after the other."""
-    data, axes = _axes(read_array(str(channel.file), channel.variable), channel, antennas, users)
+    data, axes = _axes(read_with_gaps(Path(str(channel.file)), channel.variable), channel, antennas, users)
     if channel.subcarrier is not None and "f" not in axes:
         raise InputError(f'channel.subcarrier is set, but {channel.file} has no such axis; mark it "f" in channel.axes')
-    for place, letter in enumerate(axes):
-        if letter in "fkx":
-            data = data.take(_chosen(channel, letter, data.shape[place], users), place)
+    for letter, size in zip(axes, data.shape, strict=True):
+        if letter == "x" and size > 1 and channel.axes is None:
+            what = "batches, receivers or users' antennas"
+            _log.warning("%s has %d %s, of which the first is used; channel.axes chooses", channel.file, size, what)
     if _of_covariances(axes):
-        return True, _covariances(data, axes)
-    if "c" in axes:
-        data = data.take([0], axes.index("c")) + 1j * data.take([1], axes.index("c"))
-    if not data.imag.any():
+        return True, _covariances(_arranged(data, axes), channel, antennas)
+    snapshots = whole_snapshots(_arranged(data, axes), channel, users)
+    if not snapshots.imag.any():
         _log.warning("%s holds real numbers, so its channels have no phase; save the complex ones", channel.file)
-    return False, data.transpose(np.argsort(["mk".find(letter) for letter in axes], kind="stable")).reshape(
-        -1, antennas, users
-    )
+    return False, snapshots

@@ -113,7 +113,7 @@ def _cached(channel: ChannelSetup, shape: tuple[int, int], users: int, _stamp: o
     if covariances:
         return _from_covariances(data, channel, users)
     if not (gains := power(data).mean(axis=(0, 1))).all():
-        raise InputError(f"user {gains.argmin() + 1} has only zeros in {channel.file}")
+        raise InputError(f"the channel of user {gains.argmin() + 1} in {channel.file} is too weak to compute with")
     return Description((), gains, np.ascontiguousarray(data / np.sqrt(gains)))
 
 

@@ -80,8 +80,12 @@ class ChannelSetup:
     elevation_spread_deg: float = key(
         4.0, "Its standard deviation, on a planar array or with elevations.", low=0, high=45
     )
-    subcarrier: int | None = key(None, "Which of the file's subcarriers, from 1; the middle one if unset.", low=1)
-    pick_users: tuple[int, ...] | None = key(None, "Which of the file's users, from 1; the first ones if unset.", low=1)
+    subcarrier: int | None = key(
+        None, "Which of the file's subcarriers, from 1; the usable one nearest the middle if unset.", low=1
+    )
+    pick_users: tuple[int, ...] | None = key(
+        None, "Which of the file's users, from 1; the first that have a channel if unset.", low=1
+    )
 
 
 @attrs.frozen
