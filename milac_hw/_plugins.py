@@ -15,15 +15,26 @@ def _entry_points(group: str, _path: tuple[str, ...]) -> dict[str, metadata.Entr
     return {point.name: point for point in points}
 
 
+def registered_name(group: str, name: str) -> str | None:
+    """The spelling under which a name in any letter case is registered."""
+
+    def matches() -> list[str]:
+        return [own for own in _entry_points(group, tuple(sys.path)) if own.lower() == name.strip().lower()]
+
+    if not matches():
+        _entry_points.cache_clear()  # it may have been installed meanwhile
+    found = matches()
+    return name if name in found else max(found, default=None)
+
+
 def entry_point(group: str, name: str, kind: str) -> metadata.EntryPoint:
     """Find one, without importing it."""
-    if name not in _entry_points(group, tuple(sys.path)):
-        _entry_points.cache_clear()  # it may have been installed meanwhile
+    registered = registered_name(group, name)
     if not (found := _entry_points(group, tuple(sys.path))):
         raise InputError(f"no {kind} is registered; install milac-hw with pip instead of running it from its folder")
-    if name not in found:
+    if registered is None:
         raise InputError(f"unknown {kind} {name!r}; {suggest(name, sorted(found))}")
-    return found[name]
+    return found[registered]
 
 
 def load_entry_point(group: str, name: str, kind: str) -> Any:

@@ -44,7 +44,7 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Convert a run to MATLAB, NumPy, CSV or SigMF files."""
-    kinds = ["mat", "npz", "csv", "sigmf"]
+    kinds, kind = ["mat", "npz", "csv", "sigmf"], kind and kind.lower()
     if kind not in (None, *kinds, "stats"):
         raise InputError(f"unknown format {kind!r}; choose from {', '.join(kinds)}, stats")
     if out is not None and out.suffix:

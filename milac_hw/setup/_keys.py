@@ -13,6 +13,7 @@ import cattrs
 
 from milac_hw._errors import InputError, suggest
 from milac_hw._functions import Named, Plugin, named
+from milac_hw.setup._spelling import plain_name
 
 T = TypeVar("T")
 Table: TypeAlias = dict[str, Any]
@@ -126,11 +127,22 @@ def _describe(kind: Any) -> str:
     return {int: "a whole number", float: "a number", bool: "true or false", str: "text", Table: "a table"}[kind]
 
 
+def _as_listed(choices: tuple[object, ...], value: Any) -> Any:
+    """The choice that a text in any letter case means."""
+    if isinstance(value, tuple):
+        return tuple(_as_listed(choices, item) for item in value)
+    if not isinstance(value, str) or value in choices:
+        return value
+    return next((choice for choice in choices if str(choice).lower() == plain_name(value)), value)
+
+
 def structure(cls: type[T], table: Mapping[str, Any], section: str) -> T:
     """Build an attrs class of `key` fields from a TOML table. One error names every bad key."""
     fields: dict[str, attrs.Attribute[Any]] = attrs.fields_dict(cls)  # type: ignore[arg-type]
     kinds = typing.get_type_hints(cls)
     values, faults = {}, []
+    spellings = {name.lower(): name for name in fields}
+    table = {name if name in fields else spellings.get(plain_name(name), name): value for name, value in table.items()}
     for name, value in table.items():
         if name not in fields:
             faults.append(f"unknown key {section}.{name}; {suggest(name, fields)}")
@@ -139,6 +151,8 @@ def structure(cls: type[T], table: Mapping[str, Any], section: str) -> T:
         elif value is not None:
             try:
                 values[name] = _CONVERTER.structure(value, kinds[name])
+                if fields[name].metadata.get("choices"):
+                    values[name] = _as_listed(fields[name].metadata["choices"], values[name])
                 if (validator := fields[name].validator) is not None:
                     validator(None, fields[name], values[name])
             except _BadValueError as error:

@@ -15,11 +15,13 @@ import attrs
 import tomli_w
 
 from milac_hw._errors import InputError, suggest
-from milac_hw._functions import carried, check_name
+from milac_hw._functions import Named, carried, check_name
 from milac_hw._limits import MAX_SETUP_BYTES
+from milac_hw._plugins import registered_name
 from milac_hw.files._disk import UNDECODED, PathLike, check_version, read_text, user_path
 from milac_hw.setup._keys import structure
 from milac_hw.setup._schema import FORMAT_VERSION, SECTIONS, Setup
+from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_names
 
 BUILT_IN = ("paper", "bench", "desk", "bench-imperfect", "desk-pcb", "bench-pcb", "desk-vna")
 Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
@@ -29,7 +31,7 @@ _FIELDS = {f"{section}.{field.name}": field for section, cls in SECTIONS.items()
 _PATH_KEYS = [name for name, field in _FIELDS.items() if field.metadata["path"]]
 _PLUGIN_KEYS = {name: field.metadata["plugin"] for name, field in _FIELDS.items() if field.metadata["plugin"]}
 _PATH_NAMES = "|".join([*(name.split(".")[1] for name in _PATH_KEYS), "visa_library", "correction"])
-_QUOTED_PATH = re.compile(rf'(?m)(^[ \t]*(?:\w+\.)*(?:{_PATH_NAMES})[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"')
+_QUOTED_PATH = re.compile(rf'(?im)(^[^\S\n]*(?:\w+\.)*(?:{_PATH_NAMES})[^\S\n]*=[^\S\n]*)"([^"\n]*\\[^"\n]*)"')
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:
@@ -64,10 +66,37 @@ def _resolve_paths(tables: Tables, folder: Path) -> None:
             table["correction"] = _resolve(table["correction"], folder)
 
 
+def _respell(table: Any, name: str, group: str | None, words: Iterable[str] = ()) -> None:
+    """Write a value as the entry point of `group`, or the one of `words`, that it names in any letter case."""
+    value = table.get(name) if isinstance(table, dict) else None
+    if isinstance(value, str) and not isinstance(value, Named) and ":" not in value:
+        registered = group and registered_name(group, value)
+        table[name] = registered or (plain_name(value) if plain_name(value) in words else value)
+
+
+def _in_our_spelling(written: Mapping[str, Any]) -> Tables:
+    tables = with_plain_names(written)
+    for dotted, plugin in _PLUGIN_KEYS.items():
+        section, name = dotted.split(".")
+        _respell(tables.get(section), name, plugin.group)
+    _respell(tables.get("system"), "backend", "milac_hw.backends")
+    _respell(tables.get("board"), "port_lines", None, ["chirp"])
+    for table in tables["instruments"].values() if isinstance(tables.get("instruments"), dict) else ():
+        _respell(table, "driver", "milac_hw.drivers", ["sounder"])
+    return tables
+
+
+def built_in(source: PathLike) -> str | None:
+    """The built-in setup that a name in any letter case means. A file called Desk still comes before desk."""
+    if not isinstance(source, str) or plain_name(source) not in BUILT_IN:
+        return None
+    return plain_name(source) if source in BUILT_IN or not Path(source).is_file() else None
+
+
 def _read_tables(source: PathLike) -> Tables:
     path = user_path(os.fspath(source))
-    if isinstance(source, str) and source in BUILT_IN:
-        text = (resources.files(__package__) / "builtin" / f"{source}.toml").read_text("utf-8")
+    if name := built_in(source):
+        text = (resources.files(__package__) / "builtin" / f"{name}.toml").read_text("utf-8")
     elif not path.exists() and not path.suffix:
         raise InputError(f"{source} is neither a file nor a built-in setup; {suggest(str(source), BUILT_IN)}")
     else:
@@ -75,24 +104,24 @@ def _read_tables(source: PathLike) -> Tables:
     if not text.strip():
         raise InputError(f"{path} is empty; milac init writes a setup to start from")
     try:
-        tables = tomllib.loads(_QUOTED_PATH.sub(_keep_backslashes, text))
+        tables = _in_our_spelling(tomllib.loads(plain_toml(_QUOTED_PATH.sub(_keep_backslashes, text))))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "; replace the curly quotes with straight ones" if re.search("= *[\u201c\u2018]", text) else ""
+        hint = "; replace the curly quotes with straight ones" if re.search("=\\s*[\u201c\u2018]", text) else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     if UNDECODED in str(tables):
         raise InputError(f"{path} has a value in a legacy code page; save the file as UTF-8")
     check_version(path, "setup", tables.pop("version", FORMAT_VERSION), FORMAT_VERSION)
     _resolve_paths(tables, path.parent)
     base = tables.pop("base", None)
-    if base is not None and base not in BUILT_IN:
+    if base is not None and plain_name(str(base)) not in BUILT_IN:
         raise InputError(f"base must name a built-in setup, not {base!r}; {suggest(str(base), BUILT_IN)}")
-    return tables if base is None else _merge(_read_tables(base), tables)
+    return tables if base is None else _merge(_read_tables(plain_name(base)), tables)
 
 
 def parse_value(text: str) -> Any:
     """A TOML value, or else the bare word itself."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return tomllib.loads(f"value = {plain_toml(text)}")["value"]
     except tomllib.TOMLDecodeError:
         return text.strip()
 
@@ -101,7 +130,7 @@ def split_assignment(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"{text!r} must have the form section.key=value")
-    return name.strip(), value
+    return plain_key(name), value
 
 
 def _override_tables(overrides: Overrides) -> Tables:
@@ -109,12 +138,12 @@ def _override_tables(overrides: Overrides) -> Tables:
         pairs = list(overrides.items())
     else:
         texts = map(split_assignment, [overrides] if isinstance(overrides, str) else overrides)
-        pairs = [(name, text.strip("\"' ") if _is_text(name) else parse_value(text)) for name, text in texts]
+        pairs = [(name, text.strip().strip("\"' ") if _is_text(name) else parse_value(text)) for name, text in texts]
     tables: Tables = {}
     for name, value in pairs:
         for part in reversed(name.split(".")):
             value = {part: value}
-        tables = _merge(tables, value)
+        tables = _merge(tables, _in_our_spelling(value))
     _resolve_paths(tables, Path.cwd())
     return tables
 

@@ -25,6 +25,7 @@ from milac_hw.planning._statistics import check_block_count
 from milac_hw.records._figures import save_figure
 from milac_hw.setup._loading import load_setup, named_files, to_tables, with_functions
 from milac_hw.setup._schema import Setup
+from milac_hw.setup._spelling import plain_key
 from milac_hw.studies._batch import can_batch
 from milac_hw.studies._checkpoint import Checkpoint
 from milac_hw.studies._table import Sweep
@@ -162,6 +163,9 @@ def sweep(
     """
     work = Work(blocks, drops, seed, None if out is None else Path(out), overwrite, workers, scheduler, progress)
     work.refuse_existing("sweep.csv", "sweep.png")
+    if len({plain_key(key) for key in grid}) < len(grid):
+        raise InputError("a key is varied twice, in different letter case; list all its values once")
+    grid = {plain_key(key): values for key, values in grid.items()}
     points = _points(grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
 
     def plot(path: Path, rows: Rows) -> None:

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -66,6 +67,7 @@ def test_a_file_from_a_windows_editor(encoding, written):
     ("text", "message"),
     [
         ("version = 2", "upgrade milac-hw"),
+        ("[system]\nusers = 2\nUsers = 3", "system.users is given twice"),
         ("[system", "not valid TOML"),
         ("\n", "is empty"),
         ("base = 'dsk'", "did you mean desk"),
@@ -75,3 +77,61 @@ def test_a_bad_file_names_its_cause(text, message):
     Path("s.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_setup("s.toml")
+
+
+LOWER = """version = 1
+base = "desk"
+[board]
+cell = "table"
+table = "Cells\\New\u00a0A.csv"
+serial = "Rev\u00a0B True"
+port_lines = "chirp"
+options = {Pitch = "Wide"}
+[training]
+estimator = "ls"
+scheme = "global"
+[precoding]
+method = "Mine:Beams"
+[system]
+backend = "visa"
+[emulator]
+hostile = true
+[instruments.analyzer]
+driver = "nanovna"
+correction = "Terms.cal"
+setup_commands = ["Syst:Pres"]
+"""
+
+
+@pytest.mark.parametrize("space", [" ", "\u00a0", "\u202f"])
+def test_names_and_choices_in_any_case_and_with_any_space(space):
+    ours = r'(?m)^\w+|^\[.*|"(desk|table|chirp|ls|global|visa|nanovna)"|true'
+    shouted = re.sub(ours, lambda name: name[0].upper(), LOWER).replace(" = ", f"{space}={space}")
+    Path("lower.toml").write_text(LOWER, "utf-8")
+    Path("upper.toml").write_text(shouted.replace("\n", f"{space}\n{space}"), "utf-8")
+    setup = load_setup("upper.toml")
+    assert setup == load_setup("lower.toml")
+    assert (setup.board.serial, setup.board.options) == ("Rev\u00a0B True", {"Pitch": "Wide"})
+    assert Path(setup.board.table).parts[-2:] == ("Cells", "New\u00a0A.csv")
+    assert setup.precoding.method == "Mine:Beams"
+    assert setup.instruments["analyzer"]["setup_commands"] == ["Syst:Pres"]
+
+
+def test_overrides_and_built_in_names_in_any_case():
+    typed = ["Board.Cell\u00a0=\u00a0DTC", "SYSTEM.Users=\u00a03", "Emulator.Hostile=True", "Board.Serial=007"]
+    keys = {"board.cell": "dtc", "system.users": 3, "emulator.hostile": True, "board.serial": "007"}
+    assert load_setup("Desk", typed) == load_setup("desk", keys)
+    assert load_setup("desk", {"Training": {"Scheme": "Digital"}}).training.scheme == "digital"
+    assert milac_json("inspect", "DESK") == milac_json("inspect", "desk")
+    Path("Bench").write_text("[system]\nusers = 5")
+    assert load_setup("Bench").system.users == 5
+
+
+def test_a_sweep_in_any_case():
+    def rates(vary):
+        rows = milac_json("sweep", "desk", "--set=board.cell=ideal", "--vary", vary, "--blocks=2", "--workers=1")[
+            "rows"
+        ]
+        return [(row["precoding.method"].lower(), row["sum_rate"]) for row in rows]
+
+    assert rates("Precoding.Method=ZF,\u00a0RZF") == rates("precoding.method=zf,rzf")
