@@ -12,6 +12,7 @@ import numpy as np
 import typer
 
 from milac_hw._arrays import Array, as_pairs, decibels
+from milac_hw._errors import InputError
 from milac_hw.boards._calibration import Calibration, load_calibration
 from milac_hw.calibration._journal import JOURNAL_FORMAT
 from milac_hw.cli._terminal import Json, Variable, show
@@ -20,11 +21,13 @@ from milac_hw.files._archive import archive_kind, is_archive
 from milac_hw.files._arrays import read_array, reading
 from milac_hw.files._disk import read_start, read_text, user_path
 from milac_hw.files._touchstone import is_touchstone, read_touchstone
+from milac_hw.planning._boards import drawn_models
+from milac_hw.planning._port_files import port_lines, taken_ports
 from milac_hw.planning._statistics import load_statistics
 from milac_hw.records._database import application_id, from_blob
 from milac_hw.records._reader import open_run
 from milac_hw.records._wording import summary_lines
-from milac_hw.setup._loading import BUILT_IN, load_setup, to_tables, to_toml
+from milac_hw.setup._loading import built_in, load_setup, to_tables, to_toml
 from milac_hw.studies._checkpoint import SWEEP_FORMAT
 
 Description = tuple[dict[str, Any], list[tuple[str, str]]]
@@ -99,11 +102,32 @@ def _describe_touchstone(path: Path, frequency_hz: float | None, as_json: bool) 
             "Touchstone",
             f"{s.shape[1]} ports, {len(s)} frequencies from {frequencies[0]:.9g} to {frequencies[-1]:.9g} Hz",
         ),
+        ("File's reference", data.reference),
+        *((f"Port {number}", name) for number, name in enumerate(data.port_names, 1)),
         ("Largest gain", f"{decibels(largest**2):.2f} dB, so it is {'passive' if largest <= 1 + 1e-9 else 'active'}"),
         ("Largest |Sik − Ski|", f"{np.abs(s - s.swapaxes(1, 2)).max():.3g}"),
         (f"S at {frequencies[0]:.9g} Hz, 50 Ω", _preview(s[0])),
     ]
-    return {"kind": "touchstone", "frequency_hz": frequencies.tolist(), "s": as_pairs(s) if as_json else None}, lines
+    result = {"kind": "touchstone", "frequency_hz": frequencies.tolist(), "s": as_pairs(s) if as_json else None}
+    if data.port_names:
+        result["port_names"] = data.port_names
+    return result, lines
+
+
+def _describe_setup(source: str) -> Description:
+    setup = load_setup(source)
+    result: dict[str, Any] = {"kind": "setup", "setup": to_tables(setup)}
+    lines = [("Setup", to_toml(setup))]
+    if setup.board.network is not None:
+        try:
+            result["network_ports"] = {name: taken_ports(model) for name, model in drawn_models(setup).items()}
+        except InputError as error:  # the setup itself is valid, and its files may lie on another computer
+            lines.append(("Ports", f"unknown: {error}"))
+        for name, ports in result.get("network_ports", {}).items():
+            lines += (
+                [(f"Board {name}", "the ports of its file are taken as follows"), *port_lines(ports)] if ports else []
+            )
+    return result, lines
 
 
 def _describe_array(path: Path, variable: str | None, as_json: bool) -> Description:
@@ -158,7 +182,8 @@ def _describe_json(path: Path) -> Description:
 def _describe_export(path: Path) -> Description | None:
     from scipy.io import whosmat
 
-    with contextlib.suppress(Exception):
+    # Any other file is left to the reader of arrays, which says what is wrong with it.
+    with contextlib.suppress(InputError), reading(path, "export"):
         if path.suffix.lower() == ".mat":
             shapes = {name: list(shape) for name, shape, _ in whosmat(str(path))}
         else:
@@ -224,12 +249,7 @@ def inspect(
 ) -> None:
     """Show what a file holds, as milac reads it."""
     path = user_path(file)
-    if (
-        file in BUILT_IN
-        or path.suffix.lower() == ".toml"
-        or (path.is_file() and re.match(_SETUP, read_start(path, 64)))
-    ):
-        setup = load_setup(file)
-        show({"kind": "setup", "setup": to_tables(setup)}, [("Setup", to_toml(setup))], as_json)
+    if built_in(file) or path.suffix.lower() == ".toml" or (path.is_file() and re.match(_SETUP, read_start(path, 64))):
+        show(*_describe_setup(file), as_json)
     else:
         show(*_describe(path, variable, frequency_hz, as_json), as_json)

@@ -33,10 +33,11 @@ from milac_hw.devices._bench import open_bench
 from milac_hw.files._arrays import read_matrix
 from milac_hw.files._disk import user_path
 from milac_hw.files._output import refuse_existing, write_text
+from milac_hw.planning._port_files import port_lines
 from milac_hw.planning._statistics import block_limit, check_block_count, save_statistics
 from milac_hw.records._wording import outlook_lines, summary_lines
 from milac_hw.records._writer import RunWriter
-from milac_hw.setup._loading import BUILT_IN, named_files, to_toml
+from milac_hw.setup._loading import built_in, named_files, to_toml
 
 _DEFAULT_BLOCKS = 100
 
@@ -105,7 +106,7 @@ def init(
     """Write a commented setup file to start from."""
     path = user_path(name if Path(name).suffix else f"{name}.toml")
     refuse_existing(path, force)
-    loaded = setup_from(setup or (name if name in BUILT_IN else "paper"), overrides)
+    loaded = setup_from(setup or built_in(name) or "paper", overrides)
     write_text(path, to_toml(loaded, commented=True) + (instruments := instruments_to_start_from(loaded)))
     step = f"set the addresses at its end, then milac doctor {path}" if instruments else f"milac run {path}"
     show({"out": str(path)}, [("Wrote", path), ("Next", step)], as_json)
@@ -129,6 +130,7 @@ def compile_command(
 ) -> None:
     """Turn a matrix into a board's configuration."""
     wanted, loaded, tried = read_matrix(matrix, variable), setup_from(setup, overrides, calibration), []
+    board = board.lower()
     if out is not None:
         for name in ("cells.csv", f"network.s{sum(wanted.shape)}p", "network.cir"):
             refuse_existing(out / name, force)
@@ -152,6 +154,8 @@ def compile_command(
         ("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"),
         ("Network", f"{'passive' if s['passive'] else 'active'}, {'stable' if s['stable'] else 'unstable'}"),
     ]
+    if s["network_ports"] is not None:
+        lines[1:1] = port_lines(s["network_ports"])
     if s["codes"] is not None:
         lines.append(("Cells at a limit", f"{len(s['saturated_cells'])} of {len(s['codes'])}"))
         lines += outlook_lines(s)

@@ -25,6 +25,7 @@ from milac_hw.files._tables import write_columns
 from milac_hw.files._touchstone import write_touchstone
 from milac_hw.planning._bias import calibrated_model
 from milac_hw.planning._boards import antenna_scattering, drawn_model
+from milac_hw.planning._port_files import taken_ports
 from milac_hw.setup._schema import Setup
 
 _MAX_PORTS = math.isqrt(8 * MAX_CELLS)
@@ -79,6 +80,7 @@ class Compiled:
             "linear_drive_dbm": self.linear_drive_dbm,
             "bandwidth_hz": self.bandwidth_hz,
             "drive_advice": self.drive_advice,
+            "network_ports": taken_ports(self.model),
         }
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:

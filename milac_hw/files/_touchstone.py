@@ -13,20 +13,29 @@ from milac_hw.files._disk import PathLike, read_text
 from milac_hw.files._foreign import refuse_binary
 from milac_hw.files._interpolation import interpolate
 from milac_hw.files._output import write_text
-from milac_hw.files._touchstone_text import parse_touchstone
+from milac_hw.files._port_comments import RENORMALISE
+from milac_hw.files._touchstone_text import NetworkData, parse_touchstone
 
 _SUFFIX = re.compile(r"\.(?:[sygzh](\d+)p|ts)", re.IGNORECASE)
 # Two measurements of one frequency, as where the segments of a sweep meet, may differ by this much.
 _REPEATABILITY = 0.01
+# A difference in S that is no larger than a field solver's own error.
+_WAVES_AGREE = 0.01
 
 
 @attrs.frozen(eq=False)
 class Touchstone:
-    """Scattering matrices `s` (frequencies, N, N) at 50 Ω, at ascending `frequency_hz`."""
+    """Scattering matrices `s` (frequencies, N, N) at 50 Ω, at ascending `frequency_hz`.
+
+    The ports are in the file's order. `port_names` holds what its comments call them, if anything.
+    `reference` says in words which impedances the file's own numbers refer to.
+    """
 
     frequency_hz: Array
     s: Array
     source: str = "the data"
+    port_names: tuple[str, ...] = ()
+    reference: str = "50 Ω"
 
     def at(self, frequency_hz: float) -> Array:
         """S at one frequency, interpolated with the delay removed, but never extrapolated or from a coarse sweep."""
@@ -62,6 +71,30 @@ def _to_s(data: Array, parameter: str, z0: Array, normalised: bool) -> Array:
     return transpose(solve(transpose(voltage + 50 * current), transpose(voltage - 50 * current)))
 
 
+def _from_complex_references(data: NetworkData) -> Array:
+    """The kinds of wave differ here, so a file must name its kind unless the difference is small."""
+    from skrf.network import renormalize_s
+
+    kinds = [data.waves] if data.waves else ["traveling", "power", "pseudo"]
+    s, *others = (np.asarray(renormalize_s(data.matrices, data.z0, 50, "power", kind)) for kind in kinds)
+    if (doubt := max((np.abs(other - s).max() for other in others), default=0)) > _WAVES_AGREE:
+        raise InputError(
+            "its ports have complex impedances, but it does not say whether it holds power waves, pseudo-waves or "
+            f"travelling waves, which differ by {doubt:.2g} in S; {RENORMALISE}, or add the line "
+            "'! S-parameter uses the power definition' (or pseudo, or traveling, as your solver has it)"
+        )
+    return s
+
+
+def _describe_references(data: NetworkData) -> str:
+    low, high = data.z0.real.min(), data.z0.real.max()
+    resistance = f"{low:.4g} Ω" if low == high else f"{low:.4g} to {high:.4g} Ω"
+    if not data.z0.imag.any():
+        return resistance
+    waves = f"{data.waves} waves" if data.waves else f"any kind of wave, since all agree within {_WAVES_AGREE}"
+    return f"{resistance} with up to {np.abs(data.z0.imag).max():.3g} Ω of reactance, for {waves}"
+
+
 def _without_repeats(frequency_hz: Array, s: Array) -> tuple[Array, Array]:
     distinct, first, counts = np.unique(frequency_hz, return_index=True, return_counts=True)
     if len(distinct) == len(s):
@@ -86,12 +119,12 @@ def read_touchstone(path: PathLike) -> Touchstone:
         elif not data.z0.imag.any():
             s = _to_s(data.matrices, data.parameter, data.z0.real, data.normalised)
         elif data.parameter == "s":
-            from skrf.network import renormalize_s
-
-            s = renormalize_s(data.matrices, data.z0, 50, "power", data.waves)
+            s = _from_complex_references(data)
         else:
             raise InputError("only S parameters can have complex reference impedances")
-        return Touchstone(*_without_repeats(data.frequency_hz, s), str(path))
+        return Touchstone(
+            *_without_repeats(data.frequency_hz, s), str(path), data.port_names, _describe_references(data)
+        )
 
 
 def write_touchstone(path: Path, frequency_hz: float, s: Array, comment: str) -> None:

@@ -10,44 +10,45 @@ from milac_hw._errors import InputError
 from milac_hw._limits import MAX_ARRAY_BYTES
 from milac_hw.files._disk import LOOKALIKES
 from milac_hw.files._foreign import refuse_analyzer_text, refuse_markers
+from milac_hw.files._port_comments import RENORMALISE, PortComments, read_port_comments
 
 _UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _OPTIONS = {"unit": tuple(_UNITS), "parameter": tuple("syzhg"), "format": ("ri", "ma", "db")}
 _NOISE_COLUMNS = 5
+# A mutual reference impedance under this share of the port's own is left out.
+_WEAK_COUPLING = 0.01
 Line = tuple[int, str]
 
 
 @attrs.frozen(eq=False)
 class NetworkData:
-    """`matrices` (frequencies, N, N) as the file gives them, with references `z0` (frequencies, N)."""
+    """`matrices` (frequencies, N, N) as the file gives them, with references `z0` (frequencies, N).
+
+    `waves` is the kind of wave, where the file names it.
+    """
 
     frequency_hz: Array
     matrices: Array
     parameter: str
     z0: Array
     normalised: bool
-    waves: str
+    waves: str | None
+    port_names: tuple[str, ...]
 
 
 @attrs.define
 class _Sections:
-    """In lower case. `impedances` are those that field solvers list in comments, at each frequency."""
+    """In lower case."""
 
     option: str | None = None
     keywords: dict[str, list[str]] = attrs.Factory(dict)
     data: list[Line] = attrs.Factory(list)
-    impedances: list[list[str]] = attrs.Factory(list)
 
 
 def _sections(text: str) -> _Sections:
-    found, section, listing = _Sections(), "", False
+    found, section = _Sections(), ""
     for number, whole in enumerate(text.split("\n"), 1):
-        line, _, comment = (part.strip() for part in whole.partition("!"))
-        if not line and (start := re.fullmatch(r"port impedance\s*([-+\d][-+\d\s.e]*)", comment)):
-            found.impedances.append(start[1].split())
-            listing = True
-        elif listing := listing and not line and bool(re.fullmatch(r"[-+\d\s.e]+", comment)):
-            found.impedances[-1] += comment.split()
+        line = whole.partition("!")[0].strip()
         if line.startswith("["):
             name, _, rest = line[1:].partition("]")
             name = " ".join(name.split())
@@ -151,16 +152,36 @@ def _matrices(entries: Array, ports: int, layout: str, by_columns: bool) -> Arra
     return matrices
 
 
-def _references(found: _Sections, listed: list[complex], count: int, ports: int) -> Array:
-    if found.impedances:
-        if len(found.impedances) != count or {len(row) for row in found.impedances} - {2 * ports, 2 * ports**2}:
-            raise InputError(f"its 'Port Impedance' comments do not give {ports} impedances at each frequency")
-        z0 = np.array(found.impedances, float).view(complex)
-        return z0 if z0.shape[1] == ports else z0[:, :: ports + 1]
+def _commented_references(comments: PortComments, count: int, ports: int) -> Array:
+    """A solver lists either an impedance for each port, or their whole matrix."""
+    rows = comments.impedances or [comments.terminations] * count
+    if len(rows) != count or {len(row) for row in rows} not in ({2 * ports}, {2 * ports**2}):
+        kind = "Port Impedance" if comments.impedances else "TERM"
+        raise InputError(f"its '{kind}' comments do not give {ports} impedances at each frequency")
+    listed = np.array(rows, float).view(complex)
+    if listed.shape[1] == ports:
+        return listed
+    z0 = listed[:, :: ports + 1]
+    mutual = np.abs(listed.reshape(count, ports, ports)) * (1 - np.eye(ports))
+    if (mutual > _WEAK_COUPLING * np.abs(z0)[..., None]).any():
+        raise InputError(f"its 'Port Impedance' comments couple the ports to each other; {RENORMALISE}")
+    return z0
+
+
+def _references(found: _Sections, comments: PortComments, listed: list[complex], count: int, ports: int) -> Array:
+    if count and (comments.impedances or comments.terminations):
+        return _commented_references(comments, count, ports)
     if "reference" in found.keywords:
         listed = [complex(word.replace(",", ".")) for word in found.keywords["reference"]]
         if len(listed) != ports:
             raise InputError(f"[Reference] lists {len(listed)} impedances for {ports} ports")
+    elif listed == [0]:
+        raise InputError(f"its option line has R 0, so each port has an impedance that it does not give; {RENORMALISE}")
+    elif count and not comments.renormalised:
+        raise InputError(
+            f"it says that its data are not renormalised, but does not list the ports' impedances; {RENORMALISE}, "
+            "or delete that comment if the option line's resistance holds for every port"
+        )
     elif len(listed) not in (1, ports):
         raise InputError(f"the option line lists {len(listed)} resistances for {ports} ports")
     return np.array(np.broadcast_to(listed, (count, ports)), complex)
@@ -168,7 +189,8 @@ def _references(found: _Sections, listed: list[complex], count: int, ports: int)
 
 def parse_touchstone(text: str, ports: int | None) -> NetworkData:
     """`ports` is what the file's name says, if anything."""
-    text = (text if text.isascii() else text.translate(LOOKALIKES)).lower()
+    text = text if text.isascii() else text.translate(LOOKALIKES)
+    comments, text = read_port_comments(text), text.lower()
     found = _sections(text)
     if found.option is None or (found.data and found.data[0][1].lstrip('"')[:1].isalpha()):
         refuse_analyzer_text(text)
@@ -191,7 +213,8 @@ def parse_touchstone(text: str, ports: int | None) -> NetworkData:
         raise InputError("[Matrix Format] must be Full, Lower or Upper, and [Two-Port Data Order] 12_21 or 21_12")
     size, old = 1 + (2 * ports**2 if layout == "full" else ports * (ports + 1)), "version" not in first
     records = _records(found.data, size, ports, old and ports == 2) if found.data else np.empty((0, size))
-    z0, stated = _references(found, resistances, len(records), ports), first.get("number of frequencies")
+    z0 = _references(found, comments, resistances, len(records), ports)
+    stated = first.get("number of frequencies")
     if len(records) == 0 or (stated and int(stated) != len(records)):
         raise InputError(f"it holds {len(records)} of {stated or 'its'} frequencies; it may be cut short")
     matrices = _matrices(_entries(records, options["format"]), ports, layout, ports == 2 and order == "21_12")
@@ -199,12 +222,12 @@ def parse_touchstone(text: str, ports: int | None) -> NetworkData:
         raise InputError("its frequencies do not ascend")
     if not (np.isfinite(z0).all() and (z0.real > 0).all()):
         raise InputError("its reference impedances must be positive")
-    waves = re.search(r"s-parameter uses the (power|pseudo|traveling) definition", text) if found.impedances else None
     return NetworkData(
         records[:, 0] * _UNITS[options["unit"]],
         matrices,
         options["parameter"],
         z0,
         normalised=old or options["parameter"] == "s",
-        waves=waves[1] if waves else "traveling" if found.impedances else "power",
+        waves=comments.waves,
+        port_names=comments.port_names(ports),
     )

@@ -16,6 +16,7 @@ from milac_hw.circuits._topology import Topology
 from milac_hw.files._cell_tables import table_cell
 from milac_hw.files._touchstone import read_touchstone
 from milac_hw.planning._copper import joined
+from milac_hw.planning._port_files import in_array_order
 from milac_hw.planning._statistics import stage_ports
 from milac_hw.setup._schema import BOARDS, Setup
 
@@ -121,7 +122,7 @@ def antenna_scattering(setup: Setup, antennas: int | None = None) -> Array | Non
     path, antennas = setup.system.antennas_file, antennas or setup.system.antennas
     if path is None:
         return None
-    s = read_touchstone(path).at(setup.system.frequency_hz)
+    s = in_array_order(read_touchstone(path)).at(setup.system.frequency_hz)
     if len(s) != antennas:
         raise InputError(f"{path} has {len(s)} ports, but the board has {antennas} antennas")
     if np.linalg.norm(s, 2) >= 1:

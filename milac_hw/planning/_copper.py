@@ -14,6 +14,7 @@ from milac_hw.circuits._layouts import crossbar, mesh, mesh_lines
 from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._topology import Topology
 from milac_hw.files._touchstone import read_touchstone
+from milac_hw.planning._port_files import in_board_order
 from milac_hw.setup._schema import Setup
 
 _MOST_INNER_PORTS = 3000
@@ -36,17 +37,19 @@ def _check_size(cells: int) -> None:
 
 def _from_file(setup: Setup, path: str, topology: Topology, law: CellLaw) -> BoardKind:
     file, frequency, diodes = read_touchstone(path), setup.system.frequency_hz, setup.board.diodes
-    s = file.at(frequency)
+    ports = file.s.shape[1]
     if topology.kind == "numbered":
-        count = (len(s) - topology.ports) // diodes if isinstance(diodes, int) else len(diodes)
+        count = (ports - topology.ports) // diodes if isinstance(diodes, int) else len(diodes)
         topology = Topology.numbered(topology.inputs, topology.outputs, max(count, 1))
     wiring = lines_of_cells(setup, len(topology.pairs))
     _check_size(len(wiring))
-    if len(s) != topology.ports + len(wiring):
+    if ports != topology.ports + len(wiring):
         raise InputError(
-            f"{path} has {len(s)} ports, but the board needs {topology.ports + len(wiring)}: {topology.ports} "
+            f"{path} has {ports} ports, but the board needs {topology.ports + len(wiring)}: {topology.ports} "
             f"connectors and then {len(wiring)} cells; check the board's size, board.topology and board.diodes"
         )
+    file = in_board_order(file, topology, wiring)
+    s = file.at(frequency)
     if (largest := np.linalg.norm(s, 2)) > 1 + _SOLVER_ERROR:
         raise InputError(
             f"{path} has {decibels(largest**2):.2f} dB of gain at the carrier, but a bare board is passive"

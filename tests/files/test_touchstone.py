@@ -179,3 +179,68 @@ def test_the_public_files_agree_with_scikit_rf():
 )
 def test_the_standards_examples_of_one_network_agree(first, second):
     assert relative(read_touchstone(PUBLIC / first).s, read_touchstone(PUBLIC / second).s) < 1e-9
+
+
+def waves_of(z, port, kind):
+    """S of the impedance matrix z at the complex port impedances, from each kind's definition."""
+    scale = {"power": 1 / np.sqrt(port.real), "pseudo": np.sqrt(port.real) / np.abs(port), "traveling": port**-0.5}[
+        kind
+    ]
+    outgoing = z - np.diag(port.conj() if kind == "power" else port)
+    return (scale[:, None] * outgoing) @ np.linalg.inv(scale[:, None] * (z + np.diag(port)))
+
+
+def write_at_ports(z, port, kind, comment=""):
+    numbers = " ".join(pair(value, "RI") for value in waves_of(z, port, kind).T.ravel())
+    impedances = " ".join(pair(value, "RI") for value in port)
+    Path("a.s2p").write_text(f"{comment}\n# GHz S RI\n1 {numbers}\n! Port Impedance {impedances}\n")
+
+
+Z = np.array([[60 + 20j, 15 - 5j], [15 - 5j, 35 - 40j]])
+
+
+@pytest.mark.parametrize("kind", ["power", "pseudo", "traveling"])
+def test_complex_ports_need_their_kind_of_wave(kind):
+    write_at_ports(Z, np.array([40 + 12j, 70 - 25j]), kind, f"! S-parameter uses the {kind} definition")
+    assert relative(read_touchstone("a.s2p").s[0], s_at_50(Z)) < 1e-9
+    assert f"40 to 70 Ω with up to 25 Ω of reactance, for {kind} waves" in milac("inspect", "a.s2p").stdout
+    write_at_ports(Z, np.array([40 + 12j, 70 - 25j]), kind)
+    with pytest.raises(InputError, match=r"power waves, pseudo-waves or travelling waves.*renormalised to 50"):
+        read_touchstone("a.s2p")
+    write_at_ports(Z, np.array([40 + 0.05j, 70 - 0.1j]), kind)
+    assert read_touchstone("a.s2p").s[0] == pytest.approx(s_at_50(Z), abs=0.005)
+
+
+def test_sonnets_terminations_are_the_references():
+    Path("a.s2p").write_text("# GHz S RI R 50\n! TERM 25 0 100 0\n1 0.6 0 0.8 0 0.8 0 -0.6 0")
+    assert read_touchstone("a.s2p").s[0] == pytest.approx(np.array([[0, 1], [1, 0]]))
+
+
+@pytest.mark.parametrize(
+    ("head", "tail"),
+    [
+        ("!Data is not renormalized\n# GHz S RI R 50", ""),
+        ("# GHz S RI R 0", ""),
+        ("# GHz S RI R (50+20j)", ""),
+        ("# GHz S RI R 50\n! FTERM 50 0 1e-9 0 &\n75 0 0 0", ""),
+        ("# GHz S RI R 50", "! Port Impedance 50 0 9 0\n! 9 0 50 0"),
+    ],
+)
+def test_references_that_the_file_cannot_tell_are_refused(head, tail):
+    Path("a.s2p").write_text(f"{head}\n1 0 0 1 0 1 0 0 0\n{tail}")
+    with pytest.raises(InputError, match="export it again with every port renormalised to 50 Ω"):
+        read_touchstone("a.s2p")
+
+
+@pytest.mark.parametrize(
+    ("comments", "names"),
+    [
+        ("! Port[2] = Out:1\n! Port[1] = In 1", ["In 1", "Out:1"]),
+        ("!Port 1: In\n!port2=Out", ["In", "Out"]),
+        ('! Touchstone port 1 = CST MWS port 7 ("In")\n! Touchstone port 2 = CST MWS port 3 ("")', ["In", "port 3"]),
+    ],
+)
+def test_inspect_shows_the_ports_names(comments, names):
+    Path("a.s2p").write_text(f"{comments}\n# GHz S RI R 50\n1 0 0 1 0 1 0 0 0")
+    assert milac_json("inspect", "a.s2p")["port_names"] == names
+    assert ["Port", "2", *names[1].split()] in map(str.split, milac("inspect", "a.s2p").stdout.splitlines())
