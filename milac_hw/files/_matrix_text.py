@@ -58,6 +58,8 @@ def _numbers_the_rest(top: list[str], below: list[Row]) -> bool:
         return True
     if all(map(_WHOLE.fullmatch, values)):
         return _counts(index, start) and len(top) + len(index) >= _LEAST_NUMBERING
+    if len(values) == 1:
+        return False
     # pandas keeps the rows' numbers when it filters or sorts them, and writes no value among fractions as 1.
     filtered = start == 0 and _are_row_names([[field] for field in index]) and not any(map(_WHOLE.fullmatch, values))
     return filtered or _counts(index, 0) or _counts(index, 1)

@@ -121,6 +121,7 @@ def test_a_cut_file_is_never_misread(name):
         ("1,2\n3,NaN", r"entry \(2, 2\), counting from 1, is NaN"),
         (",1,2\n1,1,0\n0,1,1\n1,0,1", "line 1: an entry is empty in column 1"),
         (";0\n4;1\n7;2\n9;3", "line 1: an entry is empty in column 1"),
+        (",0\n0,1.5", "line 1: an entry is empty in column 1"),
         (",1\n1,1", "line 1: an entry is empty in column 1"),
         (",1\n3,0.5\n7,0.25", "line 1: an entry is empty in column 1"),
         (",b\n0.5,1\n0.25,2", "first column has no title"),
