@@ -124,9 +124,8 @@ def _describe_setup(source: str) -> Description:
         except InputError as error:  # the setup itself is valid, and its files may lie on another computer
             lines.append(("Ports", f"unknown: {error}"))
         for name, ports in result.get("network_ports", {}).items():
-            lines += (
-                [(f"Board {name}", "the ports of its file are taken as follows"), *port_lines(ports)] if ports else []
-            )
+            if ports is not None:
+                lines += [(f"Board {name}", "the ports of its file are taken as follows"), *port_lines(ports)]
     return result, lines
 
 
