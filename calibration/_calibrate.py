@@ -69,7 +69,7 @@ def _with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration
     if not wanted or bench.sounding or bench.downlink_source is None or bench.uplink_receiver is None:
         return calibration
     try:
-        uplink, downlink = measure_chains(plan, bench, {name: board.model for name, board in boards.items()})
+        uplink, downlink = measure_chains(plan, bench, boards)
     except InstrumentError as error:
         error.add_note("measuring the RF chains needs a loopback and its trigger; pass --no-chains to go without")
         raise

@@ -12,7 +12,8 @@ import numpy as np
 from milac_hw._arrays import Array, decibels, energy, power
 from milac_hw._errors import CheckError
 from milac_hw._random import Purpose, generator
-from milac_hw.boards._kind import BoardKind, through_stages
+from milac_hw.boards._calibration import BoardCalibration
+from milac_hw.boards._kind import through_stages
 from milac_hw.calibration._states import random_states
 from milac_hw.control._exchange import Exchange
 from milac_hw.devices._bench import Bench, required
@@ -24,6 +25,8 @@ _TONES_PER_CHAIN = 256
 # The loopback runs this far above the pilots as received, and so far below P_T.
 _LEVEL_OVER_PILOTS = 100.0
 _LEAST_FIT_DB = 20.0
+# A model that includes a switch's reflections fits the loopback, which bypasses that switch, only roughly.
+_LEAST_FIT_WITH_SWITCH_DB = 8.0
 
 
 def _delay(response: Array, frequencies: Array) -> float:
@@ -46,8 +49,12 @@ def _spectrum(symbols: Array) -> Array:
     return np.fft.fftshift(np.fft.fft(symbols, norm="ortho"), axes=-1)
 
 
-def measure_chains(plan: Plan, bench: Bench, models: Mapping[str, BoardKind]) -> tuple[ChainResponse, ChainResponse]:
+def measure_chains(
+    plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration]
+) -> tuple[ChainResponse, ChainResponse]:
     """The uplink's and the downlink's chains, each with a mean gain of 0 dB and its first phase at 0."""
+    models = {name: board.model for name, board in boards.items()}
+    least_db = _LEAST_FIT_WITH_SWITCH_DB if any(board.ways for board in boards.values()) else _LEAST_FIT_DB
     chains, rng = plan.chains, generator(bench.seed, Purpose.CALIBRATION, 1)
     receiver = required(bench.uplink_receiver, "uplink_receiver")
     loopback = Exchange(required(bench.downlink_source, "downlink_source"), receiver, hardware=bench.hardware)
@@ -81,7 +88,7 @@ def measure_chains(plan: Plan, bench: Bench, models: Mapping[str, BoardKind]) ->
     left, singular, right = np.linalg.svd((matched * ramps).mean(axis=-1))
     found = (np.array(responses) * ramps).mean(axis=-1)
     explained = singular[0] * np.outer(left[:, 0], right[0]) * known[..., 0]
-    if (fit_db := decibels(energy(explained)) - decibels(energy(found - explained))) < _LEAST_FIT_DB:
+    if (fit_db := decibels(energy(explained)) - decibels(energy(found - explained))) < least_db:
         raise CheckError(
             f"the RF chains' loopback follows the board's reflections to only {fit_db:.0f} dB; "
             "check the couplers and the order of the chains, or pass --no-chains"

@@ -150,7 +150,6 @@ class Sounder:
         else:
             heard = self._gains(False, model_s) @ self._through_chains("downlink", burst)
             heard += math.sqrt(self._plan.noise_w) * complex_normal(self._rng, heard.shape)
-        # An analyzer divides by its own reference, so no phase slips from one capture to the next.
         return Capture(heard, reference=burst[0], steady_variance=variance * float(power(burst).sum(axis=0).max()))
 
     def settings(self) -> dict[str, Any]:

@@ -81,7 +81,10 @@ def calibrate_command(
         Path | None, typer.Option(metavar="FILE", help="Check this calibration for drift; with --out, update it.")
     ] = None,
     plan: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write the states, to measure offline.")] = None,
-    source: Annotated[Path | None, typer.Option("--from", metavar="DIR", help="Fit a plan's Touchstone files.")] = None,
+    source: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="DIR", help="Fit Touchstone files: a plan's, or those in its states.csv."),
+    ] = None,
     seed: Seed = 1,
     overrides: Overrides = None,
     traffic: Traffic = None,

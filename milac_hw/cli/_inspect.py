@@ -16,15 +16,16 @@ from milac_hw._errors import InputError
 from milac_hw.boards._calibration import Calibration, load_calibration
 from milac_hw.calibration._journal import JOURNAL_FORMAT
 from milac_hw.cli._terminal import Json, Variable, show
+from milac_hw.control._learning import LEARNING_FORMAT
 from milac_hw.devices._correction import Correction
 from milac_hw.files._archive import archive_kind, is_archive
 from milac_hw.files._arrays import read_array, reading
+from milac_hw.files._database import application_id, from_blob
 from milac_hw.files._disk import read_start, read_text, user_path
 from milac_hw.files._touchstone import is_touchstone, read_touchstone
 from milac_hw.planning._boards import drawn_models
 from milac_hw.planning._port_files import port_lines, taken_ports
 from milac_hw.planning._statistics import load_statistics
-from milac_hw.records._database import application_id, from_blob
 from milac_hw.records._reader import open_run
 from milac_hw.records._wording import summary_lines
 from milac_hw.setup._loading import built_in, load_setup, to_tables, to_toml
@@ -79,6 +80,7 @@ def describe_calibration(calibration: Calibration) -> Description:
             for name, b in boards.items()
         },
         "faults": faults,
+        "switch_errors_db": {name: board.ways and -board.ways.spread_db for name, board in boards.items()},
         "chains": {
             name: c and {"gains": as_pairs(c.gains), "delays_s": c.delays_s.tolist()} for name, c in chains.items()
         },
@@ -87,6 +89,8 @@ def describe_calibration(calibration: Calibration) -> Description:
     for name, board in boards.items():
         lines.append((f"Board {name}", f"{board.identity}, a {kinds[name]} model from {board.states} states"))
         lines.append(("Accuracy", f"{board.accuracy_db:.1f} dB on states that the fit never saw"))
+        if board.ways is not None:
+            lines.append(("Switch", f"its ways have errors of {-board.ways.spread_db:.0f} dB, which are corrected"))
         lines += [("Fault", str(fault)) for fault in board.faults]
     return result, [*lines, ("RF chains", "measured in both directions" if chains["uplink"] else "not measured")]
 
@@ -155,6 +159,13 @@ def _describe_sweeps(path: Path) -> Description:
     return _facts("calibration sweeps", "The sweeps of a calibration", **facts)
 
 
+def _describe_learning(path: Path) -> Description:
+    with contextlib.closing(LEARNING_FORMAT.open(path)) as database, reading(path, "learning"):
+        facts = json.loads(database.execute("SELECT json FROM header").fetchone()[0])
+        (facts["blocks"],) = database.execute("SELECT count(*) FROM blocks").fetchone()
+    return _facts("learning", "Unfinished learning of the channel statistics", **facts)
+
+
 def _describe_checkpoint(path: Path) -> Description:
     with contextlib.closing(SWEEP_FORMAT.open(path)) as database, reading(path, "sweep"):
         definition = json.loads(database.execute("SELECT json FROM header").fetchone()[0])
@@ -211,7 +222,11 @@ def _describe(path: Path, variable: str | None, frequency_hz: float | None, as_j
     if path.suffix.lower() == ".sigmf-data":
         path = path.with_suffix(".sigmf-meta")
     if (number := application_id(path)) is not None:
-        others = {JOURNAL_FORMAT.application_id: _describe_sweeps, SWEEP_FORMAT.application_id: _describe_checkpoint}
+        others = {
+            JOURNAL_FORMAT.application_id: _describe_sweeps,
+            SWEEP_FORMAT.application_id: _describe_checkpoint,
+            LEARNING_FORMAT.application_id: _describe_learning,
+        }
         return others.get(number, _describe_run)(path)
     if is_touchstone(path):
         return _describe_touchstone(path, frequency_hz, as_json)

@@ -2,12 +2,13 @@
 
 import contextlib
 import datetime
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from milac_hw._errors import InputError
+from milac_hw._errors import InputError, InstrumentError
 from milac_hw._progress import working_on
 from milac_hw.calibration import trim
 from milac_hw.cli._bench import instruments_to_start_from
@@ -47,6 +48,16 @@ def _dated_name() -> Path:
     return Path(f"{stem}-{taken + 1}.milac" if (taken := len(list(Path().glob(f"{stem}*")))) else f"{stem}.milac")
 
 
+@contextlib.contextmanager
+def _naming_the_journal(journal: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, InstrumentError) as error:
+        if journal is not None and journal.exists():
+            error.add_note(f"{journal} holds the learning so far; repeat the command to resume it")
+        raise
+
+
 def run(
     setup: SetupArgument = "paper",
     blocks: Annotated[int | None, typer.Option(min=1, help=f"Coherence blocks; {_DEFAULT_BLOCKS} by default.")] = None,
@@ -75,9 +86,13 @@ def run(
         blocks = blocks or min(_DEFAULT_BLOCKS, block_limit(loaded) or _DEFAULT_BLOCKS)
         check_block_count(loaded, blocks)
         bench = stack.enter_context(open_bench(loaded, seed))
-        station = BaseStation(loaded, bench)
+        journal = Path(f"{Path(setup).stem}.learning") if bench.hardware and loaded.training.learns else None
+        with _naming_the_journal(journal):
+            station = BaseStation(loaded, bench, journal=journal)
         out = out or (_dated_name() if bench.hardware else None)
         writer = None if out is None else stack.enter_context(RunWriter(out, station, overwrite=force))
+        if journal is not None:
+            journal.unlink()  # the run file holds its sweeps now
         try:
             for done in range(1, blocks + 1):
                 block = station.run_block()
@@ -88,6 +103,11 @@ def run(
             if writer is not None:
                 error.add_note(
                     f"{writer.path} holds the {writer.blocks} finished blocks" if writer.blocks else "no block finished"
+                )
+            if journal is not None:
+                error.add_note(
+                    f"it also holds the learned statistics; to use them again, run milac export {out} "
+                    "--out learned.stats, and set training.statistics_file to that file"
                 )
             raise
     if statistics_out is not None and station.plan.statistics is not None:

@@ -1,14 +1,10 @@
 """Sending one burst and capturing it, with the checks that hardware needs."""
 
-import cmath
 import logging
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
-import numpy as np
-
-from milac_hw._arrays import Array, energy
+from milac_hw._arrays import Array
 from milac_hw._errors import CaptureError, InstrumentError
 from milac_hw.devices._bench import Bench, required
 from milac_hw.devices._capabilities import Capture, Receiver, Source
@@ -18,7 +14,6 @@ T = TypeVar("T")
 ATTEMPTS = 4
 _LEVEL_STEP = 10.0
 _log = logging.getLogger("milac_hw.control")
-_CABLING = "all sources, receivers and mixers must share one reference clock and one trigger"
 
 
 class Exchange:
@@ -57,30 +52,6 @@ class Exchange:
                 if recover is not None:
                     recover()
         raise InstrumentError(f"{failure} ({ATTEMPTS} attempts)")
-
-
-def check_references(captures: list[Capture], sent: Array, tolerance_deg: float) -> None:
-    """The reference channel shows each frame's own phase, whatever the board does."""
-    gains = []
-    for capture in captures:
-        if capture.reference is None:
-            return
-        gains.append(complex(np.vdot(sent, capture.reference)))
-        if abs(gains[-1]) ** 2 <= 0.8 * energy(sent) * energy(capture.reference):
-            raise CaptureError("the reference channel does not show the first user's pilots; check its cable")
-    slip_deg = max(abs(math.degrees(cmath.phase(gain / gains[0]))) for gain in gains)
-    if slip_deg > tolerance_deg:
-        raise CaptureError(f"the phase slipped by {slip_deg:.0f}° between training frames; {_CABLING}")
-
-
-def check_repeat(first: Array, again: Array, tolerance_deg: float) -> None:
-    """Without a reference channel, the first frame is taken again and must keep its phase."""
-    overlap = complex(np.vdot(first, again))
-    slip = cmath.phase(overlap)
-    noise = energy(again - first * cmath.exp(1j * slip)) / (2 * first.size)
-    deviation = math.sqrt(noise * (energy(first) + energy(again)) / 2) / max(abs(overlap), 1e-300)
-    if abs(slip) > math.radians(tolerance_deg) + 6 * deviation:
-        raise CaptureError(f"the phase slipped by {abs(math.degrees(slip)):.0f}° during training; {_CABLING}")
 
 
 def exchange_on(bench: Bench, direction: str) -> Exchange:

@@ -99,7 +99,7 @@ class Block:
 
 
 _PLAUSIBLE_SNR_DB = 75
-_OUTLOOK = ("expected_error_db", "linear_drive_dbm", "bandwidth_hz")
+OUTLOOK = ("expected_error_db", "linear_drive_dbm", "bandwidth_hz")
 _MEANS = (
     "sum_rate",
     "effective_sum_rate",
@@ -136,7 +136,7 @@ class Summary:
                 self._sums[name] += value
         for name, value in (block.power_parts or {}).items():
             self._sums[name] += value
-        for name in _OUTLOOK:
+        for name in OUTLOOK:
             if (value := getattr(block, name)) is not None:
                 self._outlook[name].append(value)
         if block.evm is not None:
@@ -158,7 +158,7 @@ class Summary:
             advice.append(
                 f"{sums['out_of_reach']:.0f} of {self.blocks} precoders fell short. The last: {self._block_advice}"
             )
-        outlook = {name: statistics.median(own) if (own := self._outlook[name]) else None for name in _OUTLOOK}
+        outlook = {name: statistics.median(own) if (own := self._outlook[name]) else None for name in OUTLOOK}
         drive_dbm = plan.setup.system.transmit_dbm + means.get("amplifier_gain_db", 0) * (
             plan.setup.precoding.power != "drive"
         )

@@ -1,4 +1,4 @@
-"""Where the controller's statistics come from: told, learned by sweeping a whole basis, or followed as they change."""
+"""Where the controller's statistics come from: told, or followed as they change."""
 
 import math
 from typing import cast
@@ -7,62 +7,17 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import CheckError
-from milac_hw._progress import working_on
-from milac_hw.control._uplink import Uplink, every_frame
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._statistics import budget, first_block, halves, snapshot_count, told, whole_basis
 from milac_hw.radio._dimension import RateModel
-from milac_hw.radio._estimation import Observation, pilots_and_despreader
-from milac_hw.radio._learning import BasisSweeps
+from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.radio._tracking import Follower
 
-# Ranging is this much stronger than the pilots, so that even a few antennas show a user's level.
-_RANGING_GAIN = 10.0
-_RANGING_STEP, _RANGING_SWEEPS = 30.0, 8
 _BLOCKS_PER_LOOK = 25
 _WORTH_A_RELOAD = 0.01
-
-
-def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink) -> BasisSweeps:
-    """The users start at the powers that the plan guesses. Ranging sweeps, which are not kept, correct those."""
-    combiner = TrainingCombiner(plan, bench.boards)
-    combiner.prepare()
-    seen, gains, observed, variances = combiner.seen(), plan.path_gains, [], []
-
-    def sweep(gain: float) -> tuple[Array, Array]:
-        pilots, despreader = pilots_and_despreader(gain * plan.snr, plan.noise_w, gains)
-        frames = combiner.combine(uplink.capture(every_frame(combiner), pilots, gain))
-        return frames[: len(seen.combiner)] @ despreader.T, gains / (gain * plan.snr)
-
-    uplink.present(0)
-    for _ in range(_RANGING_SWEEPS):
-        heard, variance = sweep(_RANGING_GAIN / min(plan.snr, 1))
-        found = BasisSweeps(seen.combiner, seen.noise, heard[None], variance[None]).path_gains()
-        unheard = found < variance * (1 + 4 / math.sqrt(len(heard)))
-        settled = not unheard.any() and (found < 4 * gains).all()
-        gains = np.where(found < variance / 2, np.minimum(found, gains / _RANGING_STEP), found)
-        if settled:
-            break
-    if unheard.any():
-        raise CheckError(
-            f"user {unheard.argmax() + 1} is not heard at any pilot power; check its source and system.noise_dbm"
-        )
-    first = gains
-    for block in range(plan.setup.training.learning_blocks):
-        working_on(f"learning, block {block + 1}")
-        uplink.present(block)
-        heard, variance = sweep(1)
-        observed.append(heard)
-        variances.append(variance)
-        # The ranging counts as one block, so that a deep fade in the next sends no power wild.
-        if block & (block + 1) == 0:
-            so_far = BasisSweeps(seen.combiner, seen.noise, np.array(observed), np.array(variances)).path_gains()
-            gains = (first + (block + 1) * so_far) / (block + 2)
-    return BasisSweeps(seen.combiner, seen.noise, np.array(observed), np.array(variances))
 
 
 class Told:

@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from milac_hw._random import BlockStream, Purpose
 from milac_hw.boards._beamformers import Precoding
 from milac_hw.boards._outlook import bandwidth_hz, expected_error_db, linear_drive_dbm
 from milac_hw.control._exchange import exchange_on
+from milac_hw.control._learning import sweep_whole_basis
 from milac_hw.control._results import Block, Epoch, Summary
-from milac_hw.control._sources import Told, Tracked, sweep_whole_basis
+from milac_hw.control._sources import Told, Tracked
 from milac_hw.control._uplink import Uplink, every_frame
-from milac_hw.devices._bench import Bench, check_identity
+from milac_hw.devices._bench import Bench, calibration_advice, check_identity
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._precoders import make_precoder
+from milac_hw.files._disk import PathLike
 from milac_hw.planning._plan import Plan, make_plan, radiated_beams
 from milac_hw.planning._statistics import first_block, statistics_advice
 from milac_hw.radio._estimation import dft_pilots
@@ -56,20 +59,24 @@ class BaseStation:
 
     `run_block` is `train`, `estimate`, `precode` and `sound` in turn, and each may be called
     alone. `next_block` is the index that `train` takes next, and may be set. Statistics that are
-    to be learned are learned as the station is made. `plan` and the devices change with the statistics.
+    to be learned are learned as the station is made. With a `journal`, each block of that is saved in
+    this file, and the same call resumes from it. `plan` and the devices change with the statistics.
     """
 
     _outlook_blocks = 5
 
-    def __init__(self, setup: Setup, bench: Bench) -> None:
+    def __init__(self, setup: Setup, bench: Bench, *, journal: PathLike | None = None) -> None:
         plan = make_plan(setup, bench.seed)
         self.bench, self.state, self.next_block = bench, "idle", 0
         self._uplink, self._downlink = Uplink(plan, bench), exchange_on(bench, "downlink")
         for name in plan.models:
             check_identity(plan, bench, name)
+        self._calibration_advice = calibration_advice(plan, bench)
+        for advice in self._calibration_advice:
+            _log.warning("%s", advice)
         self._sweeps, self._first_block = None, first_block(setup)
         if setup.training.learns:
-            self._sweeps = sweep_whole_basis(plan, bench, self._uplink)
+            self._sweeps = sweep_whole_basis(plan, bench, self._uplink, None if journal is None else Path(journal))
             plan = plan.knowing(learn(self._sweeps, setup.system.shape))
         self._source = Tracked(plan, bench) if setup.training.tracking_share else Told(plan)
         self._adopt(plan)
@@ -90,6 +97,7 @@ class BaseStation:
         precoder.prepare()
         self.plan, self.combiner, self.precoder, self._estimator = plan, combiner, precoder, estimator
         advice = combiner.advice + precoder.advice + statistics_advice(plan.setup, plan.subspace)
+        advice += self._calibration_advice
         advice += [self.bench.sounding.remark(plan.path_gains.min())] if self.bench.sounding else []
         fixed = combiner.digital, combiner.observation, combiner.sent | precoder.sent, precoder.place
         self._epoch = Epoch(plan, *fixed, self.nmse_theory, advice)
@@ -249,8 +257,11 @@ class BaseStation:
             return {}
         stages = [(plan.models[name], self.precoder.sent[name, slot]) for name, slot in plan.downlink_places]
         known = [plan.calibration.boards[name] for name, _ in plan.downlink_places] if plan.calibration else []
+        error_db = None  # nothing is known of how far a real board is from its design
+        if known or not self.bench.hardware:
+            error_db = expected_error_db(precoding.error_db, stages, known, precoding.drive, plan.array)
         return {
-            "expected_error_db": expected_error_db(precoding.error_db, stages, known, precoding.drive, plan.array),
+            "expected_error_db": error_db,
             "linear_drive_dbm": linear_drive_dbm(stages, precoding.drive, plan.array),
             "bandwidth_hz": bandwidth_hz(stages, radiated_beams(plan, precoding.drive, self.precoder.sent), plan.array),
         }

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.control._exchange import check_references, check_repeat, exchange_on
+from milac_hw.control._exchange import exchange_on
+from milac_hw.control._phase import RepeatCheck, check_references
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner
@@ -18,6 +19,8 @@ class Uplink:
     def __init__(self, plan: Plan, bench: Bench) -> None:
         self._plan, self._bench, self.clipped = plan, bench, 0
         self.exchange = exchange_on(bench, "uplink")
+        self._tolerance_deg = plan.setup.training.phase_tolerance_deg
+        self._repeat = RepeatCheck(plan.noise_w + plan.loop.receiver_noise_w, self._tolerance_deg)
 
     def present(self, block: int) -> None:
         if self._bench.channel_emulator is not None:
@@ -32,12 +35,11 @@ class Uplink:
 
         def all_in_phase() -> list[Capture]:
             captures = [one(*frame) for frame in frames]
-            if self._bench.hardware and len(captures) > 1:
-                tolerance_deg = self._plan.setup.training.phase_tolerance_deg
-                if captures[0].reference is None:
-                    check_repeat(captures[0].symbols, one(*frames[0]).symbols, tolerance_deg)
-                else:
-                    check_references(captures, pilots[0], tolerance_deg)
+            # An analyzer divides by its own reference, so no phase can slip on a sounder.
+            if self._bench.hardware and self._bench.sounding is None and len(captures) > 1:
+                check_references(captures, pilots[0], self._tolerance_deg)
+                if captures[0].reference is None or len(pilots) > 1:
+                    self._repeat.check(captures[0].symbols, one(*frames[0]).symbols, pilots)
             return captures
 
         captures = self.exchange.repeat(all_in_phase)

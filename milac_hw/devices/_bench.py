@@ -112,6 +112,23 @@ def check_identity(plan: Plan, bench: Bench, name: str) -> None:
         raise InputError(f"the calibration is of board {known!r}, but this one is {present!r}; calibrate it")
 
 
+def calibration_advice(plan: Plan, bench: Bench) -> list[str]:
+    """What a run must say where the boards' models cannot be trusted on this bench."""
+    board = plan.setup.board
+    if plan.calibration is None and bench.hardware and plan.models and board.coded:
+        return [
+            "no calibration is used, so the boards are assumed to match their design exactly, which real boards "
+            "never do; run milac calibrate, and pass its file with --calibration"
+        ]
+    ways = plan.ways("main")
+    if ways is not None and ways.spread_db < board.model_accuracy_db and bench.sounding is None:
+        return [
+            "the board was calibrated through an imperfect switch, and its model includes the switch's last cables "
+            "and reflections. This run does not pass through that switch, so the model is less accurate than stated"
+        ]
+    return []
+
+
 def required(instrument: T | None, role: str) -> T:
     if instrument is None:
         raise InputError(f"this job needs [instruments.{role}], which the setup lacks")

@@ -17,12 +17,12 @@ from milac_hw.boards._stored import unpack_model
 from milac_hw.control._results import Block, Epoch, Summary
 from milac_hw.files._archive import with_prefix
 from milac_hw.files._arrays import reading
+from milac_hw.files._database import from_blob
 from milac_hw.files._disk import PathLike
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._statistics import unpack_groups, unpack_statistics
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Subspace
-from milac_hw.records._database import from_blob
 from milac_hw.records._writer import FIXED, RUN_FORMAT
 from milac_hw.setup._loading import from_tables
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from milac_hw.control._results import OUTLOOK
 from milac_hw.radio._operations import COUNTED_METHODS
 
 _NOTABLE_SHARE = 1e-4
@@ -72,7 +73,7 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:z.1f} dB to radiate P_T"))
     if s["synthesis_error_db"] is not None:
         lines.append(("Synthesis error", f"{s['synthesis_error_db']:.1f} dB"))
-    if s["expected_error_db"] is not None:
+    if any(s[name] is not None for name in OUTLOOK):
         lines += outlook_lines(s)
     for name, outside in (("estimate", "the subspace"), ("precoder", "what the boards can give")):
         if (share := s[f"{name}_lost"]) > _NOTABLE_SHARE:
@@ -85,9 +86,14 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    error, drive, band = (summary[name] for name in ("expected_error_db", "linear_drive_dbm", "bandwidth_hz"))
+    error, drive, band = (summary[name] for name in OUTLOOK)
     return [
-        ("Error to expect", f"{error:.1f} dB, with any calibration's own error; a drawing is taken on trust"),
+        (
+            "Error to expect",
+            "unknown without a calibration"
+            if error is None
+            else f"{error:.1f} dB, if the board matches its calibration or, without one, its design",
+        ),
         (
             "Linear drive",
             "unknown: the cells' law does not tell" if drive is None else f"{drive:.1f} dBm, for distortion 30 dB down",

@@ -20,10 +20,10 @@ from milac_hw.boards._calibration import pack_calibration
 from milac_hw.control._results import Block, Epoch
 from milac_hw.control._station import BaseStation
 from milac_hw.files._archive import prefixed
+from milac_hw.files._database import Format, to_blob, transaction
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.planning._statistics import pack_groups, pack_statistics
-from milac_hw.records._database import Format, to_blob, transaction
 from milac_hw.setup._loading import to_tables
 
 FIXED = -1

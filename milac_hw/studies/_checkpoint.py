@@ -10,7 +10,7 @@ from typing import Any
 
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import reading
-from milac_hw.records._database import Format, from_blob, to_blob, transaction
+from milac_hw.files._database import Format, from_blob, to_blob, transaction
 from milac_hw.studies._tasks import Outcome
 
 SWEEP_FORMAT = Format(
