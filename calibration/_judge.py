@@ -22,9 +22,10 @@ from milac_hw.calibration._checks import check_data, evident_fault, is_still
 from milac_hw.calibration._lumped import faults_of, fit_lumped
 from milac_hw.calibration._measurements import Measurements, copies
 from milac_hw.calibration._network import fit_network, identified
-from milac_hw.calibration._regression import accuracy_db
+from milac_hw.calibration._regression import accuracies_db, accuracy_db, rough_lines
 from milac_hw.calibration._selections import Selection, Start
 from milac_hw.calibration._states import groups_of, inner_wiring
+from milac_hw.circuits._network import behind_lines
 from milac_hw.planning._bias import bias_keys
 from milac_hw.setup._schema import Setup
 
@@ -111,6 +112,14 @@ class Fit:
     def _is_settled(self) -> bool:
         return self._best.accuracy_db >= self._ample_db
 
+    @functools.cached_property
+    def _far_from_design(self) -> Array:
+        """A bad state can make a fit diverge. The design predicts only roughly, but no state can mislead it."""
+        predicted, s = self._drawn.scattering(self._selection.codes), self._data.s
+        by_state_db = accuracies_db(behind_lines(predicted, rough_lines(s, predicted)), s)
+        worst = by_state_db.argsort()[:_WORST_STATES]
+        return worst[by_state_db[worst] < np.median(by_state_db) - _STANDS_OUT_DB / 3]
+
     def _measure_noise(self) -> float:
         """The variance of one S-parameter: by reciprocity, or by the repeated state if that shows more."""
         s, repeat = self._data.s, self._selection.repeat
@@ -154,13 +163,13 @@ class Fit:
         self._keep(plain)
         if plain.accuracy_db >= max(self._ample_db, self._good_db) and not len(self._shown_bad(plain)):
             return
-        left_out = self._suspects
+        left_out = suspects = np.union1d(self._suspects, self._far_from_design)
         for attempt in range(3):
             if attempt or not len(left_out):
                 if latest is self._failed:
                     return
-                kept = np.setdiff1d(fitted, self._suspects)
-                left_out = np.union1d(self._suspects, kept[latest.by_state_db[kept].argsort()[:_WORST_STATES]])
+                kept = np.setdiff1d(fitted, suspects)
+                left_out = np.union1d(suspects, kept[latest.by_state_db[kept].argsort()[:_WORST_STATES]])
             before, latest = latest, self._candidate(method, np.setdiff1d(fitted, left_out))
             if len(bad := self._shown_bad(latest)):
                 self._keep(self._candidate(method, np.setdiff1d(fitted, bad), bad))
@@ -196,11 +205,10 @@ class Fit:
                 model, faults, data = method(fitted)
                 known = attrs.evolve(self._failed.board, faults=faults, ways=data.ways)
                 board = judged(known, model, codes[unseen], data.s[unseen])
-                errors = power(model.scattering(codes) - data.s).sum(axis=(1, 2))
-                by_state_db = 10 * np.log10(power(data.s).sum(axis=(1, 2)) / (errors + 1e-300))
+                by_state_db = accuracies_db(model.scattering(codes), data.s)
         except (np.linalg.LinAlgError, ValueError):
             return self._failed
-        if not np.isfinite(errors).all():
+        if not np.isfinite(by_state_db).all():
             return self._failed
         board = attrs.evolve(board, accuracy_db=min(board.accuracy_db, data.agreement_db + _AVERAGED_DB))
         return _Candidate(board, by_state_db, bad)

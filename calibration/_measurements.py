@@ -120,9 +120,9 @@ def copies(codes: Array, s: Array) -> Array:
         apart = np.add.outer(products.diagonal(), products.diagonal()) - 2 * products
         return np.asarray(np.maximum(apart, 0))
 
-    by_s, by_codes = distances(s.reshape(len(s), -1)), distances(codes.astype(float))
-    by_s[by_codes < 0.5] = np.inf
-    nearest, second = np.argsort(by_s, axis=1)[:, :2].T
-    states = np.arange(len(s))
-    alike = by_s[states, nearest] < 0.01 * by_s[states, second] - _ROUNDING * power(s).mean()
-    return np.flatnonzero(alike & (by_codes[states, nearest] > 0.1 * by_codes[states, second]))
+    states = np.sort(np.unique(codes, axis=0, return_index=True)[1])
+    by_s, by_codes = distances(s[states].reshape(len(states), -1)), distances(codes[states].astype(float))
+    np.fill_diagonal(by_s, np.inf)
+    rows, (nearest, second) = np.arange(len(states)), np.argsort(by_s, axis=1)[:, :2].T
+    alike = by_s[rows, nearest] < 0.01 * by_s[rows, second] - _ROUNDING * power(s).mean()
+    return np.asarray(states[alike & (by_codes[rows, nearest] > 0.1 * by_codes[rows, second])])

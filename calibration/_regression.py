@@ -114,3 +114,9 @@ def fit_lines(s: Array, lines: Array, pairs: Array, design: Design) -> tuple[Arr
 def accuracy_db(predicted: Array, measured: Array) -> float:
     """S-parameter signal over prediction error."""
     return decibels(energy(measured)) - decibels(energy(predicted - measured))
+
+
+def accuracies_db(predicted: Array, measured: Array) -> Array:
+    """`accuracy_db` of each state."""
+    signal, error = (power(s).sum(axis=(1, 2)) for s in (measured, predicted - measured))
+    return np.asarray(10 * np.log10(signal / (error + 1e-300)))
