@@ -15,6 +15,7 @@ from milac_hw._errors import InputError
 
 _CHUNK_BYTES = 1 << 16
 _SLOWEST_BUS_BYTES_PER_S = 200e3
+_SERIAL_POLL_S = 0.0005
 
 
 def visa_address(address: str) -> str:
@@ -85,14 +86,14 @@ class Transport:
         with _as_os_errors():
             if self._by_lines != (count is None):  # or else each 0x0A in a block would end a read
                 self._resource.read_termination, self._by_lines = "\n" if count is None else None, count is None
-            return self._read(min(count, _CHUNK_BYTES) if count and self.stream else _CHUNK_BYTES, deadline)
+            self._resource.timeout = max(1, 1e3 * _remaining(deadline))
+            return self._read(min(count, _CHUNK_BYTES) if count and self.stream else _CHUNK_BYTES)
 
-    def _read(self, count: int, deadline: float) -> bytes:
+    def _read(self, count: int) -> bytes:
         from pyvisa.constants import StatusCode
 
         resource = self._resource
         with resource.ignore_warning(StatusCode.success_max_count_read):
-            resource.timeout = max(1, 1e3 * _remaining(deadline))
             data, status = resource.visalib.read(resource.session, count)
         self.unfinished = not self.stream and status == StatusCode.success_max_count_read
         return bytes(data)
@@ -108,11 +109,30 @@ class Transport:
 
 
 class SerialTransport(Transport):
-    """It takes whatever has arrived, since VISA would wait for one line end and lose a reply with another."""
+    """It takes whatever has arrived, since VISA would wait for one line end and lose a reply with another.
+
+    The port's timeout is set once, and deadlines are kept by polling. On Windows each setting
+    configures the whole port again, which takes milliseconds and can spoil the bytes under way.
+    """
+
+    def __init__(self, resource: Any, baud_rate: int, timeout_s: float) -> None:
+        super().__init__(resource, baud_rate / 20)
+        resource.baud_rate, resource.timeout = baud_rate, max(1, 1e3 * timeout_s)
+        self._bytes_per_write = max(1, int(self.bytes_per_s * timeout_s))
+
+    def send(self, messages: Sequence[bytes], deadline: float) -> None:
+        data = b"".join(messages)
+        with _as_os_errors():
+            for start in range(0, len(data), self._bytes_per_write):
+                _remaining(deadline)
+                self._resource.write_raw(data[start : start + self._bytes_per_write])
 
     def receive(self, count: int | None, deadline: float) -> bytes:
         with _as_os_errors():
-            return self._read(min(max(1, self._resource.bytes_in_buffer), _CHUNK_BYTES), deadline)
+            _remaining(deadline)
+            while not (arrived := self._resource.bytes_in_buffer):
+                time.sleep(min(_SERIAL_POLL_S, _remaining(deadline)))
+            return self._read(min(arrived, _CHUNK_BYTES))
 
 
 class SocketTransport(Transport):
@@ -158,8 +178,7 @@ def open_transport(address: str, library: str, baud_rate: int, timeout_s: float)
         resource: Any = manager.open_resource(address, open_timeout=max(1, round(1e3 * timeout_s)))
         resource.read_termination = "\n"
         if resource.resource_name.startswith("ASRL"):
-            resource.baud_rate = baud_rate
-            return SerialTransport(resource, baud_rate / 20)
+            return SerialTransport(resource, baud_rate, timeout_s)
         connection = _interface(resource)
         if isinstance(connection, socket.socket) and resource.resource_name.endswith("SOCKET"):
             return SocketTransport(resource, connection)

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import serial
 from fronts import HiSlip, Vxi11, behind, device, is_safe
 
 from milac_hw import BaseStation, CaptureError, InputError, InstrumentError, load_setup, open_bench
@@ -87,6 +88,26 @@ def test_a_serial_reply_may_end_in_cr(monkeypatch):
     monkeypatch.setattr(Faults, "spoil", lambda _self, _kind, reply: reply + b"\r")
     with emulate(load_setup("desk", ["emulator.board=scpi-dac", "emulator.serial=true"])) as lab:
         check_bias(lab, lab.setup)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_serial_port_is_configured_only_while_it_opens(monkeypatch):
+    settings, configure = [], serial.Serial._reconfigure_port
+
+    def counted(port, **options):
+        settings.append(port.name)
+        configure(port, **options)
+
+    monkeypatch.setattr(serial.Serial, "_reconfigure_port", counted)
+    keys = ["emulator.board=controller", "emulator.analyzer=nanovna", "emulator.serial=true"]
+    with emulate(load_setup("desk", keys)) as lab, open_bench(lab.setup) as bench:
+        assert len(set(settings)) == 2
+        settings.clear()
+        bench.boards["main"].store(0, CODES)
+        bench.boards["main"].select(0)
+        assert bench.boards["main"].read_back().tolist() == CODES.tolist()
+        bench.analyzers["main"].measure(1e9)
+        assert len(settings) == 0
 
 
 def test_doctor_quotes_chatter_that_the_link_cannot_skip():
