@@ -1,6 +1,7 @@
 """What the network analyzers share."""
 
 import abc
+import logging
 from typing import TYPE_CHECKING
 
 import attrs
@@ -10,15 +11,17 @@ from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError
 from milac_hw._limits import MAX_BLOCK_BYTES
 from milac_hw.devices._capabilities import NetworkAnalyzer, as_network, sweep_frequencies
-from milac_hw.drivers._link import Link
+from milac_hw.drivers._link import EarlierError, Link
 from milac_hw.drivers._site import Linked, LinkOptions, Site, board_model
-from milac_hw.drivers._wire import flag, format_number, refuse_markers
+from milac_hw.drivers._wire import flag, format_number, integer, refuse_markers
 from milac_hw.setup._keys import key
 
 if TYPE_CHECKING:
     import skrf
 
 _SHORTEST_SPAN_HZ = 1e3
+_MOST_SWEEPS = 8
+_log = logging.getLogger("milac_hw.drivers")
 
 
 @attrs.frozen(kw_only=True)
@@ -57,7 +60,7 @@ class Analyzer(Linked, NetworkAnalyzer):
 
     @abc.abstractmethod
     def _kept_settings(self) -> bool:
-        """Whether the last configuration still holds, as far as one query shows."""
+        """Whether the last configuration still holds, as far as a few queries show."""
 
     @abc.abstractmethod
     def _port_count(self) -> int: ...
@@ -76,17 +79,24 @@ class Analyzer(Linked, NetworkAnalyzer):
             raise InputError(f"{self._link.name} sweeps at most {self._max_points} points, not {points}")
         if points == 1 and not self._zero_span:
             swept = frequencies[0] + np.array([0, _SHORTEST_SPAN_HZ])
-        for _ in range(3):
+        for _ in range(_MOST_SWEEPS):
             configured, self._configured = self._configured, None
             state = (start_hz, stop_hz, points, self._recoveries)
-            if configured != state or not self._kept_settings():
-                self._configure(swept)
-            s = self._sweep(swept, 2 * len(swept) * self.ports / self._options.bandwidth_hz)
-            self._configured = state
-            # An analyzer that restarted meanwhile has lost the settings.
+            try:
+                if configured != state or not self._kept_settings():
+                    self._configure(swept)
+                s = self._sweep(swept, 2 * len(swept) * self.ports / self._options.bandwidth_hz)
+                self._link.check_errors()
+            except EarlierError as error:
+                cause = str(error)
+                _log.warning("%s; setting it up and sweeping again", cause)
+                continue
+            # While the link was down, the analyzer may have lost its settings, or we its report of an error.
             if state[-1] == self._recoveries:
-                break
-        return as_network(frequencies, s[:points])
+                self._configured = state
+                return as_network(frequencies, s[:points])
+            cause = f"{self._link.name}: the link failed during the sweep"
+        raise InstrumentError(f"{cause}; none of {_MOST_SWEEPS} sweeps could be trusted, so check its panel and cable")
 
     def _check_axis(self, found: Array, wanted: Array, tolerance_hz: float = 0.5) -> None:
         if (distance := np.abs(found - wanted)).max() > tolerance_hz:
@@ -100,6 +110,7 @@ class BenchAnalyzer(Analyzer):
     """What the PNA, the ENA and the ZNB have in common."""
 
     _output: str
+    _trigger_source: tuple[str, str]  # the command, and the source that our sweeps need
     _format: tuple[str, ...] = ("FORM REAL,64", "FORM:BORD SWAP")
 
     def live_outputs(self) -> list[str]:
@@ -109,7 +120,13 @@ class BenchAnalyzer(Analyzer):
         self._link.write(f"{self._output} OFF")
 
     def _kept_settings(self) -> bool:
-        return bool(self.live_outputs())
+        command, source = self._trigger_source
+        return bool(self.live_outputs()) and self._link.query(f"{command}?", twice=True).upper().startswith(source)
+
+    def _trigger(self, command: str, duration_s: float) -> None:
+        """An analyzer that ignores it still answers *OPC?, and still holds its previous sweep."""
+        self._link.query(f"{command};*OPC?", integer, extra_s=duration_s)
+        self._link.check_errors()
 
     def _switch_on(self) -> None:
         """Call it once the power is set. With the output off, the ratios would be those of noise."""

@@ -1,6 +1,7 @@
 """A board biased by off-the-shelf DACs. Its slots live in this process."""
 
 import abc
+import logging
 import time
 from collections.abc import Mapping
 
@@ -11,7 +12,7 @@ from milac_hw._arrays import Array
 from milac_hw._errors import CaptureError, InputError, InstrumentError
 from milac_hw.boards._encodings import Configuration
 from milac_hw.devices._board import Board, BoardInfo, empty_slot
-from milac_hw.drivers._link import Link
+from milac_hw.drivers._link import EarlierError, Link
 from milac_hw.drivers._site import Linked, LinkOptions, Site, board_model, unit_addresses
 from milac_hw.drivers._wire import voltage
 from milac_hw.setup._keys import key
@@ -112,9 +113,13 @@ class DacBoard(Linked, Board):
         for unit, volts in by_unit.items():
             try:
                 self._stage(self._links[unit - 1], volts, before is None)
-                staged.append(self._links[unit - 1])
+            except EarlierError as error:
+                # The new voltages were accepted, and they may be the safe state, so they are still applied.
+                logging.getLogger("milac_hw.drivers").warning("%s", error)
             except InstrumentError as error:
                 failures.append(str(error))
+                continue
+            staged.append(self._links[unit - 1])
         for link in staged:
             try:
                 self._commit(link)
@@ -151,7 +156,12 @@ class DacBoard(Linked, Board):
                 unit, channel = self._map[cell]
                 wrong = f"{self._links[unit - 1].name}: the read-back {self._query(channel)} is {volts:g} V"
                 return f"{wrong}, not {wanted:g} V", min(abs(volts), abs(volts - self._volts[0])) <= slack
+        self._check_errors()
         return None
+
+    def _check_errors(self) -> None:
+        for link in self._links:
+            link.check_errors()
 
     def active_slot(self) -> int | None:
         if self._applied is not None and (wrong := self._first_wrong_cell(self._applied)) is not None:
@@ -162,6 +172,7 @@ class DacBoard(Linked, Board):
 
     def read_back(self) -> Configuration:
         volts, slack = np.array([self._read_volts(cell, twice=True) for cell in range(len(self._map))]).T
+        self._check_errors()
         codes: Array = np.rint((volts - self._volts[0]) / (self._volts[1] - self._volts[0])).astype(np.int64)
         # A DAC that is coarser than the codes cannot tell neighbours apart.
         likely = np.zeros_like(codes) if self._applied is None else self._applied

@@ -1,6 +1,5 @@
 """Keysight ENA network analyzers, and Copper Mountain's, which take the same commands."""
 
-import itertools
 import math
 
 import numpy as np
@@ -11,19 +10,34 @@ from milac_hw.drivers._analyzer import BenchAnalyzer
 from milac_hw.drivers._site import Site
 from milac_hw.drivers._wire import integer, number
 
-_MOST_POINTS = 1601  # what every model takes
+# What every model takes.
+_MOST_POINTS, _SURE_TRACES = 1601, 4
+
+
+def _showing(parameters: list[str]) -> list[str]:
+    definitions = [f"CALC1:PAR{trace}:DEF {parameter}" for trace, parameter in enumerate(parameters, 1)]
+    return [f"CALC1:PAR:COUN {len(parameters)}", *definitions]
 
 
 class Ena(BenchAnalyzer):
-    """It takes over channel 1, with a trace for each parameter, so the data has no order to guess."""
+    """It takes over channel 1, with a trace for each parameter, so the data has no order to guess.
+
+    Where a channel has fewer traces than there are parameters, they are measured in groups, one sweep for each.
+    """
 
     _output = "OUTP"
+    _trigger_source = ("TRIG:SOUR", "BUS")
     _format: tuple[str, ...] = ("FORM:DATA REAL", "FORM:BORD SWAP")
     _models = r"(keysight|agilent).*,\s*E50[67]\d"
 
     def __init__(self, site: Site) -> None:
         super().__init__(site, "SYST:ERR?", self._models)
-        self._traces = list(enumerate(itertools.product(range(1, self.ports + 1), repeat=2), 1))
+        ports, traces = range(1, self.ports + 1), _SURE_TRACES
+        parameters = [f"S{row}{column}" for column in ports for row in ports]
+        if len(parameters) > traces:
+            traces = max(traces, self._link.query("SERV:CHAN:TRAC:COUN?", integer, twice=True))
+        size = traces - traces % self.ports  # whole columns, so that a sweep drives few ports
+        self._groups = [parameters[start : start + size] for start in range(0, len(parameters), size)]
 
     def _port_count(self) -> int:
         return self._link.query("SERV:PORT:COUN?", integer, twice=True)
@@ -35,9 +49,8 @@ class Ena(BenchAnalyzer):
         link, wanted_dbm = self._link, self._options.power_dbm
         link.write(
             "DISP:WIND1:ACT",
-            "TRIG:SOUR BUS",
-            f"CALC1:PAR:COUN {len(self._traces)}",
-            *(f"CALC1:PAR{trace}:DEF S{row}{column}" for trace, (row, column) in self._traces),
+            " ".join(self._trigger_source),
+            *_showing(self._groups[0]),
             *self._linear_sweep(frequencies),
             "INIT1:CONT ON",
         )
@@ -47,12 +60,15 @@ class Ena(BenchAnalyzer):
         self._switch_on()
 
     def _sweep(self, frequencies: Array, duration_s: float) -> Array:
-        points = len(frequencies)
-        self._link.query("TRIG:SING;*OPC?", integer, extra_s=duration_s)
-        self._link.write("*WAI")  # a trigger that was ignored shows only in the error queue
-        self._check_axis(self._doubles("SENS1:FREQ:DATA?", points), frequencies)
-        traces = [self._doubles(f"CALC1:PAR{trace}:SEL;:CALC1:DATA:SDAT?", 2 * points) for trace, _ in self._traces]
-        return np.array(traces).view(complex).T.reshape(points, self.ports, self.ports)
+        points, traces = len(frequencies), []
+        for group in self._groups:
+            if len(self._groups) > 1:
+                self._link.write(*_showing(group))
+            self._trigger("TRIG:SING", duration_s)
+            self._check_axis(self._doubles("SENS1:FREQ:DATA?", points), frequencies)
+            for trace in range(1, len(group) + 1):
+                traces.append(self._doubles(f"CALC1:PAR{trace}:SEL;:CALC1:DATA:SDAT?", 2 * points))
+        return np.array(traces).view(complex).reshape(self.ports, self.ports, points).T.copy()
 
 
 class CopperMountain(Ena):

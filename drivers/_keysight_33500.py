@@ -137,6 +137,8 @@ class Keysight33500(Linked, Source):
         ready = all(link.query("OUTP1?", flag) for link in self._outputs)
         if not ready or self._loaded_at != self._recoveries:
             self._upload(self._burst)
+        for link in self._outputs:  # a follower gets no write that would show its errors
+            link.check_errors()
         trigger(self._link)
 
     def live_outputs(self) -> list[str]:

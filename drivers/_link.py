@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar, overload
 
-from milac_hw._errors import InputError, InstrumentError, StateError
+from milac_hw._errors import CaptureError, InputError, InstrumentError, StateError
 from milac_hw._interrupts import Uninterrupted, give_way_to_rescue
 from milac_hw.drivers._transport import SerialTransport, open_transport, port_advice
 from milac_hw.drivers._wire import OVERRUN, NoValueError, Reader, integer, with_block
@@ -29,8 +29,10 @@ _GAPS_S = (0.005, 0.08)
 _INPUT_OVERRUN = "-363"
 _MOST_ERRORS = 64
 _MOST_READS = 5
+_QUOTED = 3
 _GARBLED = "a garbled reply"
 _ERROR_BITS = 0b111100  # of the event status register: query, device, execution and command errors
+_NO_ERROR = re.compile(r',\s*"?No error', re.IGNORECASE)
 _IDENTITY = re.compile(rb"[A-Za-z]{2}[ -~]*|[A-Za-z][ -~]*,[ -~]*")
 _ASKS_IDENTITY = re.compile(r"ID(N|ENT\w*)?\?", re.IGNORECASE)
 _PROMPT = re.compile(rb"[\w.:@()\[\]/~ -]{0,24}?(?:>+|[$#%](?= |$))")
@@ -40,6 +42,10 @@ _NO_SERIAL = ",Not connected,"
 
 class RefusedError(InstrumentError):
     """The instrument itself reported an error."""
+
+
+class EarlierError(CaptureError):
+    """An error was in the queue after a query, so that query's reply cannot be trusted."""
 
 
 class _ReportedError(Exception):
@@ -63,6 +69,10 @@ def _cause(error: Exception) -> str:
     if isinstance(error, NoValueError):
         return str(error)
     return f"{_GARBLED}, {error}" if isinstance(error, ValueError) else str(getattr(error, "strerror", 0) or error)
+
+
+def _no_reply(_reader: Reader, _deadline: float) -> None:
+    pass
 
 
 def _same_instrument(one: str, other: str) -> bool:
@@ -102,6 +112,7 @@ class Link:
         self._reader: Reader | None = None
         self._in_step = self._closed = self._echo = self._silent = False
         self._prompt, self._gap_s = b"", 0.0
+        self._unchecked: dict[str, None] = {}  # the latest queries since the error queue was read
         try:
             self._first_contact()
         except BaseException:
@@ -112,12 +123,19 @@ class Link:
         """Send commands, and return once the instrument has accepted them all.
 
         A message is text, or (text, data) for text followed by a binary block. `extra_s` is how
-        long the commands may take beyond the timeout.
+        long the commands may take beyond the timeout. If an earlier query left an error, the
+        commands are still carried out, and then CaptureError quotes it.
         """
         if messages:
             first = messages[0] if isinstance(messages[0], str) else messages[0][0]
             command = first + (f" (and {len(messages) - 1} more)" if len(messages) > 1 else "")
-            self._exchange(command, [*map(_encode, messages), self._error_query], self._accept, repeatable, extra_s)
+            sent = [*map(_encode, messages), self._error_query]
+            self._exchange(command, sent, self._accept, repeatable, extra_s, check_first=True)
+
+    def check_errors(self) -> None:
+        """Raise CaptureError if a query since the last write or check was answered, but left an error."""
+        if self._unchecked:
+            self._exchange(self._error_query.decode(), (), _no_reply, True, 0, check_first=True)
 
     @overload
     def query(self, command: str, *, twice: bool = ..., repeatable: bool = ..., extra_s: float = ...) -> str: ...
@@ -171,7 +189,7 @@ class Link:
         self.close()
 
     def _contact(self, attempts: int = _FIRST_CONTACTS) -> None:
-        self._exchange(self._identity_query.decode(), (), lambda _reader, _deadline: None, True, 0, attempts)
+        self._exchange(self._identity_query.decode(), (), _no_reply, True, 0, attempts)
 
     def _first_contact(self) -> None:
         try:
@@ -190,7 +208,7 @@ class Link:
     def _try_error_query(self) -> None:
         """Every write ends in it, so a driver that will write learns now whether it works."""
         with contextlib.suppress(RefusedError):
-            self._exchange(self._error_query.decode(), [self._error_query], self._accept, True, 0)
+            self._exchange(self._error_query.decode(), [self._error_query], self._accept, True, 0, check_first=True)
 
     def _ask(
         self,
@@ -203,6 +221,8 @@ class Link:
     ) -> T:
         def read_and_parse(reader: Reader, deadline: float) -> tuple[bytes, T]:
             reply = read(reader, deadline)
+            if self._error_query != b"*OPC?":
+                self._unchecked = dict.fromkeys([*self._unchecked, command][-_QUOTED:])
             return reply, parse(reply)
 
         previous = None
@@ -223,9 +243,13 @@ class Link:
         repeatable: bool,
         extra_s: float,
         first_contacts: int = _FIRST_CONTACTS,
+        *,
+        check_first: bool = False,
     ) -> T:
+        """`check_first` keeps the errors of earlier queries apart, since repeating this exchange cannot mend those."""
         give_way_to_rescue()
-        refusals, misses, cause, suspects = 0, 0, "", ""
+        refusals = misses = 0
+        cause = suspects = refusal = earlier = ""
         with self._lock:
             if self._closed:
                 raise StateError(f"the link to {self.name} is closed")
@@ -239,20 +263,29 @@ class Link:
                     under_way = False
                     try:
                         reader = self._reader if self._in_step and self._reader else self._find_place(bool(cause))
-                        self._in_step, under_way = False, True
+                        self._in_step = False
+                        if check_first and self._unchecked:
+                            earlier = self._earlier_errors(reader)
+                        under_way = True
                         result = self._converse(reader, sent, read, gap_s, extra_s)
                         if gap_s and not self._gap_s:
                             _log.warning("%s: sending one command at a time from now on", self.name)
                         self._in_step, self._gap_s = True, gap_s
+                        if refusal:
+                            _log.warning("%s: %s: accepted when repeated, after %s", self.name, command, refusal)
+                        if earlier:
+                            raise EarlierError(f"{self.name}: {earlier}")
                         return result
                     except InputError:
                         raise
                     except _ReportedError as error:
                         # One report may itself be garbled, or be left from the fault before it.
-                        cause, overrun = f"refused with {error}", str(error).startswith(_INPUT_OVERRUN)
+                        refusal = str(error)
+                        cause, overrun = f"refused with {refusal}", refusal.startswith(_INPUT_OVERRUN)
                         refusals, misses = refusals + (not overrun), misses + 2 * overrun
                         if refusals > 1 or not repeatable:
-                            raise RefusedError(f"{self.name}: {command}: {cause}") from None
+                            causes = f"{cause}; before that, {earlier}" if earlier else cause
+                            raise RefusedError(f"{self.name}: {command}: {causes}") from None
                     except (OSError, ValueError) as error:
                         cause, suspects, misses = _cause(error), self._suspects(error), misses + under_way
                         self._silent = isinstance(error, TimeoutError)
@@ -334,6 +367,8 @@ class Link:
         code = integer(reply.partition(",")[0])
         if self._error_query == b"*ESR?":
             return f"event status {code}" if code & _ERROR_BITS else None
+        if code and self._error_query != b"*OPC?" and _NO_ERROR.search(reply):
+            raise ValueError(f"{reply!r} contradicts itself")
         return reply if code != (self._error_query == b"*OPC?") else None
 
     def _accept(self, reader: Reader, deadline: float) -> None:
@@ -341,9 +376,19 @@ class Link:
         while (error := self._next_error(reader, deadline)) and len(errors) < _MOST_ERRORS:
             errors.append(error)
             self._send(reader, [self._error_query], deadline)
+        self._unchecked = {}
         if errors:
             self._in_step = True
-            raise _ReportedError("; ".join(list(dict.fromkeys(errors))[:3]))
+            raise _ReportedError("; ".join(list(dict.fromkeys(errors))[:_QUOTED]))
+
+    def _earlier_errors(self, reader: Reader) -> str:
+        queries = ", ".join(self._unchecked)
+        try:
+            self._clear_errors(reader, time.monotonic() + self.timeout_s, first=False)
+        except _ReportedError as error:
+            self._in_step = False  # the exchange itself is still to come
+            return f"its error queue held {error} after {queries}"
+        return ""
 
     def _identify(self, reader: Reader, deadline: float) -> str:
         """Whatever comes before an identity that was seen before is stale, or an echo, or a prompt."""
@@ -383,9 +428,10 @@ class Link:
         self.recoveries += bool(known)
         try:
             self._clear_errors(reader, deadline, first=not known)
-        except _ReportedError:
+        except _ReportedError as error:
             if report:
                 raise
+            _log.warning("%s: its error queue held %s when the link was made again", self.name, error)
         return reader
 
     def _clear_errors(self, reader: Reader, deadline: float, *, first: bool) -> None:

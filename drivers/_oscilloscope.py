@@ -128,6 +128,7 @@ class Oscilloscope(Linked, Receiver):
         wait_until(self._link, self._finished, failure, self._symbols / self._symbol_rate)
         rows, clipped = zip(*map(self._read, self._inputs), strict=True)
         reference = self._read(self._options.reference_channel)[0] if self._options.reference_channel else None
+        self._link.check_errors()
         self._configured = configured
         return Capture(np.array(rows), sum(clipped), reference)
 

@@ -38,6 +38,7 @@ class Pna(BenchAnalyzer):
     """It borrows channel 1, where the user's error correction is, and gives it back as it was."""
 
     _output, _zero_span = "OUTP", True
+    _trigger_source = ("TRIG:SOUR", "IMM")
 
     def __init__(self, site: Site) -> None:
         super().__init__(site, "SYST:ERR?", r"(keysight|agilent).*,\s*(N5[23]|E8[38]|E508|M9[38]|P[59])")
@@ -82,7 +83,7 @@ class Pna(BenchAnalyzer):
             self._as_found = {name: self._link.query(f"{name}?", _one_argument, twice=True) for name in _BORROWED}
         self._keep_traces(self._traces)
         self._link.write(
-            "TRIG:SOUR IMM",
+            " ".join(self._trigger_source),
             "CALC1:PAR:SEL 'milac_2_1'",
             "SENS1:SWE:MODE HOLD",
             "MMEM:STOR:TRAC:FORM:SNP RI",
@@ -92,13 +93,11 @@ class Pna(BenchAnalyzer):
 
     def _sweep(self, frequencies: Array, duration_s: float) -> Array:
         ports, points = self.ports, len(frequencies)
-        self._link.query("SENS1:SWE:MODE SING;*OPC?", integer, extra_s=duration_s)
+        self._trigger("SENS1:SWE:MODE SING", duration_s)
         listed = ",".join(map(str, range(1, ports + 1)))
         rows = self._doubles(f"CALC1:DATA:SNP:PORTS? '{listed}'", (1 + 2 * ports**2) * points).reshape(-1, points)
         self._check_axis(rows[0], frequencies)
         s = (rows[1::2] + 1j * rows[2::2]).T.reshape(points, ports, ports)
         # As in a Touchstone file, two ports go by columns and more by rows.
         layouts = [s.swapaxes(1, 2), s] if ports == 2 else [s, s.swapaxes(1, 2)]
-        s = self._matching_layout(layouts, "CALC1:DATA? SDATA")
-        self._link.write("*WAI")
-        return s
+        return self._matching_layout(layouts, "CALC1:DATA? SDATA")

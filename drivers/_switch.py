@@ -53,3 +53,4 @@ class ScpiSwitch(Linked, Switch):
         for query in [options.query_command.format(**path) for path in paths] if options.query_command else ():
             if not self._link.query(query, flag, twice=True):
                 raise InstrumentError(f"{self._link.name}: {query} shows that the path did not close")
+        self._link.check_errors()

@@ -8,6 +8,7 @@ from milac_hw.drivers._wire import integer
 
 class Znb(BenchAnalyzer):
     _output = "OUTP1"
+    _trigger_source = ("TRIG1:SEQ:SOUR", "IMM")
 
     def __init__(self, site: Site) -> None:
         super().__init__(site, "SYST:ERR?", r"rohde.*,\s*ZN[ABDL]")
@@ -21,7 +22,7 @@ class Znb(BenchAnalyzer):
     def _configure(self, frequencies: Array) -> None:
         self._link.write(
             "INIT1:CONT OFF",
-            "TRIG1:SEQ:SOUR IMM",
+            " ".join(self._trigger_source),
             *self._linear_sweep(frequencies),
             "SENS1:SWE:COUN 1",
             f"CALC1:PAR:DEF:SGR {','.join(map(str, range(1, self.ports + 1)))}",
@@ -32,10 +33,8 @@ class Znb(BenchAnalyzer):
 
     def _sweep(self, frequencies: Array, duration_s: float) -> Array:
         ports, points = self.ports, len(frequencies)
-        self._link.query("INIT1:IMM;*OPC?", integer, extra_s=duration_s)
+        self._trigger("INIT1:IMM", duration_s)
         self._check_axis(self._doubles("CALC1:DATA:STIM?", points), frequencies)
         values = self._doubles("CALC1:DATA:SGR? SDAT", 2 * ports**2 * points).view(complex)
         by_trace, by_point = values.reshape(ports, ports, points).transpose(2, 0, 1), values.reshape(-1, ports, ports)
-        s = self._matching_layout([by_trace, by_point], "CALC1:DATA? SDAT")
-        self._link.write("*WAI")
-        return s.copy()
+        return self._matching_layout([by_trace, by_point], "CALC1:DATA? SDAT").copy()

@@ -104,7 +104,10 @@ class Setting(Generic[T]):
 
 
 class Device:
-    """A bad command queues an error, ends its message, and sends nothing."""
+    """A bad command queues an error and sends nothing.
+
+    One that cannot be understood ends its message. After one that cannot be carried out, the rest still is.
+    """
 
     restarts: ClassVar[bool] = False
     reply_separator: ClassVar[bytes] = b";"
@@ -170,7 +173,7 @@ class Device:
         return errors
 
     def report(self, error: ScpiError) -> None:
-        self._status |= 32 if error.code > -200 else 16
+        self._status |= 16 if error.in_execution else 32
         if len(self._errors) >= _QUEUE_LENGTH:
             self._errors[-1] = str(ScpiError(-350))
         else:
@@ -192,20 +195,28 @@ class Device:
     def respond(self, header: str, reply: bytes) -> bytes:
         return reply
 
+    def _carry_out(self, header: str, arguments: list[Argument]) -> Reply:
+        handler, readers, rest, suffixes = self._lookup(header)
+        if len(arguments) < len(readers) or (len(arguments) > len(readers) and not rest):
+            raise ScpiError(-109 if len(arguments) < len(readers) else -108)
+        try:
+            values = [read(argument) for read, argument in zip(readers, arguments, strict=False)]
+            return handler(*suffixes, *values, *([arguments[len(readers) :]] if rest else []))
+        except ScpiError as error:
+            if not error.in_execution:
+                raise
+            self.report(error)
+        except MilacError as error:
+            self.report(ScpiError(-221, re.sub(r'[^ -~]|"', "?", str(error))))
+        return None
+
     def execute(self, message: bytes) -> bytes | None:
         """The reply, without its terminator."""
         replies = []
         try:
             for header, arguments in parse(message):
-                handler, readers, rest, suffixes = self._lookup(header)
-                if len(arguments) < len(readers) or (len(arguments) > len(readers) and not rest):
-                    raise ScpiError(-109 if len(arguments) < len(readers) else -108)
-                values = [read(argument) for read, argument in zip(readers, arguments, strict=False)]
-                reply = handler(*suffixes, *values, *([arguments[len(readers) :]] if rest else []))
-                if reply is not None:
+                if (reply := self._carry_out(header, arguments)) is not None:
                     replies.append(self.respond(header, reply.encode("latin-1") if isinstance(reply, str) else reply))
         except ScpiError as error:
             self.report(error)
-        except MilacError as error:
-            self.report(ScpiError(-221, re.sub(r'[^ -~]|"', "?", str(error))))
         return self.reply_separator.join(replies) if replies else None

@@ -32,7 +32,7 @@ _MESSAGES = {
 class ScpiError(Exception):
     def __init__(self, code: int, detail: str = "") -> None:
         super().__init__(f'{code:+d},"{_MESSAGES[code]}{"; " if detail else ""}{detail}"')
-        self.code = code
+        self.code, self.in_execution = code, code <= -200
 
 
 def as_block(data: bytes) -> bytes:

@@ -14,7 +14,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from milac_hw import InputError, InstrumentError, StateError
+from milac_hw import CaptureError, InputError, InstrumentError, StateError
 from milac_hw.drivers import Link, _link, _transport
 from milac_hw.drivers._wire import Reader, format_number, number
 
@@ -133,6 +133,39 @@ def test_a_refusal_quotes_the_error_queue():
         server.replies["SYST:ERR?"] = [b'-222,"Data out of range"\n', b'0,"No error"\n'] * 2
         with pytest.raises(InstrumentError, match='VOLT 99: refused with -222,"Data out of range"'):
             link.write("VOLT 99")
+        link.write("VOLT 1")
+
+
+IGNORED = b'-211,"Trigger ignored"\n'
+
+
+@pytest.mark.parametrize("then", [lambda link: link.write("OUTP OFF"), lambda link: link.check_errors()])
+def test_an_error_that_a_query_left_is_raised_once_with_that_query(then):
+    with scripted({"SYST:ERR?": [IGNORED]}) as (link, _):
+        link.query("ECHO? 1")
+        with pytest.raises(CaptureError, match=r'held -211,"Trigger ignored" after ECHO\? 1'):
+            then(link)
+        then(link)
+
+
+def test_an_earlier_error_does_not_hold_back_a_write():
+    with scripted({"SYST:ERR?": [IGNORED]}) as (link, server):
+        link.query("ECHO? 1")
+        with pytest.raises(CaptureError):
+            link.write("OUTP OFF")
+        assert server.heard.count("OUTP OFF") == 1
+
+
+def test_a_refusal_that_a_repeat_mends_is_logged_and_not_blamed_on_a_query(caplog):
+    with scripted({"SYST:ERR?": [b'0,"No error"\n', b'-102,"Syntax error"\n']}) as (link, _):
+        link.query("ECHO? 1")
+        link.write("VOLT 1")
+    assert 'VOLT 1: accepted when repeated, after -102,"Syntax error"' in caplog.text
+
+
+def test_a_garbled_report_of_no_error_is_no_error():
+    with scripted({"SYST:ERR?": [b'+4,"No error"\n']}) as (link, _):
+        link.query("ECHO? 1")
         link.write("VOLT 1")
 
 

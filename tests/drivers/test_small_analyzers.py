@@ -1,5 +1,6 @@
 """The ENA, the Copper Mountain and the NanoVNA: their drivers, and other people's clients on their emulators."""
 
+import logging
 import shutil
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from milac_hw.drivers._standards import measure_standards
 from milac_hw.maths import CellValues, y_from_s
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate
+from milac_hw.simulator._lab._enas import Ena
 from support import ROOT, milac, milac_json, orthonormal, relative, virtual_lab
 
 TWO_PORT = ("board.cell=ideal", "system.antennas=1", "system.users=1", "channel.groups=1")
@@ -35,6 +37,17 @@ def test_an_ena_gives_a_non_reciprocal_matrix_whatever_it_was_left_in(kind):
         with open_bench(load_setup(lab.setup, {"instruments.analyzer.power_dbm": -80})) as quiet:
             with pytest.raises(InstrumentError, match="took power_dbm = -80 as -55"):
                 quiet.analyzers["main"].measure(1e9)
+
+
+@pytest.mark.parametrize(("traces", "ports", "sweeps"), [(16, 4, 1), (9, 4, 2), (9, 3, 1), (6, 3, 2), (4, 4, 4)])
+def test_an_ena_with_few_traces_takes_a_sweep_for_each_group(traces, ports, sweeps, monkeypatch, caplog):
+    monkeypatch.setattr(Ena, "_most_traces", traces)
+    with virtual_lab("desk", *TWO_PORT, f"system.antennas={ports - 1}", "emulator.analyzer=ena") as (_, bench):
+        caplog.set_level(logging.DEBUG, "milac_hw.traffic")
+        for seed in (1, 2):
+            load(bench, s := 0.9 * orthonormal(seed, ports, ports))
+            assert relative(bench.analyzers["main"].measure(1e9, 2e9, 3).s, np.array([s] * 3)) < 1e-9
+        assert caplog.text.count("TRIG:SING") == 2 * sweeps
 
 
 def test_scikit_rfs_copper_mountain_driver_reads_the_emulator():

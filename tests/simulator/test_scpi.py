@@ -46,7 +46,8 @@ def test_forms_of_a_command(devices, message, reply):
         (b"VOLT", -109),
         (b"VOLT 1,2", -108),
         (b"VOLT abc", -104),
-        (b"VOLT 99;VOLT?", -222),
+        (b"VOLT 99", -222),
+        (b"VOLTA 1;VOLT?", -113),
         (b"FUNC WIGGLE", -224),
         (b"VOLT 'open", -102),
         (b"DATA:ARB a,#15abc", -161),
@@ -58,6 +59,11 @@ def test_a_bad_command_is_silent_and_queues_its_error(devices, message, code):
     assert generator.execute(message) is None
     assert generator.execute(b"SYST:ERR?").startswith(b"%d," % code)
     assert generator.execute(b"SYST:ERR?").startswith(b"+0,")
+
+
+def test_the_rest_of_a_line_is_carried_out_after_an_execution_error(devices):
+    generator = devices[0]["uplink_source"]
+    assert generator.execute(b"*CLS;:VOLT 99;*OPC?;:SYST:ERR?") == b'1;-222,"Data out of range"'
 
 
 @settings(max_examples=300)
