@@ -28,6 +28,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _READ, _READ_QUEUE, _WRITE, _WRITE_2, _WRITE_8 = 0x10, 0x18, 0x20, 0x21, 0x23
 _START, _STEP, _POINTS, _REPEATS, _MODE, _QUEUE, _VARIANT = 0x00, 0x10, 0x20, 0x22, 0x26, 0x30, 0xF0
+_POWER, _SERIAL, _SERIAL_BYTES = 0x42, 0xD0, 12
+_SWEEP_FOR_USB, _LEAVE_USB = 0, 2  # of the mode register
+_POWER_LEVELS = {0: 3, 3: 2, 6: 1, 9: 0}  # by attenuation in dB
+# From hardware 5, the Plus4 Pro, the power's register holds the IF bandwidth. Below 140 MHz another source is used.
+_POWER_FIRMWARE, _POWER_LAST_HARDWARE, _POWER_FROM_HZ = [1, 2], 4, 140e6
 _RESYNCHRONISE = bytes(10)  # enough no-operations to end any half-sent command
 _RECORD = np.dtype([("waves", "<i4", (3, 2)), ("index", "<u2"), ("spare", "u1", 6)])
 # A LiteVNA still sends 32 old records after its queue is cleared, and one more may be under way.
@@ -43,6 +48,9 @@ class NanoVnaOptions(LinkOptions):
 
     correction: str | None = key(None, "The file from milac calibrate-analyzer. Nothing is measured without it.")
     averages: int = key(16, "Readings for each point.", low=1, high=4096)
+    attenuation_db: int | None = key(
+        None, "How far the source is below its full power; left as it is if unset.", choices=tuple(_POWER_LEVELS)
+    )
 
 
 def _records(data: bytes) -> Array:
@@ -58,7 +66,7 @@ def _records(data: bytes) -> Array:
 
 
 class NanoVna(NetworkAnalyzer):
-    """It has no serial number and no switch for its output."""
+    """It has no switch for its output, and only newer firmware gives a serial number."""
 
     ports = 2
 
@@ -69,27 +77,64 @@ class NanoVna(NetworkAnalyzer):
         self._role, self._address = site.role, options.address
         self._name = f"{site.role} at {options.address}"
         self._transport: Transport | None = None
+        self._serial, self._in_usb_mode = "", False
         site._stack.enter_context(reserved(options.address))
-        site.on_close(self._close)
-        asked = b"".join(bytes([_READ, _VARIANT + offset]) for offset in range(5))
-        variant, protocol, self._hardware, *self._firmware = self._agreed(asked, 5)
+        site.on_close(self._give_back)
+        variant, protocol, self._hardware, *self._firmware = self._registers(_VARIANT, 5)
         if (variant, protocol) != (2, 1):
             raise InstrumentError(f"{self._name} is no NanoVNA V2 or LiteVNA; the NanoVNA-H and -F do not work")
         if self._firmware[0] == 0xFF:
             raise InstrumentError(f"{self._name} is in its bootloader; switch it off and on")
+        # Firmware with few registers wraps their addresses round, and then shows the sweep's step here.
+        if any(serial := self._registers(_SERIAL, _SERIAL_BYTES)) and serial != self._registers(_STEP, _SERIAL_BYTES):
+            self._serial = serial.hex()
+        if options.attenuation_db is not None:
+            self._check_power_can_be_set(site.setup.system.frequency_hz)
         self._correction = None if options.correction is None else Correction.load(user_path(options.correction))
-        if self._correction is not None and self._correction.identity != self.identity:
-            raise InputError(f"{options.correction} corrects {self._correction.identity!r}, not {self.identity!r}")
+        # A correction without a serial number can be held only to the model.
+        if self._correction is not None and self._correction.identity not in (self.identity, self._model):
+            raise InputError(
+                f"{options.correction} corrects {self._correction.identity!r}, not {self.identity!r}; "
+                "run milac calibrate-analyzer with this unit"
+            )
+
+    def _check_power_can_be_set(self, lowest_hz: float) -> None:
+        if self._firmware < _POWER_FIRMWARE:
+            cause = "with firmware older than 1.2"
+        elif self._hardware > _POWER_LAST_HARDWARE:
+            cause = f"on hardware {self._hardware}"
+        elif lowest_hz < _POWER_FROM_HZ:
+            cause = f"below {_POWER_FROM_HZ / 1e6:g} MHz"
+        else:
+            return
+        raise InputError(
+            f"{self._name} cannot set its power {cause}; "
+            f"remove instruments.{self._role}.attenuation_db, and put an attenuator on port 1"
+        )
+
+    @property
+    def _model(self) -> str:
+        return f"NanoVNA,V2 protocol,hardware {self._hardware}"
 
     @property
     def identity(self) -> str:
-        return f"NanoVNA,V2 protocol,hardware {self._hardware}"
+        return f"{self._model},{self._serial}" if self._serial else self._model
 
     def settings(self) -> dict[str, Any]:
         return {"firmware": "{}.{}".format(*self._firmware), **attrs.asdict(self._options)}
 
     def reconnect(self) -> None:
         self._close()
+
+    def _give_back(self) -> None:
+        """Its screen is frozen in USB mode. Old firmware would take the way out for a request for raw samples."""
+        try:
+            if self._in_usb_mode and self._serial:
+                self._exchange(bytes([_WRITE, _MODE, _LEAVE_USB, _READ, _VARIANT]), 1)
+        except (OSError, ValueError):
+            _log.warning("%s stays in USB mode; switch it off and on to use its screen", self._name)
+        finally:
+            self._close()
 
     def _close(self) -> None:
         if self._transport is not None:
@@ -125,7 +170,9 @@ class NanoVna(NetworkAnalyzer):
                 self._close()
         raise InstrumentError(f"{self._name}: {cause}; check its power, cable and address{port_advice(self._address)}")
 
-    def _agreed(self, message: bytes, count: int) -> bytes:
+    def _registers(self, first: int, count: int) -> bytes:
+        message = b"".join(bytes([_READ, first + offset]) for offset in range(count))
+
         def twice() -> bytes:
             if (reply := self._exchange(message, count)) != self._exchange(message, count):
                 raise ValueError("two replies differ")
@@ -133,12 +180,22 @@ class NanoVna(NetworkAnalyzer):
 
         return self._retried(twice)
 
+    def _set_power(self) -> None:
+        """Before each sweep, since a restart or its own menu may have changed it."""
+        if (attenuation_db := self._options.attenuation_db) is not None:
+            level = _POWER_LEVELS[attenuation_db]
+            if self._exchange(bytes([_WRITE, _POWER, level, _READ, _POWER]), 1) != bytes([level]):
+                raise ValueError(f"it did not take attenuation_db = {attenuation_db}")
+
     def _collect(self, start_hz: int, step_hz: int, points: int) -> Array:
         """The sweep runs freely, so records are read until every point has enough."""
         wanted = self._options.averages
         message = struct.pack("<BBQBBQ", _WRITE_8, _START, start_hz, _WRITE_8, _STEP, step_hz)
-        message += struct.pack("<BBHBBH", _WRITE_2, _POINTS, points, _WRITE_2, _REPEATS, 1)
-        message += bytes([_WRITE, _MODE, 0, _WRITE, _QUEUE, 0])
+        # A V2 smooths its internal load's readings over two points at least, and the second would be an old sweep's.
+        message += struct.pack("<BBHBBH", _WRITE_2, _POINTS, max(points, 2), _WRITE_2, _REPEATS, 1)
+        message += bytes([_WRITE, _MODE, _SWEEP_FOR_USB, _WRITE, _QUEUE, 0])
+        self._set_power()
+        self._in_usb_mode = True
         sums, counts, stale = np.zeros((points, 2), complex), np.zeros(points, int), _STALE_RECORDS
         for _ in range(8 + 8 * points * wanted // _MOST_RECORDS):
             count = min(stale + points * (wanted - counts.min()), _MOST_RECORDS)
@@ -161,6 +218,8 @@ class NanoVna(NetworkAnalyzer):
             raise InputError(f"{self._name} sweeps at most {_MOST_POINTS} points from {low:g} to {high:g} Hz")
         if np.abs(start + step * np.arange(points) - frequencies).max() > 0.5:
             raise InputError(f"{self._name} steps by whole hertz; choose another span or number of points")
+        if self._options.attenuation_db is not None:
+            self._check_power_can_be_set(start)
         s = np.zeros((points, 2, 2), complex)
         s[:, :, 0] = self._retried(functools.partial(self._collect, start, step, points))
         return s

@@ -9,6 +9,7 @@ import typer
 from milac_hw._errors import InputError, suggest
 from milac_hw.cli._terminal import Force, Json, Overrides, SetupArgument, Traffic, ask_to_recable, setup_from, show
 from milac_hw.devices._bench import board_role
+from milac_hw.devices._correction import BARREL_DELAY_S
 from milac_hw.drivers._sounder import user_ports
 from milac_hw.drivers._standards import measure_standards
 from milac_hw.files._output import refuse_existing, write_text
@@ -97,15 +98,21 @@ def calibrate_analyzer(
     traffic: Traffic = None,
     force: Force = False,
     as_json: Json = False,
+    thru_delay_ps: Annotated[
+        float, typer.Option(metavar="PS", help="The thru's one-way delay. The default is a usual SMA barrel's.")
+    ] = round(BARREL_DELAY_S * 1e12),
 ) -> None:
     """Calibrate a NanoVNA V2 or a LiteVNA with a short, an open, a load and a thru."""
     loaded = setup_from(setup, overrides)
     refuse_existing(out, force)
-    correction = measure_standards(loaded, ask_to_recable)
+    correction = measure_standards(loaded, ask_to_recable, thru_delay_ps * 1e-12)
     correction.save(out)
     match_db, (low, *_, high) = -20 * math.log10(max(correction.load_match, 1e-15)), correction.frequencies_hz
     lines = [("Range", f"{low / 1e6:g} to {high / 1e6:g} MHz"), ("Port 2", f"{match_db:.0f} dB of return loss")]
+    thru_deg = 360 * loaded.system.frequency_hz * thru_delay_ps * 1e-12
+    lines.append(("Thru", f"taken as {thru_delay_ps:g} ps, or {thru_deg:.1f}° at the carrier; see --thru-delay-ps"))
     if match_db < loaded.board.model_accuracy_db:
         lines.append(("Advice", "that limits the accuracy; put a 10 dB attenuator on port 2, and calibrate again"))
     lines += [("Wrote", str(out)), ("Next", "name it as correction in [instruments.analyzer]")]
-    show({"out": str(out), "start_hz": low, "stop_hz": high, "load_match_db": match_db}, lines, as_json)
+    result = {"out": str(out), "start_hz": low, "stop_hz": high, "load_match_db": match_db}
+    show(result | {"thru_delay_ps": thru_delay_ps}, lines, as_json)

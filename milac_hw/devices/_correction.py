@@ -9,44 +9,63 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import CheckError, InputError
-from milac_hw.devices._capabilities import as_network
 from milac_hw.files._archive import read_archive, write_archive
 
-_KIND, _VERSION = "analyzer correction", 1
-_TERMS = ("directivity", "source match", "reflection tracking", "transmission tracking", "isolation", "load match")
-# S of each standard. The first three are on port 1, while port 2 hears only the leakage.
-STANDARDS = {
-    "short": [[-1, 0], [0, -1]],
-    "open": [[1, 0], [0, 1]],
-    "load": [[0, 0], [0, 0]],
-    "thru": [[0, 1], [1, 0]],
-}
+_KIND, _VERSION = "analyzer correction", 2
+_TERMS = (
+    "directivity",
+    "source match",
+    "reflection tracking",
+    "transmission tracking",
+    "constant leakage",
+    "load match",
+    "leakage per raw S11",  # not in version 1
+)
+# The reflecting standards are on port 1, while port 2 hears only the leakage.
+REFLECTIONS = {"short": -1, "open": 1, "load": 0}
+STANDARDS = (*REFLECTIONS, "thru")
+BARREL_DELAY_S = 50e-12  # of a usual SMA barrel
 _WORST_MATCH, _LEAST_RANGE = 0.5, 30
+
+
+def _leakage(reflected: Array, leaked: Array) -> tuple[Array, Array]:
+    """The constant and the slope of the straight line through raw S21 over raw S11, both (standards, frequencies)."""
+    spread = reflected - reflected.mean(axis=0)
+    slope = (spread.conj() * leaked).sum(axis=0) / (np.abs(spread) ** 2).sum(axis=0)
+    return (leaked - slope * reflected).mean(axis=0), slope
+
+
+def _reflection(raw_s11: Array, directivity: Array, match: Array, tracking: Array) -> Array:
+    seen = raw_s11 - directivity
+    return np.asarray(seen / (tracking + match * seen))
 
 
 @attrs.frozen(eq=False)
 class Correction:
-    """`terms` is (6, frequencies), in the order of `_TERMS`. `identity` is the analyzer's."""
+    """`terms` is (7, frequencies), in the order of `_TERMS`. `identity` is the analyzer's."""
 
     identity: str
     frequencies_hz: Array
     terms: Array
 
     @classmethod
-    def solve(cls, identity: str, frequencies_hz: Array, raw: Mapping[str, Array]) -> Self:
-        """From each standard's raw S, (frequencies, 2, 2). The standards are taken as ideal."""
-        from skrf.calibration import TwoPortOnePath
-
-        if not (np.abs(raw["thru"][:, 1, 0]) > _LEAST_RANGE * np.abs(raw["load"][:, 1, 0])).all():
+    def solve(cls, identity: str, frequencies_hz: Array, raw: Mapping[str, Array], thru_delay_s: float) -> Self:
+        """From each standard's raw S, (frequencies, 2, 2). The thru is a matched line, and the others are ideal."""
+        s11, s21 = ({name: raw[name][:, row, 0] for name in STANDARDS} for row in (0, 1))
+        if not (np.abs(s21["thru"]) > _LEAST_RANGE * np.abs(s21["load"])).all():
             raise CheckError("the thru passes hardly more than the leakage; check its cables, and calibrate again")
-        measured = [as_network(frequencies_hz, raw[name]) for name in STANDARDS]
-        ideals = [as_network(frequencies_hz, np.tile(s, (len(frequencies_hz), 1, 1))) for s in STANDARDS.values()]
+        directivity, thru = s11["load"], np.exp(-2j * np.pi * frequencies_hz * thru_delay_s)
+        opened, shorted = s11["open"] - directivity, s11["short"] - directivity
         with np.errstate(all="ignore"):
-            found = TwoPortOnePath(measured, ideals, n_thrus=1, isolation=measured[2]).coefs
-        terms = np.array([found[f"forward {name}"] for name in _TERMS])
-        if not (np.abs(terms[[1, 5]]) < _WORST_MATCH).all():
+            match, reflection = (opened + shorted) / (opened - shorted), 2 * opened * shorted / (shorted - opened)
+            leakage, slope = _leakage(*(np.array([part[name] for name in REFLECTIONS]) for part in (s11, s21)))
+            behind_thru = _reflection(s11["thru"], directivity, match, reflection)
+            transmission = (s21["thru"] - leakage - slope * s11["thru"]) * (1 - match * behind_thru) / thru
+            load = behind_thru / thru**2
+        if not (np.abs([match, load]) < _WORST_MATCH).all():
             raise CheckError("the readings do not fit a short, an open, a load and a thru in that order; try again")
-        return cls(identity, frequencies_hz, terms)
+        terms = [directivity, match, reflection, transmission, leakage, load, slope]
+        return cls(identity, frequencies_hz, np.array(terms))
 
     @property
     def load_match(self) -> float:
@@ -61,14 +80,14 @@ class Correction:
                 f"the analyzer's correction covers {known[0]:g} to {known[-1]:g} Hz, not {frequencies_hz[0]:g} to "
                 f"{frequencies_hz[-1]:g} Hz; run milac calibrate-analyzer again"
             )
-        directivity, match, reflection, transmission, leakage, _ = (
+        directivity, match, reflection, transmission, leakage, _, slope = (
             np.interp(frequencies_hz, known, np.abs(term))
             * np.exp(1j * np.interp(frequencies_hz, known, np.unwrap(np.angle(term))))
             for term in self.terms
         )
-        s, seen = np.zeros_like(raw), raw[:, 0, 0] - directivity
-        s[:, 0, 0] = seen / (reflection + match * seen)
-        s[:, 1, 0] = (raw[:, 1, 0] - leakage) / transmission * (1 - match * s[:, 0, 0])
+        s = np.zeros_like(raw)
+        s[:, 0, 0] = _reflection(raw[:, 0, 0], directivity, match, reflection)
+        s[:, 1, 0] = (raw[:, 1, 0] - leakage - slope * raw[:, 0, 0]) / transmission * (1 - match * s[:, 0, 0])
         return s
 
     def save(self, path: Path) -> None:
@@ -79,6 +98,8 @@ class Correction:
     def load(cls, path: Path) -> Self:
         header, arrays = read_archive(path, _KIND, _VERSION)
         frequencies, terms = (arrays.get(name, np.zeros(0)) for name in ("frequencies_hz", "terms"))
+        if header["version"] == 1 and terms.ndim == 2:
+            terms = np.vstack([terms, np.zeros(terms.shape[1])])
         if not frequencies.size or terms.shape != (len(_TERMS), *frequencies.shape) or not np.isfinite(terms).all():
             raise InputError(f"{path} is damaged; run milac calibrate-analyzer again")
         return cls(str(header.get("identity")), frequencies, terms)

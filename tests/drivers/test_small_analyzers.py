@@ -77,8 +77,8 @@ def test_scikit_rf_reads_and_corrects_a_nanovna_as_we_do():
             lab.attach(standard)
             raw.append(theirs.get_snp_network((1, 2)))
         theirs._resource.close()
-    line = skrf.media.DefinedGammaZ0(band, z0=50)
-    ideals = [line.short(nports=2), line.open(nports=2), line.match(nports=2), line.thru()]
+    line = skrf.media.DefinedGammaZ0(band, z0=50, gamma=2j * np.pi * band.f)  # a metre takes a second
+    ideals = [line.short(nports=2), line.open(nports=2), line.match(nports=2), line.line(51e-12, "m")]
     solved = skrf.calibration.TwoPortOnePath(raw[:4], ideals, n_thrus=1, isolation=raw[2])
     with pytest.warns(UserWarning, match="only gave a single"):
         corrected = solved.apply_cal(raw[4])
