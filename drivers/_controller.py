@@ -149,7 +149,9 @@ class ControllerBoard(Linked, Board):
             refuse_markers(np.append(records["value"].real, records["value"].imag))
             return self._dense(records)
 
-        return self.info.encoding.from_array(self._link.query_block("BOARD:DATA?", parse))
+        values = self._link.query_block("BOARD:DATA?", parse)
+        self._link.check_errors()
+        return self.info.encoding.from_array(values)
 
     def safe(self) -> None:
         self._feeder.stop()  # first, so that a board which misses the command still goes safe

@@ -12,9 +12,10 @@ import attrs
 from milac_hw._errors import InputError
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._topology import Topology
+from milac_hw.firmware._supplies import SUPPLIES
 from milac_hw.setup._schema import Setup
 
-PINS = {"SCK": 18, "MOSI": 19, "MISO": 16, "LATCH": 17, "SCL": 20, "SEN": 21, "REPL": 28}
+PINS = {"SCK": 18, "MOSI": 19, "MISO": 16, "LATCH": 17, "SCL": 20, "SEN": 21, "REPL": 28, "MUX": 27}
 _SPARE_PINS = (*range(16), 22, 26, 27)
 _CHANNELS = {"ltc2668": 16, "ltc2656": 8, "74hc595": 8}
 _WORDS, _CAPACITOR_CODES = 1 << 16, 32
@@ -49,10 +50,17 @@ class Design:
         design = cls(setup, model.topology, max_code, setup.firmware.dac if biased else "74hc595", switch_ports)
         if design.cells > _MOST_CELLS:
             raise InputError(f"a Pico has memory for {_MOST_CELLS} cells, and this board has {design.cells}")
-        if (needed := 2 * design._address_bits + switch_ports + 1) > len(_SPARE_PINS):
+        if design.dac_check == "span" and design.chip != "ltc2668":
+            raise InputError(f'an {design.chip.upper()} has no MUX to show its span; set firmware.dac_check = "chain"')
+        if design.dac_check == "span" and not board.safe_bias_v[0] <= full_scale_v / 2 <= board.safe_bias_v[1]:
             raise InputError(
-                f"a switch of {switch_ports} ports needs {needed} pins, and the Pico has {len(_SPARE_PINS)} to spare; "
-                "use a switch with a driver of its own"
+                f'firmware.dac_check = "span" puts {full_scale_v / 2:g} V on some cells, outside board.safe_bias_v; '
+                'set it to "chain", and measure the span by hand'
+            )
+        if (needed := 2 * design._address_bits + switch_ports + 1) > len(design._spare_pins):
+            raise InputError(
+                f"a switch of {switch_ports} ports needs {needed} pins, and the Pico has {len(design._spare_pins)} "
+                "to spare; use a switch with a driver of its own"
             )
         return design
 
@@ -73,13 +81,21 @@ class Design:
         return min(_MOST_SLOTS, _SLOT_BYTES // (2 * self.cells + _BYTES_BESIDE_A_SLOT))
 
     @property
+    def dac_check(self) -> str:
+        return "none" if self.chip == "74hc595" else self.setup.firmware.dac_check
+
+    @property
+    def _spare_pins(self) -> list[int]:
+        return [pin for pin in _SPARE_PINS if pin != PINS["MUX"] or self.dac_check != "span"]
+
+    @property
     def _address_bits(self) -> int:
         return max(self.switch_ports - 1, 0).bit_length()
 
     @property
     def switch_pins(self) -> dict[str, tuple[int, ...]]:
         """Each analyzer port's address, lowest bit first; each cable's choice of the two; and the antennas' line."""
-        spare, bits = iter(_SPARE_PINS), self._address_bits
+        spare, bits = iter(self._spare_pins), self._address_bits
         counts = {"FIRST": bits, "SECOND": bits, "SIDES": self.switch_ports}
         counts["ANTENNAS"] = int(self.switch_ports > self.topology.ports)
         return {name: tuple(next(spare) for _ in range(count)) for name, count in counts.items()}
@@ -89,7 +105,7 @@ class Design:
         constants: dict[str, Any] = {"INPUTS": topology.inputs, "OUTPUTS": topology.outputs, "CELLS": self.cells}
         constants |= {"MAX_CODE": self.max_code, "ORDER": zlib.crc32((topology.pairs + 1).astype("<u2").tobytes())}
         constants |= {"SLOTS": self.slots, "CHIP": self.chip, "BIAS_V": board.bias_v, "SAFE_BIAS_V": board.safe_bias_v}
-        constants |= {"FULL_SCALE_V": self.setup.firmware.full_scale_v}
+        constants |= {"FULL_SCALE_V": self.setup.firmware.full_scale_v, "DAC_CHECK": self.dac_check}
         constants |= {f"PIN_{name}": pin for name, pin in PINS.items()}
         constants |= {f"SWITCH_{name}": pins for name, pins in self.switch_pins.items()}
         lines = [f"{name} = {value!r}\n" for name, value in constants.items()]
@@ -98,11 +114,17 @@ class Design:
     def _wires(self) -> Iterator[tuple[str, str, str]]:
         chip, pin, dacs = self.chip.upper(), {name: f"GP{pin}" for name, pin in PINS.items()}, self.chip != "74hc595"
         clock, latch, data, onward = ("SCK", "CS/LD", "SDI", "SDO") if dacs else ("SRCLK", "RCLK", "SER", "QH'")
+        yield from SUPPLIES[self.chip]
         yield pin["SCK"], f"every {chip}: {clock}", "clock"
         yield pin["LATCH"], f"every {chip}: {latch}", "latch"
         yield pin["MOSI"], f"{chip} 1: {data}", "data"
         for number in range(1, self.chips):
             yield f"{chip} {number}: {onward}", f"{chip} {number + 1}: {data}", "data"
+        if self.dac_check != "none":
+            yield f"{chip} {self.chips}: SDO", pin["MISO"], "data back, which shows that every DAC has power"
+        if self.dac_check == "span":
+            yield f"every {chip}: MUX", f"{pin['MUX']}, through one resistor of 1 Mohm", "shows each DAC's span"
+            yield "GND", f"{pin['MUX']}, through 330 kohm and 10 nF in parallel", "keeps that pin below 3.3 V"
         for name in () if dacs else ("SCL", "SEN"):
             yield pin[name], f"every capacitor: {name}", "clock" if name == "SCL" else "enable"
         for cell in range(self.cells):
@@ -110,6 +132,8 @@ class Design:
             output = f"VOUT{channel}" if self.channels > 8 else ("VOUT" if dacs else "Q") + "ABCDEFGH"[channel]
             yield f"{chip} {number + 1}: {output}", f"cell {self.topology.name(cell)}", "bias" if dacs else "its SDA"
         pins, ports = self.switch_pins, self.topology.ports
+        if self.switch_ports:
+            yield "GND", "every switch: its logic's ground", "ground; its supply is as its data sheet says"
         for port, name in enumerate(("FIRST", "SECOND"), 1):
             for bit, own in enumerate(pins[name]):
                 yield f"GP{own}", f"selector of analyzer port {port}: address bit {bit}", "address n is cable n + 1"

@@ -311,6 +311,11 @@ class FirmwareSetup:
 
     dac: str = key("ltc2668", "The DACs of cells that take a bias.", choices=("ltc2668", "ltc2656"))
     full_scale_v: float = key(10.0, "The bias at a DAC's full scale, after any amplifier.", positive=True)
+    dac_check: str = key(
+        "chain",
+        "What is read back from the DACs: nothing, their frames through SDO, or also the LTC2668's span through MUX.",
+        choices=("none", "chain", "span"),
+    )
 
 
 @attrs.frozen

@@ -18,25 +18,53 @@ class Chain(abc.ABC):
         self._design, self._register = design, bytes(self._bytes_per_chip * design.chips)
         self.codes = np.zeros(design.cells, np.int64)
 
-    def shift(self, data: bytes, levels: Mapping[int, int]) -> None:
-        self._register = (self._register + data)[-len(self._register) :]
+    def shift(self, data: bytes, levels: Mapping[int, int]) -> bytes:
+        """Returns what the last chip puts out meanwhile."""
+        passing = self._register + data
+        self._register = passing[len(data) :]
+        return passing[: len(data)]
+
+    def power(self, *, on: bool) -> None:  # noqa: B027
+        """For chips that have a supply of their own."""
+
+    def analog_input(self, pin: int) -> float:
+        """The volts on one of the Pico's pins."""
+        return 0.0
 
     @abc.abstractmethod
     def edge(self, pin: int, levels: Mapping[int, int]) -> None: ...
 
 
 class Ltc2656(Chain):
-    """Its reference is taken as the full scale."""
+    """Its reference is taken as the full scale. Without power it gives 0 V, and forgets everything.
+
+    `sdo_wired` is whether the last chip's SDO reaches the Pico. `lowest_v` is the least that any cell has had.
+    """
 
     _bytes_per_chip = 4
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         self._inputs, self._shares = np.zeros((2, design.chips, design.channels))
+        self.sdo_wired, self.lowest_v = design.dac_check != "none", 0.0
+        self.power(on=True)
 
-    def shift(self, data: bytes, levels: Mapping[int, int]) -> None:
-        if levels.get(PINS["LATCH"]) == 0:
-            super().shift(data, levels)
+    def power(self, *, on: bool) -> None:
+        self._powered, self._register = on, bytes(len(self._register))
+        self._inputs[:] = self._shares[:] = 0
+        if on:
+            self._start()
+        self._show()
+
+    def _start(self) -> None:
+        """What power-on sets beyond zeros."""
+
+    def shift(self, data: bytes, levels: Mapping[int, int]) -> bytes:
+        if not self._powered or levels.get(PINS["LATCH"]) != 0:
+            return bytes(len(data))
+        echo = bytearray(super().shift(data, levels))
+        echo[::4] = b"\xff" * len(echo[::4])  # no source promises the spare byte
+        return bytes(echo) if self.sdo_wired else bytes(len(data))
 
     def _obey(self, chip: int, command: int, address: int, word: int) -> None:
         channels = slice(None) if address == 15 and self._design.channels < 16 else slice(address, address + 1)
@@ -49,12 +77,16 @@ class Ltc2656(Chain):
         self._shares[chip, channels] = self._inputs[chip, channels]
 
     def edge(self, pin: int, levels: Mapping[int, int]) -> None:
-        if pin != PINS["LATCH"] or not levels[pin]:
+        if pin != PINS["LATCH"] or not levels[pin] or not self._powered:
             return
         for chip, frame in enumerate(np.frombuffer(self._register, ">u4")[::-1].tolist()):
             self._obey(chip, frame >> 20 & 15, frame >> 16 & 15, frame & 0xFFFF)
+        self._show()
+
+    def _show(self) -> None:
         low, high = self._design.setup.board.bias_v
         self.codes = np.rint((self.volts - low) / (high - low) * self._design.max_code).astype(np.int64)
+        self.lowest_v = min(self.lowest_v, self.volts.min())
 
     @property
     def volts(self) -> Array:
@@ -62,26 +94,51 @@ class Ltc2656(Chain):
 
 
 class Ltc2668(Ltc2656):
-    """Each channel has a span, which starts at 0 to 5 V. The full scale is its 10 V."""
+    """Each channel has a span. The full scale is its 10 V, and it has a negative supply, against the guide's advice.
+
+    `straps` holds MSP2, MSP1 and MSP0 of each chip as a number, which power-on reads as on an LTC2664.
+    """
 
     _SPANS = ((0, 0.5), (0, 1), (-0.5, 0.5), (-1, 1), (-0.25, 0.25))
+    # By straps: the span at power-on, and the word as a share of it.
+    _STRAPPED = ((3, 0.5), (2, 0.5), (4, 0.5), (1, 0), (1, 0.5), (0, 0), (0, 0.5), (0, 0))
+    _SOFT_SPAN = 0b111
 
     def __init__(self, design: Design) -> None:
+        self.straps = [self._SOFT_SPAN] * design.chips
+        self._spans = np.zeros((design.chips, design.channels, 2))
+        self._on_mux: dict[int, int] = {}
         super().__init__(design)
-        self._spans = np.tile(self._SPANS[0], (design.chips, design.channels, 1))
+
+    def _start(self) -> None:
+        self._on_mux.clear()
+        for chip, straps in enumerate(self.straps):
+            span, self._inputs[chip] = self._STRAPPED[straps]
+            self._spans[chip] = self._SPANS[span]
+            self._update(chip, slice(None))
 
     def _obey(self, chip: int, command: int, address: int, word: int) -> None:
         super()._obey(chip, command, address, word)
-        if command in (6, 14):
+        if command in (6, 14) and self.straps[chip] == self._SOFT_SPAN:
             self._spans[chip, address if command == 6 else slice(None)] = self._SPANS[word & 7]
         if command in (8, 10):
             self._inputs[chip] = word / 65536
         if command in (9, 10):
             self._update(chip, slice(None))
+        if command == 11 and word & 16:
+            self._on_mux[chip] = word & 15
+        elif command == 11:
+            self._on_mux.pop(chip, None)
 
     def _update(self, chip: int, channels: slice) -> None:
         low, high = self._spans[chip, channels].T
         self._shares[chip, channels] = low + (high - low) * self._inputs[chip, channels]
+
+    def analog_input(self, pin: int) -> float:
+        """The MUX pins are joined, and reach the Pico through the divider of wiring.csv, here 5% low."""
+        if pin != PINS["MUX"] or not self._on_mux:
+            return 0.0
+        return 0.95 * 330 / 1330 * 10 * float(np.mean([self._shares[place] for place in self._on_mux.items()]))
 
 
 class Capacitors(Chain):

@@ -33,7 +33,7 @@ def _term(frequencies: Array, size: float, delay_s: float) -> Array:
 
 def _standard(name: str, frequencies: Array) -> Array:
     if name == "thru":
-        return _term(frequencies, 1, _THRU_DELAY_S)[:, None, None] * np.array([[0, 1], [1, 0]])
+        return np.multiply.outer(_term(frequencies, 1, _THRU_DELAY_S), [[0, 1], [1, 0]])
     return np.tile(REFLECTIONS[name] * np.eye(2), (len(frequencies), 1, 1))
 
 

@@ -23,6 +23,7 @@ from milac_hw.simulator._lab._server import Terminal
 _HEAP = "heapsize=180K"
 _BUS = f"{PINS['SCK']},{PINS['MOSI']},0,0"
 _START_S = 30
+_ADC_FULL_SCALE_V = 3.3
 
 
 def _interpreter() -> list[str]:
@@ -37,10 +38,14 @@ def _interpreter() -> list[str]:
 
 
 class Pico:
-    """It runs the files of `design` from `folder`. `paths` is its switch's, and `chain` the chips on its SPI."""
+    """It runs the files of `design` from `folder`. `paths` is its switch's, and `chain` the chips on its SPI.
+
+    In a hostile lab, the DACs get their power only once the firmware has started.
+    """
 
     def __init__(self, design: Design, lines: BiasLines, folder: Path) -> None:
         self._design, self._lines, self.chain = design, lines, CHAINS[design.chip](design)
+        self.chain.power(on=not design.setup.emulator.hostile)
         self.paths: dict[int, int] = {}
         self._levels: dict[int, int] = {}
         self._unread, self._lock = b"", threading.Lock()
@@ -55,13 +60,16 @@ class Pico:
             self._events, reporting = os.pipe()
             stack.callback(os.close, self._events)
             os.set_blocking(self._events, False)
+            hearing, self._answers = os.pipe()
+            for end in (hearing, self._answers):
+                stack.callback(os.close, end)
             try:
                 # In a session of its own, the lab's Ctrl-C passes it by. It ends when its terminal closes.
                 process = subprocess.Popen(
-                    [*command, str(reporting), serial, str(folder)],
+                    [*command, str(reporting), str(hearing), serial, str(folder)],
                     stdin=terminal.fileno(),
                     stdout=terminal.fileno(),
-                    pass_fds=[reporting],
+                    pass_fds=[reporting, hearing],
                     start_new_session=True,
                 )
             finally:
@@ -93,8 +101,16 @@ class Pico:
         return False
 
     def _take(self, kind: str, where: str, value: str) -> None:
-        if kind == "spi" and where == _BUS:
-            self.chain.shift(bytes.fromhex(value), self._levels)
+        if kind in ("spi", "spi-and-read"):
+            data = bytes.fromhex(value)
+            echo = self.chain.shift(data, self._levels) if where == _BUS else bytes(len(data))
+            if kind == "spi-and-read":
+                os.write(self._answers, echo)
+        elif kind == "adc":
+            share = min(max(self.chain.analog_input(int(where)) / _ADC_FULL_SCALE_V, 0), 1)
+            os.write(self._answers, round(share * 65535).to_bytes(2, "big"))
+        elif kind == "watchdog" and self._design.setup.emulator.hostile:
+            self.chain.power(on=True)
         elif kind == "pin":
             before, self._levels[int(where)] = self._levels.get(int(where), int(value)), int(value)
             if before != int(value):

@@ -71,14 +71,16 @@ def test_it_conforms(keys):
 def test_the_frames_are_the_ltc2668s_and_only_the_last_moves_an_output(events):
     with virtual_lab("desk", *FIRMWARE) as (lab, bench):
         assert driven(lab) == [0] * 21
-        assert next(data for kind, _, data in events if kind == "spi") == "00e00001" * 2
         events.clear()
         apply(bench, [4095, 819, *[0] * 14, 2457, 0, 0, 0, 0])
         driven(lab)
-        frames = [data for kind, _, data in events if kind == "spi"]
+        frames = [data for kind, _, data in events if kind == "spi-and-read"]
+    assert frames[0] == frames[1] == frames[-1] == "00f0a5c3" * 2  # no operation
+    frames = frames[2:-1]
     # 10 V and 2 V on the first chip, and 6 V on the second, whose word goes first.
     assert frames[:2] == ["0000999a0000ffff", "0001000000013333"]
-    assert [frame[2] + frame[10] for frame in frames] == ["00"] * 16 + ["99"]
+    assert [frame[2] + frame[10] for frame in frames] == ["00"] * 16 + ["ee", "99"]
+    assert frames[-2] == "00e00001" * 2  # every span 0 to 10 V
 
 
 def test_every_slot_of_bench_fits_the_memory():
@@ -182,6 +184,11 @@ def test_the_command_writes_the_files_that_the_lab_runs(monkeypatch):
         (("desk", "--set=board.bias_v=[0,20]"), "firmware.full_scale_v"),
         (("desk", "--set=board.cell=dtc", "--set=board.bits=6"), "5 bits at most"),
         (("bench", "--set=emulator.switch=controller"), "needs 31 pins"),
+        (("desk", "--set=firmware.dac=ltc2656", "--set=firmware.dac_check=span"), "no MUX"),
+        (
+            ("desk", "--set=board.bias_v=[0,4]", "--set=board.safe_bias_v=[0,4]", "--set=firmware.dac_check=span"),
+            "puts 5 V on some cells",
+        ),
         (("desk", "--board=stage_a"), "no board stage_a"),
     ],
 )

@@ -19,43 +19,77 @@ def _zeros(count):
 
 
 class Board:
-    """It starts safe. All its memory is taken at once, so that it cannot run out later."""
+    """It starts safe. All its memory is taken at once, so that it cannot run out later.
+
+    `unreported` is an error that did not stop its command, as its number and detail.
+    """
 
     def __init__(self, cells):
         self._cells, self._applied, self._draft = cells, _zeros(_CELLS), _zeros(_CELLS)
-        self.alive, self.clamped = lambda: None, 0
+        self.alive, self.unreported = lambda: None, None
         self._checksums = [None] * config.SLOTS
-        self.reset()
+        self._forget()
+        self.fall_back()
         self._slots = [array("H", self._draft) for _ in range(config.SLOTS)]
         self._records = bytearray(8 * _CELLS)
         self.feed()
 
-    def reset(self):
-        self.settling_s, self.watchdog_ms = 0.01, 0
+    def _forget(self):
+        self.settling_s, self.watchdog_ms, self._power_was_cut = 0.01, 0, False
         for slot in range(config.SLOTS):
             self._checksums[slot] = None
+
+    def reset(self):
+        self._forget()
         self.safe()
 
     def safe(self):
+        self._power_was_cut = False
+        self._apply_zeros()
+
+    def fall_back(self):
+        """Go safe unasked, as far as the chips can be reached. Returns the error's arguments if they cannot."""
+        try:
+            self._apply_zeros()
+        except CommandError as fault:
+            return fault.args
+        return None
+
+    def _apply_zeros(self):
         for cell in range(_CELLS):
             self._applied[cell] = 0
         self._apply(-1)
 
     def _apply(self, slot):
-        self.active, self.clamped = slot, self._cells.apply(self._applied)
+        self._active = slot
+        if clamped := self._cells.apply(self._applied):
+            self.unreported = -222, f"{clamped} cells were clamped to the safe bias"
         left_us = int(self.settling_s * 1e6) + 1
         while left_us > 0:
             self.alive()
             time.sleep_us(min(left_us, 100_000))
             left_us -= 100_000
 
+    def _notice_power_cut(self):
+        """Returns what `fall_back` does."""
+        if self._cells.kept():
+            return None
+        self._power_was_cut = self._power_was_cut or self._active >= 0
+        return self.fall_back()
+
+    def active_slot(self):
+        """A host that is told -1 takes its measurement again, so the power cut needs no other report."""
+        self._notice_power_cut()
+        self._power_was_cut = False
+        return self._active
+
     def feed(self):
         self._fed = time.ticks_ms()
 
     def watch(self):
         self.alive()
-        if self.active >= 0 and 0 < self.watchdog_ms < time.ticks_diff(time.ticks_ms(), self._fed):
-            self.safe()
+        if self._active >= 0 and 0 < self.watchdog_ms < time.ticks_diff(time.ticks_ms(), self._fed):
+            self.fall_back()
 
     def _listed(self, codes):
         end = 0
@@ -87,10 +121,18 @@ class Board:
         codes = self._filled(slot)
         if self._checksums[slot] != checksum:
             raise CommandError(-230, "checksum")
+        self._notice_power_cut()
+        if self._power_was_cut:
+            raise CommandError(-240, "the DACs lost power while a slot was applied; repeat the last measurement")
         self._applied[:] = codes
-        self._apply(slot)
+        try:
+            self._apply(slot)
+        except CommandError:
+            self.fall_back()
+            raise
 
     def read_back(self):
+        self.unreported = self._notice_power_cut()
         records = self._listed(self._applied)
         length = str(len(records) + 4)
         return f"#{len(length)}{length}".encode() + records + struct.pack("<I", crc32(records))

@@ -17,6 +17,7 @@ _TEXTS = {
     -221: "Settings conflict",
     -222: "Data out of range",
     -230: "Data corrupt or stale",
+    -240: "Hardware error",
     -350: "Queue overflow",
 }
 _SHORT_FORMS = {
@@ -84,7 +85,7 @@ class Commands:
             "SLOT:DATA": (lambda *given: board.store(*given, patch=False), slot, crc, _block),
             "SLOT:PATC": (lambda *given: board.store(*given, patch=True), slot, crc, _block),
             "SLOT:SEL": (board.select, slot, crc),
-            "SLOT:ACT?": (lambda: str(board.active),),
+            "SLOT:ACT?": (lambda: str(board.active_slot()),),
             "ROUT:COUN?": (lambda: str(switch.ports),),
             "ROUT:PATH": (switch.connect, port, port),
             "ROUT:PATH?": (lambda: _joined(*switch.path),),
@@ -123,8 +124,8 @@ class Commands:
             reply = self._run(text, block) if text else None
         except CommandError as refusal:
             self._report(*refusal.args)
-        if board.clamped:
-            self._report(-222, f"{board.clamped} cells were clamped to the safe bias")
-            board.clamped = 0
+        if board.unreported:
+            self._report(*board.unreported)
+            board.unreported = None
         board.feed()
         return reply

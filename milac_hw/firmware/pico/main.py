@@ -20,7 +20,7 @@ def serve(board):
         while True:
             messages.send(commands.obey(*messages.receive()))
     finally:
-        board.safe()
+        board.fall_back()
 
 
 board = Board(make_cells())
