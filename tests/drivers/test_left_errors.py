@@ -100,7 +100,7 @@ def test_a_sweep_is_not_trusted_while_the_reports_of_its_errors_get_lost(monkeyp
             measured(bench, NEW)
 
 
-@pytest.mark.parametrize("kind", [*ANALYZERS, "librevna"])
+@pytest.mark.parametrize("kind", ["ena", "pna", "librevna"])
 def test_an_analyzers_data_that_comes_with_an_error_is_refused(kind, monkeypatch):
     with analyzer_lab(kind) as (lab, bench):
         complain_with_replies(monkeypatch, emulated(lab, "analyzer"), ":DATA")
