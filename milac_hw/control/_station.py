@@ -97,8 +97,8 @@ class BaseStation:
         precoder.prepare()
         self.plan, self.combiner, self.precoder, self._estimator = plan, combiner, precoder, estimator
         advice = combiner.advice + precoder.advice + statistics_advice(plan.setup, plan.subspace)
-        advice += self._calibration_advice
         advice += [self.bench.sounding.remark(plan.path_gains.min())] if self.bench.sounding else []
+        advice += self._calibration_advice
         fixed = combiner.digital, combiner.observation, combiner.sent | precoder.sent, precoder.place
         self._epoch = Epoch(plan, *fixed, self.nmse_theory, advice)
 

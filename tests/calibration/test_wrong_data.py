@@ -53,11 +53,19 @@ def test_a_one_path_analyzer_behind_a_switch_is_turned_round():
         assert true_accuracy_db(calibrate(lab.setup, bench, states=16, chains=False), SETUP) > 45
 
 
-def left_open(s, ports):
-    """The unused ports reflect a tenth of their waves."""
+def poorly_ended(s, ports, reflection=0.1):
     others = [port for port in range(6) if port not in ports]
-    returned = np.linalg.solve(10 * np.eye(4) - s[np.ix_(others, others)], s[np.ix_(others, ports)])
+    returned = np.linalg.solve(np.eye(4) / reflection - s[np.ix_(others, others)], s[np.ix_(others, ports)])
     return s[np.ix_(ports, ports)] + s[np.ix_(ports, others)] @ returned
+
+
+def loosely_ended(s, ports):
+    """The loads reflect with another phase each time that they are screwed on."""
+    return poorly_ended(s, ports, 0.1 * np.exp(1j * (7 * ports[0] + 3 * ports[1] ** 2)))
+
+
+def test_poor_loads_on_the_unused_ports_are_corrected():
+    assert true_accuracy_db(offline(poorly_ended, ONE_WAY), SETUP) > 45
 
 
 @pytest.mark.parametrize(
@@ -69,7 +77,7 @@ def left_open(s, ports):
             [tuple(range(6))],
             "port 4 ",
         ),
-        (left_open, ONE_WAY, "end the unused ports"),
+        (loosely_ended, ONE_WAY, "do not always end in the same loads"),
     ],
 )
 def test_data_that_is_wrong_in_every_state_is_refused(spoil, connections, cause):

@@ -76,6 +76,23 @@ def test_a_healthy_lab_passes_every_requirement(seed):
     assert all(result.examples for result in results)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("isolation_db", [28, 40, 50])
+def test_a2_measures_the_isolation(isolation_db, seed):
+    setup = load_setup("desk-vna", {"twin.switch_isolation_db": isolation_db})
+    with open_bench(setup, seed) as bench:
+        (result,) = conform(setup, bench, only=["A2"])
+    assert result.outcome == ("failed" if isolation_db < 35 else "passed")
+    assert int(re.search(r"(\d+) dB", result.actual or result.message)[1]) == pytest.approx(isolation_db, abs=3)
+
+
+def test_a2_says_what_the_isolation_allows_and_a_calibrated_switch_conforms():
+    accuracy_db = milac_json("calibrate", "desk-vna", "--out=board.cal")["accuracy_db"]
+    only = [f"--only={number}" for number in ("A2", "B7", "B9", "B10")]
+    printed = milac("conform", "desk-vna", "--calibration=board.cal", "--examples=3", *only).stdout
+    assert int(re.search(r"a calibration to reach about (\d+) dB", printed)[1]) == pytest.approx(accuracy_db, abs=4)
+
+
 @pytest.mark.parametrize("keys", [(), ("board.cell=lossless", "board.topology=stem"), ("training.scheme=digital",)])
 def test_the_twin_passes(keys):
     setup = load_setup("paper", [*SMALL_IDEAL, *keys])

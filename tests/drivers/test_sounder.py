@@ -3,8 +3,10 @@
 import tomllib
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 from milac_hw import BaseStation, InputError, load_setup, open_bench
 from milac_hw.calibration import calibrate
@@ -87,6 +89,43 @@ def test_desk_vna_nears_the_digital_rate_and_conforms():
     assert {result.requirement: result.explain() for result in results if result.outcome != "passed"} == {}
 
 
+@pytest.mark.parametrize("direction", ["uplink", "downlink"])
+def test_it_removes_the_ways_that_calibration_found(direction):
+    """Whatever state the board is in, its model times one channel must give the measured gains."""
+    setup = load_setup(
+        "desk-vna", ["system.noise_dbm=-250", "twin.switch_return_loss_db=14", "channel.path_gain_db=-20"]
+    )
+    calibration = calibrated(setup, chains=False)
+    board = calibration.boards["main"]
+    calibration.save("with.cal")
+    attrs.evolve(calibration, boards={"main": attrs.evolve(board, ways=None)}).save("without.cal")
+    states = board.model.curves.nearest_codes(np.random.default_rng(1).uniform(-1, 1, (30, 21)))
+    errors = {}
+    with emulate(setup) as lab:
+        for name in ("with", "without"):
+            with open_bench(load_setup(lab.setup, {"board.calibration": f"{name}.cal"})) as bench:
+                gains = []
+                for codes in states:
+                    bench.boards["main"].store(0, codes)
+                    bench.boards["main"].select(0)
+                    found = heard(bench, direction, np.eye(2))
+                    gains.append(found if direction == "uplink" else found.T)
+            errors[name] = unexplained(board.model.scattering(states), np.concatenate(gains))
+    assert errors["with"] < 0.02
+    assert errors["without"] > 4 * errors["with"]
+
+
+def unexplained(s, gains):
+    """What no channel explains, even with an unknown reflection at each antenna's port."""
+
+    def misfit(parts):
+        bounce = np.linalg.inv(np.eye(4) - parts.view(complex)[:, None] * s[:, 2:, 2:])
+        combiners = np.concatenate(s[:, :2, 2:] @ bounce)
+        return (gains - combiners @ np.linalg.lstsq(combiners, gains, rcond=None)[0]).ravel().view(float)
+
+    return np.linalg.norm(least_squares(misfit, np.zeros(8), gtol=1e-12).fun) / np.linalg.norm(gains)
+
+
 def test_a_noisy_analyzer_is_named_in_the_summary_and_raises_no_false_alarm():
     with emulate(load_setup("desk", [*SOUNDED, "twin.analyzer_noise_db=-30"])) as lab:
         setup = load_setup(lab.setup, {"instruments.analyzer.bandwidth_hz": 1000})
@@ -141,6 +180,6 @@ def test_init_writes_instruments_that_need_only_their_addresses():
     with emulate(load_setup("desk-vna.toml")) as lab:
         keys = {f"instruments.{role}.address": lab.setup.instruments[role]["address"] for role in ("main", "analyzer")}
         Path("ours.toml").write_text(to_toml(load_setup("desk-vna.toml", keys)), "utf-8")
-        assert milac_json("doctor", "ours.toml")["ok"]
+        assert milac_json("doctor", "ours.toml", "--make-safe")["ok"]
         summary = milac_json("run", "ours.toml", "--blocks=1", "--set=training.learning_blocks=2", "--out=first.milac")
     assert milac_json("inspect", "first.milac")["advice"] == summary["advice"]

@@ -24,6 +24,8 @@ HOOKS = {Board: ("_store", "_select")}
 
 
 def plain(value):
+    if attrs.has(type(value)) and type(value).__name__.endswith("Setup") and value == type(value)():
+        return f"{type(value).__name__}()"  # a section may gain keys, and each key's default is listed apart
     return "required" if value is inspect.Parameter.empty or value is attrs.NOTHING else repr(value)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from milac_hw import load_setup, open_bench
+from milac_hw import BaseStation, load_setup, open_bench
 from milac_hw.records import open_run, replay
 from support import ROOT, milac, milac_json, write_network
 
@@ -58,6 +58,19 @@ def test_a_network_calibration_and_learned_statistics():
         "run", "desk-pcb", "--calibration=network.cal", "--set=training.statistics_file=learned.stats", "--blocks=1"
     )
     assert found["path_gain_db"] == pytest.approx(printed("network.milac.json")["path_gain_db"])
+
+
+def test_a_calibration_with_a_switchs_ways():
+    assert_holds(milac_json("inspect", "switched.cal"), printed("switched.cal.json"))
+    assert milac_json("calibrate", "desk-vna", "--check=switched.cal")["accuracy_db"] > 42
+
+
+def test_unfinished_learning_resumes(caplog):
+    setup = load_setup("desk", ["board.cell=ideal", "training.statistics=learned", "training.learning_blocks=5"])
+    with open_bench(setup) as bench:
+        resumed, whole = BaseStation(setup, bench, journal="unfinished.learning"), BaseStation(setup, bench)
+    assert "resumes after the 3 blocks" in caplog.text
+    np.testing.assert_allclose(resumed.plan.path_gains, whole.plan.path_gains, rtol=1e-5)
 
 
 def test_a_setup_and_its_calibration():

@@ -63,6 +63,9 @@ def test_every_released_choice_is_still_taken(release):
             for value in key["choices"]:
                 needs = {"measured": {"channel.file": "h.npy"}, "table": {"board.table": "cell.csv"}}
                 needs |= {"stem": {"board.cell": "dtc"}, "custom": {"board.cell": "dtc", "board.cells": [[1, 17]]}}
+                needs |= {"numbered": {"board.cell": "dtc", "board.network": "bare.s9p"}}
+                needs |= {"subarrays": {"board.cell": "phase-shifter"}}
+                needs |= {layout: {"board.cell": "dtc"} for layout in ("crossbar", "mesh")}
                 setup = load_setup("paper", {f"{section}.{name}": value} | needs.get(value, {}))
                 assert getattr(getattr(setup, section), name) == value
 
