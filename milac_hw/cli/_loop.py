@@ -128,7 +128,7 @@ def init(
     refuse_existing(path, force)
     loaded = setup_from(setup or built_in(name) or "paper", overrides)
     write_text(path, to_toml(loaded, commented=True) + (instruments := instruments_to_start_from(loaded)))
-    step = f"set the addresses at its end, then milac doctor {path}" if instruments else f"milac run {path}"
+    step = f"set the addresses at its end, then milac doctor {path} --make-safe" if instruments else f"milac run {path}"
     show({"out": str(path)}, [("Wrote", path), ("Next", step)], as_json)
 
 

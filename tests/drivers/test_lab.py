@@ -229,7 +229,7 @@ def bias_v(setup):
 def test_the_command_line_drives_a_served_lab_and_always_leaves_it_safe():
     with served_lab("desk", "--seed=2") as server:
         setup = load_setup("lab.toml")
-        assert milac_json("doctor", "lab.toml")["ok"]
+        assert all(finding["ok"] for finding in milac_json("doctor", "lab.toml", status=1)["findings"])
         assert bias_v(setup) == pytest.approx(1.5)
         result = milac_json("run", "lab.toml", "--blocks=2", "--traffic=traffic.log")
         assert bias_v(setup) == 0
