@@ -1,3 +1,4 @@
+import functools
 import os
 import sys
 
@@ -15,6 +16,30 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("support")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--nudge", type=float, default=0, help="Scale cells and draws by 1 + this, to find lucky tests.")
+
+
+def pytest_configure(config):
+    """A nudge of 1e-12 changes the rounding of all that follows, as another processor would."""
+    if not (nudge := config.getoption("--nudge")):
+        return
+    import support
+    from milac_hw._random import BlockStream
+    from milac_hw.circuits import Branch
+
+    def nudged(function):
+        return functools.wraps(function)(lambda *given, **named: function(*given, **named) * (1 + nudge))
+
+    for owner, name in (
+        (Branch, "admittance"),
+        (BlockStream, "draw"),
+        (BlockStream, "first_draws"),
+        (support, "gaussian"),
+    ):
+        setattr(owner, name, nudged(getattr(owner, name)))
 
 
 @pytest.fixture(autouse=True)
