@@ -118,7 +118,7 @@ class Fit:
         predicted, s = self._drawn.scattering(self._selection.codes), self._data.s
         by_state_db = accuracies_db(behind_lines(predicted, rough_lines(s, predicted)), s)
         worst = by_state_db.argsort()[:_WORST_STATES]
-        return worst[by_state_db[worst] < np.median(by_state_db) - _STANDS_OUT_DB / 3]
+        return np.asarray(worst[by_state_db[worst] < np.median(by_state_db) - _STANDS_OUT_DB / 3])
 
     def _measure_noise(self) -> float:
         """The variance of one S-parameter: by reciprocity, or by the repeated state if that shows more."""

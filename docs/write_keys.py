@@ -4,20 +4,11 @@ from pathlib import Path
 
 import attrs
 
-from milac_hw.drivers import (
-    LinkOptions,
-    _analyzer,
-    _controller,
-    _keysight_33500,
-    _mini_circuits,
-    _nanovna,
-    _oscilloscope,
-    _pin_switch,
-    _qdac2,
-    _scpi_dac,
-    _sounder,
-    _switch,
-)
+from milac_hw.drivers import LinkOptions
+from milac_hw.drivers.analyzers import _analyzer, _nanovna, _sounder
+from milac_hw.drivers.boards import _controller, _qdac2, _scpi_dac
+from milac_hw.drivers.switches import _mini_circuits, _pin_switch, _switch
+from milac_hw.drivers.waveforms import _keysight_33500, _oscilloscope
 from milac_hw.setup._loading import describe_key, format_value
 from milac_hw.setup._schema import SECTIONS
 

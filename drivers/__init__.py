@@ -1,8 +1,8 @@
 """What a driver is built from. The drivers themselves are chosen by name in a setup's [instruments]."""
 
 from milac_hw.drivers._doctor import Finding, diagnose
-from milac_hw.drivers._link import Link
-from milac_hw.drivers._site import LinkOptions, Site
+from milac_hw.drivers.link._link import Link
+from milac_hw.drivers.link._site import LinkOptions, Site
 from milac_hw.setup._keys import key
 
 __all__ = ["Finding", "Link", "LinkOptions", "Site", "diagnose", "key"]

@@ -9,10 +9,10 @@ from milac_hw._plugins import load_entry_point
 from milac_hw.devices._bench import SIGNAL_ROLES, Bench, Sounding, board_role
 from milac_hw.devices._board import Board
 from milac_hw.devices._capabilities import ChannelEmulator, Instrument, NetworkAnalyzer, Receiver, Source, Switch
-from milac_hw.drivers._link import Link
-from milac_hw.drivers._locks import reserved
-from milac_hw.drivers._site import Site
-from milac_hw.drivers._sounder import Sounder
+from milac_hw.drivers.analyzers._sounder import Sounder
+from milac_hw.drivers.link._link import Link
+from milac_hw.drivers.link._locks import reserved
+from milac_hw.drivers.link._site import Site
 from milac_hw.planning._boards import drawn_models
 from milac_hw.setup._schema import BOARD_NAMES, Setup
 

@@ -1,9 +1,9 @@
 """The twin's board: it is sent what hardware would be, and solves the circuit."""
 
 from milac_hw._arrays import Array
-from milac_hw.boards._encodings import Configuration
 from milac_hw.boards._specimen import Specimen
 from milac_hw.circuits._blocks import Solved
+from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board, BoardInfo, empty_slot
 
 

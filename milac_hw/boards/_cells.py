@@ -10,20 +10,20 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, orthonormal_span, present
-from milac_hw.boards._aims import Aim
-from milac_hw.boards._descent import Circuit
 from milac_hw.boards._encodings import Codes, Encoding
 from milac_hw.boards._kind import BoardKind, Packed, cell_columns
-from milac_hw.boards._optimiser import optimise_codes
 from milac_hw.boards._specimen import DRIFT, SHAPE, SPREAD, BiasFaults, Flaws
-from milac_hw.boards._synthesis import Synthesis, Tuning
-from milac_hw.boards._tuners import AimedTuner, match_codes
 from milac_hw.circuits._cells import CellLaw, equivalent_branches
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._distortion import third_order
 from milac_hw.circuits._multiport import CellPorts, Multiport
 from milac_hw.circuits._network import Y0, Load, delay_lines
 from milac_hw.files._netlist import behind_port_lines
+from milac_hw.tuning._aims import Aim
+from milac_hw.tuning._descent import Circuit
+from milac_hw.tuning._optimiser import optimise_codes
+from milac_hw.tuning._synthesis import Synthesis, Tuning
+from milac_hw.tuning._tuners import AimedTuner, match_codes
 
 # What `response` gives: F, and a function for (left, right), with ∂F/∂y = −left[:, c]·right[:, c]ᵀ/Y0 at cell c.
 Response: TypeAlias = tuple[Array, Callable[[], tuple[Array, Array]]]

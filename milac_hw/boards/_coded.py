@@ -8,7 +8,6 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw.boards._cells import CellBoard, Response, TrueCells
-from milac_hw.boards._descent import Circuit
 from milac_hw.boards._lumped import LumpedBoard, LumpedSpecimen
 from milac_hw.boards._nodal import nodal_circuit
 from milac_hw.boards._specimen import Flaws, Specimen
@@ -18,6 +17,7 @@ from milac_hw.circuits._multiport import CellPorts
 from milac_hw.circuits._network import Y0, Load, behind_lines, delay_lines, p_from_y, y_from_s
 from milac_hw.circuits._topology import Topology
 from milac_hw.files._netlist import passive_parts
+from milac_hw.tuning._descent import Circuit
 
 
 @attrs.frozen(eq=False, slots=False)

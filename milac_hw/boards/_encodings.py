@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import attrs
 import numpy as np
@@ -12,9 +12,7 @@ from milac_hw._arrays import Array, complex_normal
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import Y0, is_stable
 from milac_hw.circuits._topology import Topology
-from milac_hw.circuits._values import CellValues
-
-Configuration: TypeAlias = CellValues | Array
+from milac_hw.circuits._values import CellValues, Configuration
 
 
 @attrs.frozen(eq=False)

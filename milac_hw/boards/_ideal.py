@@ -8,17 +8,17 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, widened
-from milac_hw.boards._beamformers import Beamformer, Cascade, Goal
-from milac_hw.boards._encodings import Configuration, Encoding, Values
+from milac_hw.boards._encodings import Encoding, Values
 from milac_hw.boards._ideal_stages import IdealSingle, Place, ideal_stage
 from milac_hw.boards._kind import BoardKind, cell_columns
 from milac_hw.boards._lumped import ValuedBoard
-from milac_hw.boards._synthesis import Synthesis, Tuning, achieved
 from milac_hw.circuits._blocks import as_matrix, solve_cells
 from milac_hw.circuits._network import Load
-from milac_hw.circuits._values import CellValues, one_way_cells
+from milac_hw.circuits._values import CellValues, Configuration, one_way_cells
 from milac_hw.files._netlist import controlled_sources
 from milac_hw.radio._statistics import Subspace
+from milac_hw.tuning._beamformers import Beamformer, Cascade, Goal
+from milac_hw.tuning._synthesis import Synthesis, Tuning, achieved
 
 
 @attrs.frozen(eq=False)

@@ -4,13 +4,12 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, identity, widened
-from milac_hw.boards._beamformers import Beamformer, Goal, Precoding
-from milac_hw.boards._encodings import Configuration
 from milac_hw.circuits._inverting import check_paper_form, inverting_stage
 from milac_hw.circuits._network import Load
-from milac_hw.circuits._values import CellValues, one_way_cells
+from milac_hw.circuits._values import CellValues, Configuration, one_way_cells
 from milac_hw.radio._precoding import GramMethod, precoder_energy
 from milac_hw.radio._statistics import Subspace
+from milac_hw.tuning._beamformers import Beamformer, Goal, Precoding
 
 
 @attrs.frozen(eq=False)

@@ -9,11 +9,17 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw.boards._aims import Aim
-from milac_hw.boards._beamformers import Beamformer, Cascade, Goal, tuned_beamformer, tuned_cascade
-from milac_hw.boards._encodings import Configuration, Encoding
+from milac_hw.boards._encodings import Encoding
 from milac_hw.boards._specimen import CodeLevelSpecimen, Flaws, Specimen
-from milac_hw.boards._synthesis import (
+from milac_hw.circuits._curves import CellCurves
+from milac_hw.circuits._network import Load, cells_from_y, terminate, y_from_s
+from milac_hw.circuits._topology import Topology
+from milac_hw.circuits._values import Configuration
+from milac_hw.files._netlist import controlled_sources, equivalent_parts
+from milac_hw.radio._statistics import Subspace
+from milac_hw.tuning._aims import Aim
+from milac_hw.tuning._beamformers import Beamformer, Cascade, Goal, tuned_beamformer, tuned_cascade
+from milac_hw.tuning._synthesis import (
     DEFAULT_LOSS_WEIGHT,
     Synthesis,
     Tuning,
@@ -22,11 +28,6 @@ from milac_hw.boards._synthesis import (
     digital_matrix,
     unless_harmless,
 )
-from milac_hw.circuits._curves import CellCurves
-from milac_hw.circuits._network import Load, cells_from_y, terminate, y_from_s
-from milac_hw.circuits._topology import Topology
-from milac_hw.files._netlist import controlled_sources, equivalent_parts
-from milac_hw.radio._statistics import Subspace
 
 Packed: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
 

@@ -10,11 +10,11 @@ from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Encoding, Values
 from milac_hw.boards._kind import cell_columns
 from milac_hw.boards._lumped import ValuedBoard
-from milac_hw.boards._synthesis import Synthesis, Tuning
 from milac_hw.circuits._lossless import lossless_candidates
 from milac_hw.circuits._network import Y0
 from milac_hw.circuits._values import CellValues
 from milac_hw.files._netlist import equivalent_parts
+from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 
 @attrs.frozen(eq=False)

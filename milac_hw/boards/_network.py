@@ -9,7 +9,6 @@ import numpy as np
 from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError
 from milac_hw.boards._cells import CellBoard, Response, TrueCells
-from milac_hw.boards._descent import Adjoint, Circuit, solvers
 from milac_hw.boards._kind import Packed
 from milac_hw.boards._specimen import COPPER, COPPER_FLAWS, Flaws, Specimen
 from milac_hw.circuits._cells import CellLaw
@@ -18,6 +17,7 @@ from milac_hw.circuits._multiport import CellPorts, Multiport
 from milac_hw.circuits._network import Y0, Load, behind_lines, delay_lines
 from milac_hw.files._netlist import copper_parts, passive_parts
 from milac_hw.files._touchstone import Touchstone
+from milac_hw.tuning._descent import Adjoint, Circuit, solvers
 
 # Inner ports times states that are solved at once.
 _BATCH_ENTRIES = 4_000_000

@@ -3,9 +3,9 @@
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.boards._descent import Adjoint, Circuit, solvers
 from milac_hw.circuits._network import Y0
 from milac_hw.circuits._topology import Topology
+from milac_hw.tuning._descent import Adjoint, Circuit, solvers
 
 # A row of cells also adds up on Y's diagonal, which makes its sum N times as stiff. This much of it is taken out.
 _ROW_SHARE = 0.9

@@ -9,12 +9,12 @@ import numpy as np
 
 from milac_hw._arrays import Array, energy, widened
 from milac_hw._errors import InputError
-from milac_hw.boards._aims import Aim, Match
 from milac_hw.boards._encodings import Codes, Encoding
 from milac_hw.boards._kind import BoardKind, Packed, cell_columns
-from milac_hw.boards._synthesis import Synthesis, Tuning
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._topology import Topology
+from milac_hw.tuning._aims import Aim, Match
+from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 _ALTERNATIONS = 10
 # The shares of the shifters that are fixed to their codes before each descent.

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 import numpy as np
@@ -17,12 +17,27 @@ from milac_hw.circuits._cells import CellLaw
 from milac_hw.circuits._network import behind_connectors, behind_lines
 from milac_hw.circuits._topology import Topology
 
-if TYPE_CHECKING:
-    from milac_hw.boards._kind import BoardKind
-
 SPREAD, STRAY, LINES, DAC, DRIFT, FAULTS, SHAPE, COPPER, CONNECTORS = range(9)
 COPPER_FLAWS = ("etching_error", "trace_coupling")
 Chosen: TypeAlias = int | Sequence[tuple[int, int]]
+
+
+class Model(Protocol):
+    """What a specimen needs of the `BoardKind` that it is a copy of."""
+
+    @property
+    def topology(self) -> Topology: ...
+
+    @property
+    def cell(self) -> str: ...
+
+    @property
+    def frequency_hz(self) -> float: ...
+
+    @property
+    def encoding(self) -> Encoding: ...
+
+    def scattering(self, configuration: Any) -> Array: ...
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -102,7 +117,7 @@ class BiasFaults:
 class Specimen(abc.ABC):
     """It `varies` where the same configuration need not give the same S again."""
 
-    def __init__(self, model: "BoardKind", flaws: Flaws) -> None:
+    def __init__(self, model: Model, flaws: Flaws) -> None:
         self.frequency_hz, self._inputs, self._flaws = model.frequency_hz, model.topology.inputs, flaws
         loss, length = flaws.rng(LINES).random((2, model.topology.ports))
         self._line_gain = 10 ** (-flaws.line_loss_db * loss / 20)
@@ -134,7 +149,7 @@ class Specimen(abc.ABC):
 class CodeLevelSpecimen(Specimen):
     """For a kind that knows no circuit beyond its model: the same at every frequency, with wrong codes at most."""
 
-    def __init__(self, model: "BoardKind", flaws: Flaws) -> None:
+    def __init__(self, model: Model, flaws: Flaws) -> None:
         super().__init__(model, flaws)
         flaws.refuse(
             model.cell, "cell_spread", "stray_coupling_db", "drift_per_block", "dead_cells", "cell_table", *COPPER_FLAWS

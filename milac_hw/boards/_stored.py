@@ -15,10 +15,10 @@ from milac_hw.boards._lossless import LosslessBoard
 from milac_hw.boards._lumped import LumpedBoard
 from milac_hw.boards._network import NetworkBoard
 from milac_hw.boards._phase_shifters import PhaseShifterBoard
-from milac_hw.boards._synthesis import Synthesis, Tuning
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._topology import Topology
+from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 
 class UnknownCircuitError(InputError):

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -52,6 +53,9 @@ class CellLaw(abc.ABC):
     @abc.abstractmethod
     def branches(self, codes: Array) -> list[Branch]:
         """The tuned branch, and then any beside it."""
+
+    # Whether each cell is a chip that is sent its code on a serial line, as a PE6490x is.
+    takes_serial_codes: ClassVar[bool] = False
 
     def known_at(self, frequency_hz: float) -> bool:
         """Whether `branches` are the cell's true circuit there."""
@@ -106,6 +110,8 @@ class Varactor(CellLaw):
 @attrs.frozen(eq=False)
 class SwitchedCapacitor(CellLaw):
     """A digitally tuned capacitor of equal steps and a given Q, beside an inductor."""
+
+    takes_serial_codes: ClassVar[bool] = True
 
     capacitance_f: tuple[float, float]
     quality: float

@@ -1,6 +1,6 @@
 """A board's cell values, kept by block so that unused cells cost nothing."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -113,3 +113,7 @@ def one_way_cells(s21: Array, *, reverse: bool = False, output_p: float = 2.0) -
         return CellValues(inputs, shunt, backward=links.T)
     shunt[:inputs] -= links.sum(axis=0)
     return CellValues(inputs, shunt, forward=links)
+
+
+# What a board is sent: its cells' values, or an integer code for each cell.
+Configuration: TypeAlias = CellValues | Array

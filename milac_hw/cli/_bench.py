@@ -10,8 +10,8 @@ from milac_hw._errors import InputError, suggest
 from milac_hw.cli._terminal import Force, Json, Overrides, SetupArgument, Traffic, ask_to_recable, setup_from, show
 from milac_hw.devices._bench import board_role
 from milac_hw.devices._correction import BARREL_DELAY_S
-from milac_hw.drivers._sounder import user_ports
-from milac_hw.drivers._standards import measure_standards
+from milac_hw.drivers.analyzers._sounder import user_ports
+from milac_hw.drivers.analyzers._standards import measure_standards
 from milac_hw.files._output import refuse_existing, write_text
 from milac_hw.firmware._design import Design
 from milac_hw.planning._boards import drawn_models

@@ -6,7 +6,7 @@ import numpy as np
 
 from milac_hw._arrays import transpose
 from milac_hw._errors import InputError, InstrumentError
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.conformance._readings import Reading, apply, expect_close, eye_on, scattering
 from milac_hw.conformance._trial import BreachError, LackError, Trial, expect, expect_refusal, need
 from milac_hw.conformance.strategies import _configuration, configurations, slots

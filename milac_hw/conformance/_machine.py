@@ -4,7 +4,7 @@ import attrs
 from hypothesis import strategies as st
 
 from milac_hw._errors import InputError
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.conformance._boards import expect_state
 from milac_hw.conformance._readings import Eye, eye_on
 from milac_hw.conformance._trial import Trial, describe, expect_refusal

@@ -9,9 +9,9 @@ import numpy as np
 
 from milac_hw._arrays import Array, energy, power
 from milac_hw._errors import InputError
-from milac_hw.boards._encodings import Configuration
 from milac_hw.circuits._network import terminate
 from milac_hw.circuits._sweeps import driven_ports
+from milac_hw.circuits._values import Configuration
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
 from milac_hw.conformance.strategies import _configuration
 from milac_hw.control._exchange import Exchange

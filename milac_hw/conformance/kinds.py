@@ -10,9 +10,9 @@ import pytest
 
 from milac_hw._arrays import Array, complex_normal, energy
 from milac_hw._errors import InputError
-from milac_hw.boards._encodings import Configuration
 from milac_hw.boards._kind import BoardKind, synthesise
 from milac_hw.circuits._network import Load
+from milac_hw.circuits._values import Configuration
 from milac_hw.control._compile import compile_matrix
 from milac_hw.control._station import BaseStation
 from milac_hw.devices._bench import open_bench

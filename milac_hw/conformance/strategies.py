@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from milac_hw._arrays import Array
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import BoardInfo
 
 __all__ = ["bursts", "configurations", "slots"]

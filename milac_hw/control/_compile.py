@@ -14,9 +14,8 @@ from milac_hw._errors import InputError
 from milac_hw._limits import MAX_CELLS
 from milac_hw.boards._calibration import BoardCalibration, load_calibration
 from milac_hw.boards._kind import BoardKind, synthesise
-from milac_hw.boards._outlook import bandwidth_hz, drive_advice, expected_error_db, linear_drive_dbm
-from milac_hw.boards._synthesis import Synthesis, Tuning
 from milac_hw.circuits._network import Load, is_passive, is_stable, terminate
+from milac_hw.control._forecast import bandwidth_hz, drive_advice, expected_error_db, linear_drive_dbm
 from milac_hw.devices._board import BoardInfo
 from milac_hw.files._disk import PathLike
 from milac_hw.files._netlist import subcircuit
@@ -27,6 +26,7 @@ from milac_hw.planning._bias import calibrated_model
 from milac_hw.planning._boards import antenna_scattering, drawn_model
 from milac_hw.planning._port_files import taken_ports
 from milac_hw.setup._schema import Setup
+from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 _MAX_PORTS = math.isqrt(8 * MAX_CELLS)
 

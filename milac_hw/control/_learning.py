@@ -17,6 +17,7 @@ from milac_hw.devices._bench import Bench, board_identity
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.files._arrays import reading
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
+from milac_hw.files._disk import PathLike
 from milac_hw.files._output import take_back
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._estimation import Observation, pilots_and_despreader
@@ -113,7 +114,7 @@ class _SavedProgress(_Progress):
             self._database.close()
 
 
-def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: Path | None) -> BasisSweeps:
+def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLike | None) -> BasisSweeps:
     """The users start at the powers that the plan guesses. Ranging sweeps, which are not kept, correct those."""
     combiner, blocks = TrainingCombiner(plan, bench.boards), plan.setup.training.learning_blocks
     combiner.prepare()
@@ -141,7 +142,7 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: Path | 
             )
         return gains
 
-    progress = _Progress() if journal is None else _SavedProgress(journal, plan, bench, seen.combiner)
+    progress = _Progress() if journal is None else _SavedProgress(Path(journal), plan, bench, seen.combiner)
     with contextlib.closing(progress):
         if (ranged := progress.ranged) is None:
             progress.begin(ranged := range_users())

@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 
 from milac_hw._arrays import Array, decibels
-from milac_hw.boards._encodings import Configuration
-from milac_hw.boards._outlook import drive_advice
+from milac_hw.circuits._values import Configuration
+from milac_hw.control._forecast import drive_advice
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._power import PARTS, cell_count, power_parts
 from milac_hw.radio._estimation import Observation
@@ -19,17 +19,20 @@ from milac_hw.radio._estimation import Observation
 class Epoch:
     """What stays the same from block to block, until the statistics change.
 
-    `digital` and `observation` are the combiner's. `sent` holds the fixed configurations, and
-    `place` is the board and the slot that change in each block.
+    `digital` and `observation` are the combiner's. `sent` holds the fixed configurations.
     """
 
     plan: Plan
     digital: Array | None
     observation: Observation | None
     sent: Mapping[tuple[str, int], Configuration]
-    place: tuple[str, int]
     nmse_theory: float | None
     advice: Sequence[str]
+
+    @property
+    def place(self) -> tuple[str, int]:
+        """The board and the slot that change in each block. The digital scheme has none, and gives ("", 0)."""
+        return next(iter(self.plan.downlink_places), ("", 0))
 
 
 @attrs.frozen(eq=False, kw_only=True)

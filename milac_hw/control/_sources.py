@@ -9,9 +9,9 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
+from milac_hw.planning._dimension import RateModel
 from milac_hw.planning._plan import Plan
-from milac_hw.planning._statistics import budget, first_block, halves, snapshot_count, told, whole_basis
-from milac_hw.radio._dimension import RateModel
+from milac_hw.planning._statistics import first_block, halves, snapshot_count, told, whole_basis
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.radio._tracking import Follower
@@ -53,7 +53,7 @@ class Tracked(Told):
         if self._blocks >= _BLOCKS_PER_LOOK:
             self._blocks, statistics = 0, self._follower.statistics()
             statistics = attrs.evolve(statistics, blocks_seen=first_block(self._plan.setup) + block)
-            plan, rate = self._plan.knowing(statistics), RateModel(statistics, budget(self._plan.setup))
+            plan, rate = self._plan.knowing(statistics), RateModel(statistics, self._plan.setup)
             moved = np.abs(np.log(plan.path_gains / self._plan.path_gains)).max() > math.log(2)
             if moved or rate(plan.subspace) > (1 + _WORTH_A_RELOAD) * rate(self._plan.subspace):
                 self._plan, self._outside, self._seen = plan, None, {}

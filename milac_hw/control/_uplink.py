@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw.control._checks import RepeatCheck, check_references
 from milac_hw.control._exchange import exchange_on
-from milac_hw.control._phase import RepeatCheck, check_references
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner

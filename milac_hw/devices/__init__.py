@@ -1,6 +1,5 @@
 """What a bench must offer, and the MiLACs that compute what its boards are sent."""
 
-from milac_hw.boards._beamformers import Precoding
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._board import Board, BoardInfo
 from milac_hw.devices._capabilities import (
@@ -17,6 +16,7 @@ from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._milac import Milac
 from milac_hw.devices._precoders import CascadePrecoder, SinglePrecoder
 from milac_hw.planning._loop import Loop
+from milac_hw.tuning._beamformers import Precoding
 
 __all__ = [
     "Bench",

@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 
 from milac_hw._errors import InputError
-from milac_hw.boards._encodings import Codes, Configuration, Encoding, Values
+from milac_hw.boards._encodings import Codes, Encoding, Values
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._topology import Topology
+from milac_hw.circuits._values import Configuration
 from milac_hw.devices._capabilities import Instrument
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, power
 from milac_hw._progress import working_on
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board
 from milac_hw.devices._milac import Milac
 from milac_hw.planning._loop import Loop

@@ -4,7 +4,7 @@ import abc
 from collections.abc import Mapping
 
 from milac_hw._errors import CaptureError, InputError
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.devices._bench import required
 from milac_hw.devices._board import Board
 from milac_hw.planning._loop import Loop
@@ -19,7 +19,7 @@ class Milac(abc.ABC):
     """
 
     def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
-        self.plan, self._loop = plan, plan if isinstance(plan, Loop) else plan.loop
+        self.plan, self._loop = plan, plan.loop
         self.sent: dict[tuple[str, int], Configuration] = {}
         self.advice: list[str] = []
         self._boards = boards

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw.boards._beamformers import Beamformer, DigitalBeamformer, Precoding
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board
 from milac_hw.devices._milac import Milac
 from milac_hw.planning._loop import Loop
 from milac_hw.planning._plan import Plan
+from milac_hw.tuning._beamformers import Beamformer, DigitalBeamformer, Precoding
 
 
 class Precoder(Milac):

@@ -10,6 +10,7 @@ from typing import Any, Self
 import attrs
 
 from milac_hw._errors import InputError
+from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._topology import Topology
 from milac_hw.firmware._supplies import SUPPLIES
@@ -39,7 +40,8 @@ class Design:
         if max_code is None:
             raise InputError(f"the firmware drives cells that take codes, which {board.cell} cells do not")
         biased = model.volts(0, board.bias_v) is not None
-        if not biased and board.cell != "dtc":
+        law = model.law if isinstance(model, CellBoard) else None
+        if not biased and not (law and law.takes_serial_codes):
             raise InputError(f"the firmware drives a bias or digitally tuned capacitors, not {board.cell} cells")
         if max_code >= (most := _WORDS if biased else _CAPACITOR_CODES):
             raise InputError(f"the firmware's parts take {most.bit_length() - 1} bits at most; lower board.bits")

@@ -1,7 +1,6 @@
 """The public functions of `radio`, `circuits` and `boards`, in one place."""
 
 from milac_hw.boards._kind import synthesise
-from milac_hw.boards._synthesis import Synthesis
 from milac_hw.circuits._network import (
     Y0,
     Load,
@@ -23,6 +22,7 @@ from milac_hw.radio._correlation import correlation, scattering_eigenpairs
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._operations import Operations, count_operations
 from milac_hw.radio._precoding import precoder, sinr, sum_rate
+from milac_hw.tuning._synthesis import Synthesis
 
 __all__ = [
     "Y0",

@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.boards._encodings import Configuration
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import lumped_board
 from milac_hw.circuits._cells import CellLaw
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._topology import Topology
+from milac_hw.circuits._values import Configuration
 
 
 @attrs.frozen(eq=False)

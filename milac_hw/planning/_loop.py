@@ -1,21 +1,56 @@
-"""What the devices work with."""
+"""What the devices work with.
+
+Three objects nest. A `Goal` says what boards are tuned for. A `Loop` adds the subspace and the boards' models, which is
+all that a device needs. A `Plan` is a loop with the setup, the statistics and the calibration that it was made from.
+"""
 
 from collections.abc import Mapping
+from typing import Self
 
 import attrs
 
-from milac_hw.boards._beamformers import Goal
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Load
 from milac_hw.radio._estimation import frame_count
 from milac_hw.radio._statistics import Subspace
+from milac_hw.tuning._beamformers import Goal
+
+
+class Framing:
+    """What follows from a subspace and the boards, for a `Loop` and a `Plan` alike."""
+
+    subspace: Subspace
+    models: Mapping[str, BoardKind]
+
+    @property
+    def chains(self) -> int:
+        """L: the main board's inputs, or M where there is no board."""
+        return next((model.topology.inputs for model in self.models.values()), self.subspace.antennas)
+
+    @property
+    def frames(self) -> int:
+        """F = ⌈dimension / L⌉, the training frames of a block."""
+        return frame_count(self.subspace, self.chains)
+
+    @property
+    def downlink_places(self) -> list[tuple[str, int]]:
+        """The board and the slot of each precoding stage, from the RF chains to the antennas."""
+        if "stage_a" in self.models:
+            return [("stage_a", 0), ("stage_b", 0)]
+        return [("main", self.frames)] if self.models else []
 
 
 @attrs.frozen(eq=False)
-class Loop:
-    """The statistics, the boards' models by name, and what they are tuned for. No setup is needed to make one.
+class Loop(Framing):
+    """All that the devices need. No setup is needed to make one.
 
-    `snr` is the pilots', as a ratio. `array` is what the antennas reflect and radiate.
+    Args:
+        subspace: The coordinates that the channel is estimated in.
+        models: Each board's model, by its name: "main", and for a cascade "stage_a" and "stage_b".
+        goal: What the boards are tuned for.
+        snr: The pilots' SNR, as a ratio.
+        receiver_noise_w: Each RF chain's own noise, in W.
+        array: What the antennas reflect and radiate.
     """
 
     subspace: Subspace
@@ -26,9 +61,6 @@ class Loop:
     array: Load = attrs.field(factory=Load)
 
     @property
-    def chains(self) -> int:
-        return next((model.topology.inputs for model in self.models.values()), self.subspace.antennas)
-
-    @property
-    def frames(self) -> int:
-        return frame_count(self.subspace, self.chains)
+    def loop(self) -> Self:
+        """Itself, so that a device takes a loop or a plan in the same way."""
+        return self

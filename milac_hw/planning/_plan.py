@@ -10,25 +10,25 @@ from milac_hw._arrays import Array, watts
 from milac_hw._errors import InputError
 from milac_hw._functions import load_function, named
 from milac_hw._limits import MAX_ARRAY_BYTES, MAX_SYMBOLS
-from milac_hw.boards._beamformers import Goal
 from milac_hw.boards._calibration import Calibration, load_calibration
-from milac_hw.boards._encodings import Configuration
 from milac_hw.boards._kind import BoardKind, through_stages
 from milac_hw.circuits._network import Load, array_load
+from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
 from milac_hw.planning._bias import calibrated_model
 from milac_hw.planning._boards import antenna_scattering, drawn_models
-from milac_hw.planning._loop import Loop
+from milac_hw.planning._loop import Framing, Loop
 from milac_hw.planning._statistics import subspace_of, told
-from milac_hw.radio._estimation import Estimator, Observation, estimation_method, frame_count, pilots_and_despreader
+from milac_hw.radio._estimation import Estimator, Observation, estimation_method, pilots_and_despreader
 from milac_hw.radio._operations import Operations, count_operations
 from milac_hw.radio._precoding import precoding_method
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.setup._schema import ESTIMATORS, PRECODERS, Setup
+from milac_hw.tuning._beamformers import Goal
 
 
 @attrs.frozen(eq=False)
-class Plan:
+class Plan(Framing):
     """A setup's statistics, subspace and board models, for one seed's user drop.
 
     `statistics` are those that `subspace` was made from. Where they are to be learned, both are white.
@@ -56,11 +56,11 @@ class Plan:
 
     @functools.cached_property
     def noise_w(self) -> float:
-        return watts(self.setup.system.noise_dbm)
+        return self.setup.system.noise_w
 
     @functools.cached_property
     def transmit_w(self) -> float:
-        return watts(self.setup.system.transmit_dbm)
+        return self.setup.system.transmit_w
 
     @functools.cached_property
     def regularisation(self) -> float:
@@ -69,22 +69,7 @@ class Plan:
 
     @property
     def snr(self) -> float:
-        return float(10 ** (self.setup.training.snr_db / 10))
-
-    @property
-    def chains(self) -> int:
-        return self.setup.system.antennas if self.subspace.basis is None else self.setup.system.rf_chains
-
-    @property
-    def frames(self) -> int:
-        return frame_count(self.subspace, self.chains)
-
-    @property
-    def downlink_places(self) -> list[tuple[str, int]]:
-        """The board and the slot of each precoding stage, from the RF chains to the antennas."""
-        if "stage_a" in self.models:
-            return [("stage_a", 0), ("stage_b", 0)]
-        return [("main", self.frames)] if self.models else []
+        return self.setup.training.snr
 
     @property
     def training_symbols(self) -> int:

@@ -8,13 +8,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, power, present, watts
+from milac_hw._arrays import Array, power, present
 from milac_hw._errors import InputError
 from milac_hw.files._archive import read_archive, with_prefix, write_archive
 from milac_hw.files._arrays import reading
 from milac_hw.planning._channels import TRUE_FLOOR, described, path_gains, snapshot_groups, stated_gains
+from milac_hw.planning._dimension import best_subspace
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
-from milac_hw.radio._dimension import Budget, best_subspace
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._statistics import Group, Statistics, Subspace, choose_subspace
 from milac_hw.setup._schema import Setup
@@ -92,11 +92,6 @@ def whole_basis(antennas: int) -> Array:
     return np.asarray(np.exp(0.5j * np.pi * places**2 / antennas)[:, None] * dft_pilots(antennas) / math.sqrt(antennas))
 
 
-def budget(setup: Setup) -> Budget:
-    system, snr = setup.system, 10 ** (setup.training.snr_db / 10)
-    return Budget(system.rf_chains, system.coherence_symbols, snr, watts(system.noise_dbm), watts(system.transmit_dbm))
-
-
 def _uses_floor(setup: Setup) -> bool:
     told = setup.training.statistics == "known" and setup.training.statistics_file is None
     return setup.channel.rank_rule == "floor" or (setup.channel.rank_rule is None and told)
@@ -109,7 +104,7 @@ def subspace_of(setup: Setup, statistics: Statistics, ports: int | None) -> Subs
         subspace = choose_subspace([group.above(floor) for group in statistics.groups], scheme, floor)
         if ports is None or subspace.dimension <= ports:
             return subspace
-    return best_subspace(statistics, scheme, budget(setup), ports or setup.system.antennas)
+    return best_subspace(statistics, setup, ports or setup.system.antennas)
 
 
 def _stated_ports(setup: Setup) -> int | None:
@@ -148,7 +143,7 @@ def told(setup: Setup, seed: int | None, half: int = 0) -> tuple[Statistics, Sub
         half,
         training.scheme,
         setup.channel.rank_floor,
-        by_floor or (setup.channel, budget(setup), _stated_ports(setup)),
+        by_floor or (setup.channel, setup.system, training.snr_db, _stated_ports(setup)),
     )
     if key not in known.derived:
         known.derived[key] = subspace_of(setup, statistics, _stated_ports(setup))

@@ -173,6 +173,18 @@ def sinr(response: Array, noise_w: float | Array) -> Array:
     return ratio
 
 
+def sinr_at_power(response: Array, power_w: float | Array, noise_w: float, transmit_w: float) -> Array:
+    """`sinr` once a precoder that takes `power_w`, of shape (...), is scaled to take `transmit_w`."""
+    return sinr(response, (noise_w * np.asarray(power_w) / transmit_w)[..., None])
+
+
+def precoded_rate(method: PrecodingMethod, estimate: Array, channel: Array, noise_w: float, transmit_w: float) -> Array:
+    """The sum rate (...) on `channel`, of an exact precoder that is designed for `estimate`. Both are (..., M, K)."""
+    weights = method(estimate, noise_w, transmit_w)
+    power_w = power(weights).sum(axis=(-2, -1))
+    return sum_rate(sinr_at_power(transpose(channel) @ weights, power_w, noise_w, transmit_w))
+
+
 def sum_rate(sinrs: Array) -> Array:
     """Σ log₂(1 + SINR) over the last axis, in bit/s/Hz."""
     return np.asarray(np.log1p(sinrs).sum(axis=-1) / math.log(2))

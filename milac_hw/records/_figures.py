@@ -9,9 +9,9 @@ import numpy as np
 
 from milac_hw._arrays import Array, power
 from milac_hw.boards._calibration import BoardCalibration
-from milac_hw.boards._encodings import Configuration
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Y0
+from milac_hw.circuits._values import Configuration
 from milac_hw.control._results import Block
 from milac_hw.files._output import replacing
 from milac_hw.planning._plan import Plan, radiated_beams

@@ -11,9 +11,9 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.boards._calibration import Calibration, unpack_calibration
-from milac_hw.boards._encodings import Configuration
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import unpack_model
+from milac_hw.circuits._values import Configuration
 from milac_hw.control._results import Block, Epoch, Summary
 from milac_hw.files._archive import with_prefix
 from milac_hw.files._arrays import reading
@@ -92,16 +92,7 @@ class Run:
             places = sorted({(name.split("/")[0], int(name.split("/")[1])) for name in with_prefix(fixed, "sent")})
             sent = {(b, n): plan.models[b].encoding.unpack(with_prefix(fixed, f"sent/{b}/{n}")) for b, n in places}
             observation = Observation(**stored) if (stored := with_prefix(fixed, "observation")) else None
-            board, slot = header["precoder_place"]
-            return Epoch(
-                plan,
-                fixed.get("frame_digital"),
-                observation,
-                sent,
-                (board, slot),
-                header["nmse_theory"],
-                header["advice"],
-            )
+            return Epoch(plan, fixed.get("frame_digital"), observation, sent, header["nmse_theory"], header["advice"])
 
     @functools.cached_property
     def plan(self) -> Plan:

@@ -10,11 +10,11 @@ import numpy as np
 from milac_hw._arrays import Array, decibels, energy, stacked
 from milac_hw._errors import InputError
 from milac_hw._functions import blaming, load_function, named
-from milac_hw.control._station import estimation_error
+from milac_hw.control._scoring import estimation_error
 from milac_hw.devices._combiner import stack_frames
 from milac_hw.files._archive import with_prefix
 from milac_hw.radio._learning import BasisSweeps, learn
-from milac_hw.radio._precoding import PrecodingMethod, precoding_method, sinr, sum_rate
+from milac_hw.radio._precoding import PrecodingMethod, precoded_rate, precoding_method
 from milac_hw.radio._statistics import Statistics, group_of_user
 from milac_hw.records._reader import Run, epoch_of, require_blocks
 from milac_hw.setup._schema import PRECODERS
@@ -60,8 +60,8 @@ def replay(
             estimate = estimate_from(stack_frames(epoch.digital, block.captures))
             if block.channel is not None and precode is not None:
                 error, truth = error + estimation_error(plan, estimate, block.channel), truth + energy(block.channel)
-                beams = precode(plan.subspace.expand(estimate), plan.noise_w, plan.transmit_w)
-                rates.append(sum_rate(sinr(block.channel.T @ beams, plan.noise_w * energy(beams) / plan.transmit_w)))
+                at_antennas = plan.subspace.expand(estimate)
+                rates.append(precoded_rate(precode, at_antennas, block.channel, plan.noise_w, plan.transmit_w))
         estimates.append(estimate)
         theories.append(estimate_from.nmse)
         change, recorded = change + energy(estimate - block.estimate), recorded + energy(block.estimate)

@@ -57,7 +57,7 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
         "groups": len(subspace.groups),
         "nmse_theory": epoch.nmse_theory,
     }
-    header |= {"advice": epoch.advice, "precoder_place": epoch.place}
+    header |= {"advice": epoch.advice}
     arrays: dict[str, Array | None] = {"path_gains": plan.path_gains, "frame_digital": epoch.digital}
     arrays |= {"basis": subspace.basis if subspace.scheme == "global" else None, **pack_groups(subspace.groups)}
     if plan.statistics is not None:
@@ -71,7 +71,7 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
 
 
 def _fixed_part(station: BaseStation) -> tuple[dict[str, Any], dict[str, Array | None]]:
-    plan, (header, arrays) = station.plan, _epoch_part(station._epoch)
+    plan, (header, arrays) = station.plan, _epoch_part(station.epoch)
     header |= {
         "setup": to_tables(plan.setup),
         "seed": plan.seed,
@@ -83,8 +83,8 @@ def _fixed_part(station: BaseStation) -> tuple[dict[str, Any], dict[str, Array |
         "calibration": None,
     }
     arrays["antennas"] = plan.antennas
-    if station._sweeps is not None:
-        arrays |= prefixed("learning", attrs.asdict(station._sweeps))
+    if station.learning_sweeps is not None:
+        arrays |= prefixed("learning", attrs.asdict(station.learning_sweeps))
     for name, model in plan.models.items():
         header["models"][name], own = model.pack()
         arrays |= prefixed(f"model/{name}", own)
@@ -101,7 +101,7 @@ class RunWriter:
         self.path, self.blocks = Path(path), 0
         refuse_existing(self.path, overwrite)
         header, arrays = _fixed_part(station)
-        self._epoch, self._number = station._epoch, 0
+        self._epoch, self._number = station.epoch, 0
 
         def fill(database: sqlite3.Connection) -> None:
             database.executemany("INSERT INTO header VALUES (?, ?)", [(k, json.dumps(v)) for k, v in header.items()])

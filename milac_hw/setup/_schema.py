@@ -6,12 +6,13 @@ from typing import Any
 
 import attrs
 
+from milac_hw._arrays import watts
 from milac_hw._errors import InputError
 from milac_hw._functions import Plugin
 from milac_hw._limits import MAX_ANTENNAS, MAX_BITS, MAX_SYMBOLS, MAX_USERS
-from milac_hw.boards._synthesis import DEFAULT_LOSS_WEIGHT
 from milac_hw.radio._signals import BITS_PER_SYMBOL
 from milac_hw.setup._keys import Table, key
+from milac_hw.tuning._synthesis import DEFAULT_LOSS_WEIGHT
 
 FORMAT_VERSION = 1
 BOARD_NAMES = ("main", "stage_a", "stage_b")
@@ -50,6 +51,14 @@ class SystemSetup:
     @property
     def rf_chains(self) -> int:
         return self.chains or self.users
+
+    @property
+    def noise_w(self) -> float:
+        return watts(self.noise_dbm)
+
+    @property
+    def transmit_w(self) -> float:
+        return watts(self.transmit_dbm)
 
 
 @attrs.frozen
@@ -102,6 +111,11 @@ class TrainingSetup:
     tracking_share: float = key(
         0.0, "Frames spent outside the subspace to follow the users, per training frame.", low=0, high=1
     )
+
+    @property
+    def snr(self) -> float:
+        """The pilots' SNR, as a ratio."""
+        return float(10 ** (self.snr_db / 10))
 
     @property
     def learns(self) -> bool:

@@ -14,7 +14,7 @@ from milac_hw.planning._plan import Plan
 from milac_hw.planning._statistics import block_limit
 from milac_hw.radio._channel import channel_shape, virtual_channel
 from milac_hw.radio._estimation import LinearMethod, noise_factor
-from milac_hw.radio._precoding import GramMethod, precoder_energy, sinr, sum_rate
+from milac_hw.radio._precoding import GramMethod, precoder_energy, sinr_at_power, sum_rate
 from milac_hw.setup._schema import ESTIMATORS, TwinSetup
 
 # What is kept of each block, in this order.
@@ -116,9 +116,9 @@ class BatchedStudy:
                 cross[:, subspace.groups[index].users[:, None], group.users] = truth[..., rows] @ hermitian(estimate)
         mixing = self._method.mixing(user_gram, self._regularisation)
         unnormalised = precoder_energy(user_gram, mixing)
-        loss_db, noise = self._loss_db(weighted, user_gram, mixing, unnormalised), plan.noise_w / plan.transmit_w
-        noises_w = noise * unnormalised * 10 ** (np.outer([0, 1], loss_db) / 10)
-        radiated, at_drive = sum_rate(sinr(cross @ mixing, noises_w[..., None]))
+        loss_db = self._loss_db(weighted, user_gram, mixing, unnormalised)
+        powers_w = np.array([unnormalised, unnormalised * 10 ** (loss_db / 10)])
+        radiated, at_drive = sum_rate(sinr_at_power(cross @ mixing, powers_w, plan.noise_w, plan.transmit_w))
         return np.stack([error, strength, radiated, loss_db, loss_db, at_drive], axis=1)
 
     def _loss_db(self, weighted: Array, user_gram: Array, mixing: Array, unnormalised: Array) -> Array:

@@ -58,8 +58,8 @@ def _cases(setup: Setup) -> dict[tuple[str, str, str], dict[str, Any]]:
 def _tried(setup: Setup, seed: int) -> dict[str, Any]:
     """The counts, and the host's time for a block: the estimate, the precoder, and any mixing of the data symbols."""
     with open_bench(setup, seed) as bench, single_threaded():
-        station, seconds = BaseStation(setup, bench), []
-        station._outlook_blocks, plan = 0, station.plan
+        station, seconds = BaseStation(setup, bench, forecasts=False), []
+        plan = station.plan
         symbols = np.ones((setup.system.users, min(plan.data_symbols, 4096)), complex)
         for _ in range(min(_TIMED_BLOCKS, block_limit(setup) or _TIMED_BLOCKS)):
             block, start = station.run_block(), time.perf_counter()

@@ -84,8 +84,8 @@ def _batched(task: Task) -> Outcome:
 
 def _through_controller(task: Task) -> Outcome:
     with contextlib.ExitStack() as stack:
-        station = BaseStation(task.setup, stack.enter_context(open_bench(task.setup, task.seed)))
-        station.next_block, station._outlook_blocks, writer, rows = task.start, 0, None, []
+        station = BaseStation(task.setup, stack.enter_context(open_bench(task.setup, task.seed)), forecasts=False)
+        station.next_block, writer, rows = task.start, None, []
         if task.runs is not None:
             attempt = len(list(task.runs.glob(f"{task.key}-*.milac")))
             writer = stack.enter_context(RunWriter(task.runs / f"{task.key}-{attempt}.milac", station))

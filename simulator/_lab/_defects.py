@@ -7,9 +7,8 @@ import numpy as np
 
 from milac_hw._arrays import Array, complex_normal, power
 from milac_hw._errors import InputError
-from milac_hw.boards._encodings import Configuration
 from milac_hw.circuits._network import Y0
-from milac_hw.circuits._values import CellValues
+from milac_hw.circuits._values import CellValues, Configuration
 from milac_hw.devices._board import BoardInfo
 
 _IN_FIRMWARE = {

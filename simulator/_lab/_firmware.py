@@ -10,7 +10,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import CaptureError
 from milac_hw._limits import MAX_SYMBOLS
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.setup._schema import Setup
 from milac_hw.simulator._lab._device import Device, Setting, block, real, whole
 from milac_hw.simulator._lab._faults import Faults

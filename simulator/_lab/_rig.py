@@ -8,7 +8,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, watts
 from milac_hw._random import Purpose, generator
-from milac_hw.boards._encodings import Configuration
+from milac_hw.circuits._values import Configuration
 from milac_hw.setup._schema import Setup
 from milac_hw.simulator._board import TwinBoard
 from milac_hw.simulator._lab._defects import half_way, spoil_capture, spoil_configuration, spoil_paths, spoil_scattering

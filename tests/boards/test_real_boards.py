@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from milac_hw import InputError, compile_matrix, load_setup, make_plan, open_bench
-from milac_hw.boards._optimiser import _Problem
 from milac_hw.maths import Y0, Load, synthesise
+from milac_hw.tuning._optimiser import _Problem
 from support import dense_s, gaussian, orthonormal, relative, run_blocks, seeds, write_network
 
 CELLS = [

@@ -5,10 +5,11 @@ import pytest
 
 from milac_hw import InputError, compile_matrix, load_setup, make_plan
 from milac_hw._progress import listening
-from milac_hw.boards._aims import Information, Match, Price, Rate
 from milac_hw.circuits._network import Load
+from milac_hw.control._scoring import measured_sinrs
 from milac_hw.maths import synthesise
 from milac_hw.studies import sweep
+from milac_hw.tuning._aims import Information, Match, Price, Rate
 from support import digital_rzf, gaussian, needs_ngspice, ngspice_s, orthonormal, relative, run_blocks
 
 PERFECT = {"training__estimator": "perfect"}
@@ -74,7 +75,7 @@ def test_both_rates_follow_from_the_boards_s_matrix(power):
     assert np.linalg.norm(block.drive if power == "drive" else beams) == pytest.approx(1)
     assert block.sum_rate == (block.sum_rate_at_drive if power == "drive" else block.sum_rate_radiated)
     gains = np.sqrt(heard.diagonal())
-    rescaled = [np.log2(1 + own).sum() for own in station._measured_both_ways(gains, block.sinr)]
+    rescaled = [np.log2(1 + own).sum() for own in measured_sinrs(station.plan, station._precoding, gains, block.sinr)]
     assert rescaled == pytest.approx([block.sum_rate_radiated, block.sum_rate_at_drive])
 
 

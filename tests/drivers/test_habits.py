@@ -9,8 +9,9 @@ import serial
 from fronts import HiSlip, Vxi11, behind, device, is_safe
 
 from milac_hw import BaseStation, CaptureError, InputError, InstrumentError, load_setup, open_bench
-from milac_hw.drivers import Link, _transport, diagnose
-from milac_hw.drivers._wire import number, voltage
+from milac_hw.drivers import Link, diagnose
+from milac_hw.drivers.link import _transport
+from milac_hw.drivers.link._wire import number, voltage
 from milac_hw.simulator import emulate
 from milac_hw.simulator._lab._faults import Faults
 

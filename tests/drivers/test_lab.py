@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from milac_hw import BaseStation, CaptureError, InputError, InstrumentError, compile_matrix, load_setup, open_bench
 from milac_hw.drivers import Link, diagnose
-from milac_hw.drivers._passband import demodulate, in_symbols
+from milac_hw.drivers.waveforms._passband import demodulate, in_symbols
 from milac_hw.maths import CellValues, y_from_p
 from milac_hw.records import open_run
 from milac_hw.simulator import emulate

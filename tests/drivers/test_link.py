@@ -15,8 +15,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from milac_hw import CaptureError, InputError, InstrumentError, StateError
-from milac_hw.drivers import Link, _link, _transport
-from milac_hw.drivers._wire import Reader, format_number, number
+from milac_hw.drivers import Link
+from milac_hw.drivers.link import _link, _transport
+from milac_hw.drivers.link._wire import Reader, format_number, number
 
 IDENTITY = b"Acme,Mock,1,2"
 

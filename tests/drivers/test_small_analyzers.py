@@ -11,7 +11,7 @@ import skrf
 from milac_hw import CheckError, InputError, InstrumentError, load_setup, open_bench
 from milac_hw.devices._correction import Correction
 from milac_hw.drivers import diagnose
-from milac_hw.drivers._standards import measure_standards
+from milac_hw.drivers.analyzers._standards import measure_standards
 from milac_hw.maths import CellValues, y_from_s
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate

@@ -8,7 +8,7 @@ import serial
 
 from milac_hw import load_setup
 from milac_hw.drivers import diagnose
-from milac_hw.drivers._locks import instrument_key
+from milac_hw.drivers.link._locks import instrument_key
 from milac_hw.simulator import emulate
 
 SPELLINGS = ("COM12", "com12", "ASRL12::INSTR", "ASRLCOM12::INSTR", r"\\.\COM12")

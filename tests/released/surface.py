@@ -4,6 +4,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 import tempfile
 from importlib import metadata, resources
 from pathlib import Path
@@ -23,10 +24,14 @@ from milac_hw.simulator import emulate
 HOOKS = {Board: ("_store", "_select")}
 
 
+def without_address(text):
+    return re.sub(r"<[\w.]+\.(\w+) object at 0x\w+>", r"<\1>", text)
+
+
 def plain(value):
     if attrs.has(type(value)) and type(value).__name__.endswith("Setup") and value == type(value)():
         return f"{type(value).__name__}()"  # a section may gain keys, and each key's default is listed apart
-    return "required" if value is inspect.Parameter.empty or value is attrs.NOTHING else repr(value)
+    return "required" if value is inspect.Parameter.empty or value is attrs.NOTHING else without_address(repr(value))
 
 
 def arguments(function):

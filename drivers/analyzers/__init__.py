@@ -1,0 +1,3 @@
+"""Drivers of network analyzers, and the sounder that is made of one."""
+
+__all__: list[str] = []

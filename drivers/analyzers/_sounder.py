@@ -1,0 +1,225 @@
+"""Sources and receivers made of a network analyzer: the link is linear, so its S-parameters give every capture."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import Array, complex_normal, decibels, power, solve
+from milac_hw._errors import CaptureError, InputError, StateError
+from milac_hw._random import Purpose, generator
+from milac_hw.circuits._network import terminate
+from milac_hw.circuits._sweeps import driven_ports
+from milac_hw.devices._capabilities import (
+    Capture,
+    Instrument,
+    NetworkAnalyzer,
+    Receiver,
+    Source,
+    check_arming,
+    check_burst,
+)
+from milac_hw.drivers.link._site import Site, board_model
+from milac_hw.planning._boards import drawn_models
+from milac_hw.planning._plan import Plan, make_plan
+from milac_hw.radio._estimation import noise_factor
+from milac_hw.setup._keys import key, structure
+from milac_hw.setup._schema import Setup
+
+_NOISE_SWEEPS = 16
+_AMPLE_RANGE_DB = 25
+
+
+@attrs.frozen(kw_only=True)
+class SounderOptions:
+    """The main board's analyzer, in place of all sources and receivers. It has no address of its own."""
+
+    user_ports: tuple[int, ...] | None = key(
+        None, "Each user's port on the switch, or else the analyzer; those after the board's if unset.", low=1
+    )
+
+
+def _routes(chains: list[int], users: list[int], ports: int) -> list[tuple[list[int], list[int]]]:
+    """The fewest groups of chains and users that fit the analyzer, and between them hold every pair."""
+
+    def split(items: list[int], size: int) -> list[list[int]]:
+        return [items[start : start + size] for start in range(0, len(items), size)]
+
+    plans = (list(itertools.product(split(chains, own), split(users, ports - own))) for own in range(1, ports))
+    return min(plans, key=len)
+
+
+class Sounder:
+    """The chains are the board's inputs, on the first ports. `shares_cables` if a user has another of its ports."""
+
+    def __init__(self, site: Site, seed: int) -> None:
+        setup, self._name = site.setup, f"instruments.{site.role}"
+        if site.model is None or setup.precoding.architecture != "single":
+            raise InputError(f'{self._name} needs one board for both directions: precoding.architecture = "single"')
+        self._site, self._seed = site, seed
+        self._board, self.analyzer = site._peer("main"), site._peer("analyzer")
+        self._switch = site._peer("switch") if "switch" in setup.instruments else None
+        topology = board_model(site).topology
+        self._chains, self._users = list(range(topology.inputs)), user_ports(setup)
+        if self._switch is not None:
+            self._routes = _routes(self._chains, self._users, self.analyzer.ports)
+        elif max(self._users) < self.analyzer.ports:
+            self._routes = [(self._chains, self._users)]
+        else:
+            raise InputError(
+                f"{self._name} has a user on port {max(self._users) + 1}, but the analyzer has {self.analyzer.ports}; "
+                "set user_ports, or add [instruments.switch]"
+            )
+        self.shares_cables = min(self._users) < topology.ports
+        self.input_routes = tuple({tuple(chains): None for chains, _ in self._routes})
+        self._rng = generator(seed, Purpose.UPLINK_NOISE, 1)
+
+    def ends(self) -> dict[str, Instrument]:
+        """The instruments that it stands for, by role."""
+        chains, users = len(self._chains), len(self._users)
+        roles: dict[str, Instrument] = {}
+        for direction, sent, heard in (("uplink", users, chains), ("downlink", chains, users)):
+            roles[f"{direction}_receiver"] = receiver = _Receiver(self, heard)
+            roles[f"{direction}_source"] = _Source(self, sent, direction == "uplink", receiver)
+        return roles
+
+    @functools.cached_property
+    def _plan(self) -> Plan:
+        return make_plan(self._site.setup, self._seed)
+
+    def _connect(self, chains: list[int], users: list[int]) -> tuple[Array, Array]:
+        """The analyzer's ports that they are on."""
+        if self._switch is None:
+            return np.array(chains), np.array(users)
+        self._switch.connect([*chains, *users])
+        return np.arange(len(chains)), len(chains) + np.arange(len(users))
+
+    def _sweep(self) -> Array:
+        """What a one-path analyzer cannot drive follows from reciprocity."""
+        s: Array = self.analyzer.measure(self._site.setup.system.frequency_hz).s[0]
+        return np.where(driven_ports(s), s, s.T)
+
+    def _gains(self, uplink: bool, model_s: Array) -> Array:
+        """From each sender to each hearer, as the board is now."""
+        gains = np.empty((len(self._chains), len(self._users)), complex)
+        for chains, users in self._routes:
+            near, far = self._connect(chains, users)
+            s = self._sweep()
+            gains[np.ix_(chains, [*map(self._users.index, users)])] = (s if uplink else s.T)[np.ix_(near, far)]
+        gains = self._without_ways(gains, model_s)
+        return np.asarray(gains if uplink else gains.T)
+
+    def _without_ways(self, gains: Array, model_s: Array) -> Array:
+        """The gains (chains, users) at the calibrated inputs. A user's own way counts as part of its channel.
+
+        A wave sent to one input comes back from the switch into all of them, by the board's modelled reflection.
+        """
+        if self._switch is None or (ways := self._plan.ways("main")) is None:
+            return gains
+        reflection = terminate(model_s, len(self._chains), self._plan.array)[0]
+        incident = np.hstack([ways.incident(reflection, route) for route in self.input_routes])
+        return solve(incident.T, gains)
+
+    @functools.cached_property
+    def _variance(self) -> float:
+        """Of one measured gain."""
+        near, far = self._connect(*self._routes[0])
+        repeats = np.array([self._sweep()[np.ix_(far, near)] for _ in range(_NOISE_SWEEPS)])
+        return float(repeats.var(axis=0, ddof=1).mean())
+
+    def _uplink_noise(self, shape: tuple[int, ...], model_s: Array) -> Array:
+        """The antennas' noise passes the board. No port sees that path, so the board's model shapes it."""
+        plan = self._plan
+        combiner = terminate(model_s.T, len(self._chains), plan.array)[1].T
+        covariance = plan.noise_w * combiner @ combiner.conj().T + plan.loop.receiver_noise_w * np.eye(shape[0])
+        return np.asarray(noise_factor(covariance) @ complex_normal(self._rng, shape))
+
+    def _through_chains(self, direction: str, symbols: Array) -> Array:
+        """There are no RF chains here, yet the controller undoes any that its calibration holds."""
+        chains = getattr(self._plan.calibration, f"{direction}_chains", None)
+        return symbols if chains is None else chains.apply(symbols, self._site.setup.system.symbol_rate_hz)
+
+    def hear(self, burst: Array, uplink: bool) -> Capture:
+        variance, model_s = self._variance, self._plan.models["main"].scattering(self._board.read_back())
+        if uplink:
+            heard = self._gains(True, model_s) @ burst
+            heard = self._through_chains("uplink", heard + self._uplink_noise(heard.shape, model_s))
+        else:
+            heard = self._gains(False, model_s) @ self._through_chains("downlink", burst)
+            heard += math.sqrt(self._plan.noise_w) * complex_normal(self._rng, heard.shape)
+        return Capture(heard, reference=burst[0], steady_variance=variance * float(power(burst).sum(axis=0).max()))
+
+    def settings(self) -> dict[str, Any]:
+        return {"user_ports": [port + 1 for port in self._users], "added_noise_seed": self._seed}
+
+    def remark(self, path_gain: float) -> str:
+        noise_dbm, floor_db = self._site.setup.system.noise_dbm, decibels(max(self._variance, 1e-30))
+        margin_db = decibels(path_gain) - floor_db
+        return (
+            f"an analyzer sounded the link, and noise of {noise_dbm:g} dBm was added from seed {self._seed}; "
+            f"the analyzer's own noise is {margin_db:.0f} dB below the weakest user's path"
+        ) + ", which costs rate: lower its bandwidth_hz, or average more" * (margin_db < _AMPLE_RANGE_DB)
+
+
+def user_ports(setup: Setup) -> list[int]:
+    """From 0, on the switch or the analyzer."""
+    topology, users = drawn_models(setup)["main"].topology, setup.system.users
+    table = {name: value for name, value in setup.instruments.get("sounder", {}).items() if name != "driver"}
+    stated = structure(SounderOptions, table, "instruments.sounder").user_ports
+    ports = list(range(topology.ports, topology.ports + users)) if stated is None else [port - 1 for port in stated]
+    if {len(ports), len(set(ports))} != {users} or min(ports) < topology.inputs:
+        raise InputError(
+            f"instruments.sounder.user_ports must list {users} different ports above {topology.inputs}, "
+            "since the board's inputs have the first ones"
+        )
+    return ports
+
+
+class _End(Instrument):
+    def __init__(self, sounder: Sounder, channels: int) -> None:
+        self._sounder, self.channels = sounder, channels
+
+    @property
+    def identity(self) -> str:
+        analyzer: NetworkAnalyzer = self._sounder.analyzer
+        return f"sounded by {analyzer.identity}"
+
+    def settings(self) -> dict[str, Any]:
+        return self._sounder.settings()
+
+
+class _Receiver(_End, Receiver):
+    armed: int | None = None
+    capture: Capture | None = None
+
+    def arm(self, symbols: int, level_w: float) -> None:
+        check_arming(symbols, level_w)
+        self.armed, self.capture = symbols, None
+
+    def fetch(self) -> Capture:
+        if self.capture is None:
+            raise CaptureError("no burst was sounded since the receiver was armed")
+        return self.capture
+
+
+class _Source(_End, Source):
+    _burst: Array | None = None
+
+    def __init__(self, sounder: Sounder, channels: int, uplink: bool, receiver: _Receiver) -> None:
+        super().__init__(sounder, channels)
+        self._uplink, self._receiver = uplink, receiver
+
+    def load(self, symbols: Array) -> None:
+        check_burst(symbols, self.channels)
+        self._burst = symbols.astype(complex)
+
+    def fire(self) -> None:
+        if self._burst is None:
+            raise StateError("the source holds no burst; call load() first")
+        count, self._receiver.armed = self._receiver.armed, None
+        if count is not None:
+            burst = np.pad(self._burst[:, :count], ((0, 0), (0, max(0, count - self._burst.shape[1]))))
+            self._receiver.capture = self._sounder.hear(burst, self._uplink)

@@ -1,0 +1,44 @@
+"""The guided calibration of an analyzer that returns raw data."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw.devices._bench import open_bench
+from milac_hw.devices._correction import BARREL_DELAY_S, STANDARDS, Correction
+from milac_hw.drivers.analyzers._nanovna import NanoVna
+from milac_hw.setup._loading import load_setup
+from milac_hw.setup._schema import Setup
+
+_HALF_SPAN_HZ, _POINTS = 5e6, 11
+_LONGEST_THRU_S = 10e-9
+
+
+def measure_standards(
+    setup: Setup, prompt: Callable[[str], object], thru_delay_s: float = BARREL_DELAY_S
+) -> Correction:
+    """Around the carrier, at the ends of the cables to the main board's ports 1 and 2."""
+    if setup.instruments.get("analyzer", {}).get("driver") != "nanovna":
+        raise InputError('only [instruments.analyzer] with driver = "nanovna" needs this; others correct themselves')
+    if not 0 <= thru_delay_s <= _LONGEST_THRU_S:
+        raise InputError(
+            f"the thru's delay must be 0 to {_LONGEST_THRU_S * 1e12:g} ps, not {thru_delay_s * 1e12:g} ps; "
+            f"an SMA barrel has about {BARREL_DELAY_S * 1e12:g} ps"
+        )
+    carrier_hz = round(setup.system.frequency_hz)
+    frequencies = carrier_hz + np.linspace(-1, 1, _POINTS) * min(_HALF_SPAN_HZ, carrier_hz // 100 * 5)
+    with open_bench(load_setup(setup, {"instruments.analyzer.correction": None})) as bench:
+        analyzer, raw = bench.analyzers.get("main"), {}
+        if not isinstance(analyzer, NanoVna):
+            raise InputError("this setup has no board, so it has no use for an analyzer")
+        for name in STANDARDS:
+            prompt(
+                "Join the cables of board ports 1 and 2 with the thru."
+                if name == "thru"
+                else f"Put the {name} on the cable of board port 1."
+            )
+            if "main" in bench.switches:
+                bench.switches["main"].connect((0, 1))
+            raw[name] = analyzer.raw(frequencies)
+        return Correction.solve(analyzer.identity, frequencies, raw, thru_delay_s)

@@ -1,0 +1,150 @@
+"""What a driver is given: its place on the bench, its options and its links."""
+
+import contextlib
+import re
+import string
+import types
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import attrs
+
+from milac_hw._errors import InputError, InstrumentError
+from milac_hw.boards._kind import BoardKind
+from milac_hw.devices._capabilities import Instrument
+from milac_hw.drivers.link._link import Link
+from milac_hw.drivers.link._locks import reserved
+from milac_hw.setup._keys import key, structure
+from milac_hw.setup._schema import Setup
+
+T = TypeVar("T")
+
+
+@attrs.frozen(kw_only=True)
+class LinkOptions:
+    """The options that every driver takes."""
+
+    address: str | tuple[str, ...] = key(
+        attrs.NOTHING, "The VISA address or serial port, such as COM3, or one for each unit."
+    )
+    timeout_s: float = key(3.0, "How long a reply may take.", positive=True, high=3600)
+    visa_library: str = key("@py", 'pyvisa-py, or "@ivi" or a path for a vendor\'s library.')
+    baud_rate: int = key(921_600, "For a serial address.", low=50)
+    setup_commands: tuple[str, ...] = key((), "Your own commands, sent once connected.")
+
+
+@attrs.frozen(eq=False)
+class Site:
+    """One role of a setup. A driver is a callable that takes a site and returns an instrument.
+
+    `model` is the drawing of the board that the role belongs to, if any, and `channels` is how
+    many a source or receiver needs.
+    """
+
+    setup: Setup
+    role: str
+    model: BoardKind | None
+    channels: int
+    _links: dict[str, Link]
+    _stack: contextlib.ExitStack
+    _opened: Mapping[str, Any] = types.MappingProxyType({})
+
+    def options(self, cls: type[T]) -> T:
+        """The role's table as an attrs class of `key` fields. Every bad key is named."""
+        table = {name: value for name, value in self.setup.instruments[self.role].items() if name != "driver"}
+        return structure(cls, table, f"instruments.{self.role}")
+
+    def connect_all(self, options: LinkOptions, *, expected: str = "", error_query: str = "SYST:ERR?") -> list[Link]:
+        """A link to each address, whose reply to *IDN? must hold the regular expression `expected`.
+
+        Roles with the same address share a link, and the bench closes it.
+        """
+        return self._connect_all(options, Link, expected, error_query)
+
+    def _connect_all(self, options: LinkOptions, kind: type[Link], expected: str, error_query: str) -> list[Link]:
+        addresses, faults = unit_addresses(options), []
+        if len(set(addresses)) != len(addresses) or not addresses:
+            raise InputError(f"instruments.{self.role}.address must list each unit once")
+        for address in addresses:
+            try:
+                if address not in self._links:
+                    settings = {name: getattr(options, name) for name in ("timeout_s", "visa_library", "baud_rate")}
+                    self._stack.enter_context(reserved(address))
+                    link = kind(address, name=self.role, error_query=error_query, **settings)
+                    self._links[address] = self._stack.enter_context(link)
+                link = self._links[address]
+                if not re.search(expected, link.identity, re.IGNORECASE):
+                    raise InstrumentError(f"{link.name} is {link.identity!r}, which this driver is not for")
+                link.write(*options.setup_commands)
+            except InstrumentError as error:
+                faults.append(str(error))
+        if faults:
+            raise InstrumentError("\n".join(faults))
+        return [self._links[address] for address in addresses]
+
+    def connect(self, options: LinkOptions, *, expected: str = "", error_query: str = "SYST:ERR?") -> Link:
+        """The link of a driver that has one unit."""
+        if len(unit_addresses(options)) != 1:
+            raise InputError(f"instruments.{self.role}.address must be one address for this driver")
+        return self.connect_all(options, expected=expected, error_query=error_query)[0]
+
+    def _peer(self, role: str) -> Any:
+        """Another role's instrument, which this one works through."""
+        if role in self._opened:
+            return self._opened[role]
+        if role in self.setup.instruments:
+            raise InstrumentError(f"{self.role} works through {role}, which did not open")
+        raise InputError(f"instruments.{self.role} needs [instruments.{role}], which the setup lacks")
+
+    def on_close(self, action: Callable[[], object]) -> None:
+        """Run `action` when the bench closes, while the links are still open."""
+        self._stack.callback(action)
+
+
+def unit_addresses(options: LinkOptions) -> Sequence[str]:
+    return [options.address] if isinstance(options.address, str) else options.address
+
+
+def board_model(site: Site) -> BoardKind:
+    if site.model is None:
+        raise InputError(f"instruments.{site.role} is not a board, so it cannot have a board's driver")
+    return site.model
+
+
+def check_template(site: Site, option: str, template: str, fields: Mapping[str, Any]) -> None:
+    """A template must use each of `fields`, given with a sample value, and nothing else."""
+    try:
+        used = {name for _, name, _, _ in string.Formatter().parse(template) if name is not None}
+        if used == set(fields):
+            template.format(**fields)
+            return
+    except (ValueError, KeyError, IndexError):
+        pass
+    wanted = " and ".join(f"{{{name}}}" for name in fields) or "no braces"
+    raise InputError(f"instruments.{site.role}.{option} must hold {wanted}, and no other field or rounding")
+
+
+class Linked(Instrument):
+    """An instrument behind one link for each unit."""
+
+    def __init__(self, options: LinkOptions, links: Sequence[Link]) -> None:
+        self._recorded, self._links, self._link = attrs.asdict(options), links, links[0]
+        for link in links:
+            link._try_error_query()
+
+    @property
+    def identity(self) -> str:
+        """Without the firmware version, so that an update does not void a calibration."""
+        return " + ".join(",".join(part.strip() for part in link.identity.split(",")[:3]) for link in self._links)
+
+    def settings(self) -> dict[str, Any]:
+        options = {name: value for name, value in self._recorded.items() if value not in (None, (), [])}
+        return {"idn": [link.identity for link in self._links], **options}
+
+    def reconnect(self) -> None:
+        for link in self._links:
+            link.reconnect()
+
+    @property
+    def _recoveries(self) -> int:
+        return sum(link.recoveries for link in self._links)

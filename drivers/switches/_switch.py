@@ -1,0 +1,56 @@
+"""Any SCPI switch matrix, through command templates."""
+
+import time
+from collections.abc import Sequence
+
+import attrs
+
+from milac_hw._errors import InputError, InstrumentError
+from milac_hw.devices._capabilities import Switch
+from milac_hw.drivers.analyzers._sounder import user_ports
+from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model, check_template
+from milac_hw.drivers.link._wire import flag
+from milac_hw.setup._keys import key
+
+
+@attrs.frozen(kw_only=True)
+class SwitchOptions(LinkOptions):
+    """Any SCPI switch matrix. Ports count from 1."""
+
+    open_command: str = key(attrs.NOTHING, "Opens every path, which must end the board's ports in 50 Ω.")
+    close_command: str = key(attrs.NOTHING, "Joins {analyzer_port} to {board_port}.")
+    query_command: str | None = key(None, "Answers 1 if {analyzer_port} is joined to {board_port}.")
+    error_query: str = key("SYST:ERR?", 'The error queue, or "*ESR?", or "*OPC?" where there is neither.')
+    settling_s: float = key(0.02, "Time that the relays are given.", low=0, high=60)
+
+
+def switch_ports(site: Site) -> int:
+    """The board's ports, and after them any that a sounder's users have."""
+    sounded = site.role == "switch" and "sounder" in site.setup.instruments
+    return max([board_model(site).topology.ports, *(port + 1 for port in (user_ports(site.setup) if sounded else ()))])
+
+
+def check_ports(board_ports: Sequence[int], count: int) -> None:
+    if len(set(board_ports)) != len(board_ports) or not all(0 <= port < count for port in board_ports):
+        raise InputError(f"cannot connect {list(board_ports)}: need different ports from 0 to {count - 1}")
+
+
+class ScpiSwitch(Linked, Switch):
+    def __init__(self, site: Site) -> None:
+        self._options = options = site.options(SwitchOptions)
+        self._ports = switch_ports(site)
+        for name in ("close_command", "query_command"):
+            if (template := getattr(options, name)) is not None:
+                check_template(site, name, template, {"analyzer_port": 1, "board_port": 1})
+        super().__init__(options, [site.connect(options, error_query=options.error_query)])
+
+    def connect(self, board_ports: Sequence[int]) -> None:
+        check_ports(board_ports, self._ports)
+        options = self._options
+        paths = [{"analyzer_port": index, "board_port": int(port) + 1} for index, port in enumerate(board_ports, 1)]
+        self._link.write(options.open_command, *(options.close_command.format(**path) for path in paths))
+        time.sleep(options.settling_s)
+        for query in [options.query_command.format(**path) for path in paths] if options.query_command else ():
+            if not self._link.query(query, flag, twice=True):
+                raise InstrumentError(f"{self._link.name}: {query} shows that the path did not close")
+        self._link.check_errors()

@@ -1,0 +1,3 @@
+"""Drivers that send and capture waveforms."""
+
+__all__: list[str] = []

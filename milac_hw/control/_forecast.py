@@ -1,0 +1,126 @@
+"""What a real board will do that its model at the carrier does not show: its error, distortion and bandwidth."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from milac_hw._arrays import Array, decibels, energy
+from milac_hw.boards._calibration import BoardCalibration
+from milac_hw.boards._kind import BoardKind
+from milac_hw.circuits._network import Y0, Load, terminate
+from milac_hw.circuits._values import Configuration
+from milac_hw.planning._plan import Plan, radiated_beams
+from milac_hw.tuning._beamformers import Precoding
+from milac_hw.tuning._synthesis import digital_matrix
+
+Stages: TypeAlias = Sequence[tuple[BoardKind, Configuration]]
+_DISTORTION = 1e-3
+_SPAN_ERROR = 1e-2
+_SYMBOLS = 256
+# Cells times symbols.
+_MOST_ENTRIES = 200_000
+_WIDEST = 0.5
+# A forecast takes longer than a block, so a run makes one for its first blocks alone, and only one on a large array.
+_BLOCKS, _FEW_ANTENNAS = 5, 32
+
+
+def linear_drive_dbm(stages: Stages, drive: Array, load: Load) -> float | None:
+    """The power into the first board at which third-order distortion is 30 dB below the signal.
+
+    The chains send `drive` times independent symbols of unit modulus. Compression counts as distortion.
+    """
+    from scipy.linalg import block_diag
+
+    distortions = [model.distortion(configuration) for model, configuration in stages]
+    if not stages or None in distortions or not drive.any():
+        return None
+    s = block_diag(*(model.scattering(configuration) for model, configuration in stages))
+    ends, joins = np.cumsum([model.topology.ports for model, _ in stages]), np.zeros(s.shape, complex)
+    for end, (model, _) in zip(ends[:-1], stages, strict=False):
+        shared = np.arange(end - model.topology.outputs, end)
+        joins[shared, shared + len(shared)] = joins[shared + len(shared), shared] = 1
+    outputs = slice(-stages[-1][0].topology.outputs, None)
+    joins[outputs, outputs] = 0 if load.reflection is None else load.reflection
+    bounce = np.linalg.inv(np.eye(len(s)) - s @ joins)
+    sent = np.eye(len(s), len(drive)) @ drive * math.sqrt(2 / Y0 / energy(drive))  # 1 W, in peak volts
+    leaving = bounce @ s @ sent
+    # The many cells of a large board average as more symbols would.
+    count = min(max(_MOST_ENTRIES // max(len(model.topology.pairs) for model, _ in stages), 8), _SYMBOLS)
+    symbols = np.exp(2j * np.pi * np.random.default_rng(0).random((drive.shape[1], count)))
+    incident = np.split((sent + joins @ leaving) @ symbols, ends[:-1])
+    waves = [distort(own) for distort, own in zip(distortions, incident, strict=True) if distort is not None]
+    distorted = energy(load.forward(bounce[outputs] @ np.concatenate(waves)))
+    signal = energy(load.forward(leaving[outputs]) @ symbols)
+    return 30 + decibels(_DISTORTION * signal / distorted) / 2 if distorted and signal else None
+
+
+def bandwidth_hz(stages: Stages, target: Array, load: Load) -> float | None:
+    """The band about the carrier in which the boards meet the target's span to −20 dB. None where it is unknown."""
+
+    def meets(offset: float) -> bool:
+        onward = load
+        for model, configuration in reversed(stages):
+            if (s := model.off_carrier(configuration, model.frequency_hz * (1 + offset))) is None:
+                raise LookupError
+            onward = Load(*terminate(s, model.topology.inputs, onward))
+        realised = onward.forward(np.eye(stages[0][0].topology.inputs))
+        return energy(realised @ digital_matrix(realised, target, "full") - target) < _SPAN_ERROR * energy(target)
+
+    def edge(side: int) -> float:
+        inside, outside = 0.0, 1e-3
+        while inside < _WIDEST and meets(side * outside):
+            inside, outside = outside, min(2 * outside, _WIDEST)
+        for _ in range(5):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if meets(side * middle) else (inside, middle)
+        return (inside + outside) / 2
+
+    try:
+        return (stages[0][0].frequency_hz * (edge(-1) + edge(1)) if meets(1e-9) else 0.0) if stages else None
+    except LookupError:
+        return None
+
+
+def drive_advice(drive_dbm: float, limit_dbm: float | None) -> str | None:
+    if limit_dbm is None or drive_dbm <= limit_dbm:
+        return None
+    return (
+        f"the board is driven with {drive_dbm:.0f} dBm, and its cells distort from {limit_dbm:.0f} dBm, which these "
+        f"results leave out; lower system.transmit_dbm by {math.ceil(drive_dbm - limit_dbm)} dB, "
+        "or amplify behind the board"
+    )
+
+
+def expected_error_db(
+    error_db: float, stages: Stages, calibrations: Sequence[BoardCalibration], drive: Array, load: Load
+) -> float:
+    """The model's own `error_db`, plus what the calibration of each stage may have wrong."""
+    onward, gains = load, []
+    for model, configuration in reversed(stages):
+        gains.append(energy(onward.forward(np.eye(model.topology.outputs))))
+        onward = model.loaded(configuration, onward)
+    waves, doubt = drive, 0.0
+    for (model, configuration), calibration, gain in zip(stages, calibrations, reversed(gains), strict=False):
+        doubt += calibration.error(model, np.asarray(configuration), waves) * gain
+        waves = model.loaded(configuration, Load()).forward(waves)
+    return decibels(10 ** (error_db / 10) + doubt / (energy(onward.forward(drive)) or 1))
+
+
+def forecast(
+    plan: Plan, precoding: Precoding, sent: Mapping[tuple[str, int], Configuration], blocks_done: int, *, hardware: bool
+) -> dict[str, float | None]:
+    """The forecasts for a loaded precoder, as fields of `Block`. `sent` is what its boards hold."""
+    if precoding.error_db is None or blocks_done >= (_BLOCKS if plan.subspace.antennas <= _FEW_ANTENNAS else 1):
+        return {}
+    stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
+    known = [plan.calibration.boards[name] for name, _ in plan.downlink_places] if plan.calibration else []
+    error_db = None  # nothing is known of how far a real board is from its design
+    if known or not hardware:
+        error_db = expected_error_db(precoding.error_db, stages, known, precoding.drive, plan.array)
+    return {
+        "expected_error_db": error_db,
+        "linear_drive_dbm": linear_drive_dbm(stages, precoding.drive, plan.array),
+        "bandwidth_hz": bandwidth_hz(stages, radiated_beams(plan, precoding.drive, sent), plan.array),
+    }

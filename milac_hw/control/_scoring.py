@@ -1,0 +1,65 @@
+"""What a block was worth: by the twin's truth where the bench has a probe, and else by what the users measured."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from milac_hw._arrays import Array, energy, power
+from milac_hw.devices._capabilities import Probe
+from milac_hw.planning._plan import Plan
+from milac_hw.radio._precoding import sinr_at_power, sum_rate
+from milac_hw.tuning._beamformers import Precoding
+
+
+class Sinrs(NamedTuple):
+    """Each user's SINR, (K,), with P_T radiated and with P_T into the first board."""
+
+    radiated: Array
+    at_drive: Array
+
+
+def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
+    """‖Ĥ − H‖². A calibration fixes the chains only up to one common phase, which no precoder sees."""
+    rebuilt = plan.subspace.expand(estimate)
+    if plan.calibration is not None:
+        rebuilt = rebuilt * np.exp(1j * np.angle(np.vdot(rebuilt, channel)))
+    return energy(rebuilt - channel)
+
+
+def true_sinrs(plan: Plan, probe: Probe, precoding: Precoding) -> Sinrs:
+    drive = precoding.drive
+    if plan.calibration is not None and plan.calibration.downlink_chains is not None:
+        drive = drive / plan.calibration.downlink_chains.gains[:, None]
+    response, radiated_w = probe.downlink(drive)
+    powers_w = radiated_w, energy(precoding.drive)
+    return Sinrs(*(sinr_at_power(response, power_w, plan.noise_w, plan.transmit_w) for power_w in powers_w))
+
+
+def measured_sinrs(plan: Plan, precoding: Precoding, gains: Array, measured: Array) -> Sinrs:
+    """Only one of the two powers was sent. For the other, the model's loss rescales the noise."""
+    loss = 10 ** (precoding.amplifier_gain_db / 10)
+    noise_share = np.minimum(plan.noise_w * measured / np.maximum(power(gains), 1e-300), 1)
+    if plan.loop.goal.at_drive:
+        return Sinrs(measured / (1 + noise_share * (1 / loss - 1)), measured)
+    return Sinrs(measured, measured / (1 + noise_share * (loss - 1)))
+
+
+def score(
+    plan: Plan, probe: Probe | None, estimate: Array, precoding: Precoding, gains: Array, measured: Array
+) -> dict[str, Any]:
+    """A block's rates, and its true channel and error where those are known, as fields of `Block`.
+
+    `gains` and `measured`, both (K,), are each user's gain and SINR as the sounding showed them.
+    """
+    fields: dict[str, Any] = {"measured_sinr": measured, "measured_sum_rate": float(sum_rate(measured))}
+    if probe is None:
+        sinrs = measured_sinrs(plan, precoding, gains, measured)
+    else:
+        sinrs, channel = true_sinrs(plan, probe, precoding), probe.channel()
+        fields["channel"], fields["channel_energy"] = channel, energy(channel)
+        fields["error_energy"] = estimation_error(plan, estimate, channel)
+    radiated, at_drive = sum_rate(np.array(sinrs)).tolist()
+    fields |= {"sum_rate_radiated": radiated, "sum_rate_at_drive": at_drive}
+    if plan.loop.goal.at_drive:
+        return fields | {"sinr": sinrs.at_drive, "sum_rate": at_drive}
+    return fields | {"sinr": sinrs.radiated, "sum_rate": radiated}

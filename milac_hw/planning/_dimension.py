@@ -1,0 +1,84 @@
+"""Choosing the subspace that gives the best effective rate."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from milac_hw._arrays import complex_normal, times, transpose
+from milac_hw._errors import InputError
+from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
+from milac_hw.radio._estimation import MMSE, frame_count
+from milac_hw.radio._precoding import RZF, precoded_rate
+from milac_hw.radio._statistics import Group, Statistics, Subspace
+from milac_hw.setup._schema import Setup
+
+_DRAWS = 48
+_MOST_CANDIDATES = 24
+# A smaller subspace, or the cheaper virtual scheme, is taken where it loses less than this share of the rate.
+_NEGLIGIBLE = 0.002
+# Groups whose Γ has a smaller eigenvalue than this overlap too much for the virtual scheme.
+_APART = 0.1
+
+
+class RateModel:
+    """The effective rate of MMSE and R-ZF on fixed draws from given statistics, for any subspace."""
+
+    def __init__(self, statistics: Statistics, setup: Setup) -> None:
+        self._system, self._snr, self._gains = setup.system, setup.training.snr, statistics.path_gains
+        rng = np.random.default_rng(0)
+        antennas = len(statistics.groups[0].basis)
+        self._channels = np.empty((_DRAWS, len(self._gains), antennas), complex)
+        for group in statistics.groups:
+            root = group.whole_root
+            self._channels[:, group.users] = times(
+                complex_normal(rng, (_DRAWS, len(group.users), root.shape[1])), root.T
+            )
+        self._noisy = self._channels + complex_normal(rng, self._channels.shape) / math.sqrt(self._snr)
+
+    def __call__(self, subspace: Subspace) -> float:
+        system, estimates = self._system, np.empty_like(self._channels)
+        for group, rows in zip(subspace.groups, subspace.rows, strict=True):
+            basis, shrink = subspace.columns[:, rows], MMSE.exact(subspace, group, self._snr)
+            estimates[:, group.users] = times(shrink.apply(times(self._noisy[:, group.users], basis.conj())), basis.T)
+        amplitudes = np.sqrt(self._gains)[:, None]
+        estimates, channels = transpose(amplitudes * estimates), transpose(amplitudes * self._channels)
+        rate = precoded_rate(RZF, estimates, channels, system.noise_w, system.transmit_w).mean()
+        symbols = frame_count(subspace, system.rf_chains) * system.users
+        return float(rate * (1 - symbols / system.coherence_symbols))
+
+
+def _virtual(groups: Sequence[Group], dimension: int) -> Subspace | None:
+    """Each group keeps its strongest eigenvector, and the strongest of all the others fill the rest."""
+    owners = np.concatenate([np.full(group.rank - 1, index) for index, group in enumerate(groups)]).astype(int)
+    order = np.argsort(-np.concatenate([group.eigenvalues[1:] for group in groups]), kind="stable")
+    ranks = 1 + np.bincount(owners[order[: max(dimension - len(groups), 0)]], minlength=len(groups))
+    kept = tuple(group.first(rank) for group, rank in zip(groups, ranks, strict=True))
+    subspace = Subspace("virtual", kept, np.concatenate([group.basis for group in kept], axis=1))
+    return subspace if subspace.spectrum is None or subspace.spectrum[0][0] > _APART else None
+
+
+def best_subspace(statistics: Statistics, setup: Setup, most: int) -> Subspace:
+    """Of at most `most` dimensions. Only whole frames are tried, since a part of one costs as much."""
+    groups, scheme, snr, chains = statistics.groups, setup.training.scheme, setup.training.snr, setup.system.rf_chains
+    if scheme == "digital":
+        return Subspace(scheme, groups, None)
+    # The directions in which the estimates, not the channels, have their energy.
+    learnt = [g.root * np.sqrt(len(g.users) / (1 + 1 / (snr * g.eigenvalues))) for g in groups]
+    joint = fix_phases(factor_eigenpairs(np.concatenate(learnt, axis=1), 1e-9 * min(snr, 1))[1])
+    most, rate = min(most, joint.shape[1]), RateModel(statistics, setup)
+    frames = np.unique(np.geomspace(1, math.ceil(most / chains), 2 * _MOST_CANDIDATES).round().astype(int))
+    rated: dict[str, list[tuple[float, Subspace]]] = {"virtual": [], "global": []}
+    for dimension in np.minimum(frames * chains, most).tolist():
+        if scheme != "global" and (virtual := _virtual(groups, dimension)) is not None:
+            rated["virtual"].append((rate(virtual), virtual))
+        if scheme != "virtual":
+            rated["global"].append((rate(subspace := Subspace("global", groups, joint[:, :dimension])), subspace))
+        if any(len(own) > 3 and own[-1][0] < own[-2][0] < own[-3][0] < own[-4][0] for own in rated.values()):
+            break
+    if not (candidates := rated["virtual"] + rated["global"]):
+        raise InputError(
+            'the groups\' subspaces overlap, so the virtual scheme cannot work; set training.scheme = "global"'
+        )
+    best = max(found for found, _ in candidates)
+    return next(subspace for found, subspace in candidates if found >= best - _NEGLIGIBLE * abs(best))

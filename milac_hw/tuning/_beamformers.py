@@ -1,0 +1,215 @@
+"""From an estimate to a configuration and a drive, for any board that can be tuned, and for none."""
+
+import abc
+import math
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import Array, decibels, energy, orthonormal_span
+from milac_hw._errors import InputError
+from milac_hw._progress import working_on
+from milac_hw.circuits._network import Load, terminate
+from milac_hw.circuits._values import Configuration
+from milac_hw.radio._precoding import RZF, PrecodingMethod, precoding_method
+from milac_hw.radio._statistics import Subspace
+from milac_hw.tuning._aims import Information, Price, Rate
+from milac_hw.tuning._synthesis import (
+    DEFAULT_LOSS_WEIGHT,
+    Synthesis,
+    Tunable,
+    Tuning,
+    digital_matrix,
+    unless_harmless,
+)
+
+# At equal radiated power the drive is free. These small prices still buy a board of low loss.
+_DRIVE_PRICE, _LISTENING_PRICE = 0.02, 0.003
+_IN_SPAN = 1e-12
+
+
+@attrs.frozen(eq=False)
+class Goal:
+    """What the boards are tuned for. `paper_sign` is ±1 for the paper's form of ideal cells.
+
+    P_T is the radiated power, or `at_drive` the power into the first board.
+    """
+
+    noise_w: float
+    transmit_w: float
+    method: PrecodingMethod = attrs.field(default=RZF, converter=precoding_method)
+    mixing: str = "full"
+    loss_weight: float = DEFAULT_LOSS_WEIGHT
+    paper_sign: int | None = None
+    at_drive: bool = False
+
+    @property
+    def price(self) -> Price:
+        return Price(0, 1) if self.at_drive else Price(1, _DRIVE_PRICE + self.loss_weight)
+
+    def tuning(self, load: Load, *, thorough: bool) -> Tuning:
+        return Tuning(self.mixing, load, self.loss_weight, None, thorough)
+
+    def tune(self, model: Tunable, target: Array, load: Load, *, thorough: bool) -> Synthesis:
+        self.scale(energy(target))
+        return unless_harmless(model.tune(target, self.tuning(load, thorough=thorough)))
+
+    def listener(self, model: Tunable, load: Load, own_noise: float) -> Callable[[Array, Array], Synthesis]:
+        """What tunes a training frame for a target and its SNRs. Loss costs only what the chains' `own_noise` adds."""
+        if self.mixing != "full":
+            return lambda target, _: self.tune(model, target, load, thorough=True)
+        tune = model.tuner(self.tuning(load, thorough=True))
+        price = Price(1, _LISTENING_PRICE + self.loss_weight + own_noise)
+        return lambda target, snrs: tune(Information(target, snrs, price))
+
+    def precode(self, channel: Array) -> Array:
+        return self.method(channel, self.noise_w, self.transmit_w)
+
+    def scale(self, radiated: float) -> float:
+        if not radiated > 0:
+            raise InputError("the precoder radiates nothing, so it cannot be scaled to P_T")
+        return math.sqrt(self.transmit_w / radiated)
+
+    def driving(self, digital: Array, radiated: float) -> tuple[Array, float]:
+        """`digital` scaled to P_T, and its power over the `radiated` one, in dB."""
+        scale, driven = self.scale(radiated), energy(digital)
+        return (self.scale(driven) if self.at_drive else scale) * digital, decibels(driven / radiated)
+
+
+@attrs.frozen(eq=False)
+class Precoding:
+    """One block's precoder. The chains send `drive` (chains, K) times unit-power symbols, in √W.
+
+    `amplifier_gain_db` is the drive power over the radiated one. With ideal cells, the boards'
+    transfer is `gain` times the unnormalised W. With real cells, `error_db` is that of synthesis.
+    `lost` is the share of W's power that lies outside what the boards can give. `operations` are those of tuning.
+    """
+
+    drive: Array
+    amplifier_gain_db: float
+    insertion_loss_db: float
+    configuration: Configuration | None = None
+    gain: float | None = None
+    error_db: float | None = None
+    advice: str | None = None
+    lost: float = 0.0
+    operations: int = 0
+
+
+class Beamformer(abc.ABC):
+    @abc.abstractmethod
+    def design(self, estimate: Array) -> Precoding:
+        """The precoder for an estimate (dimension, K)."""
+
+    def configuration(self, estimate: Array) -> Configuration | None:
+        return self.design(estimate).configuration
+
+
+@attrs.frozen(eq=False)
+class Cascade:
+    """Stage A's beamformer, and stage B's fixed configuration."""
+
+    beamformer: Beamformer
+    stage_b: Configuration
+    advice: str | None = None
+
+
+@attrs.frozen(eq=False)
+class DigitalBeamformer(Beamformer):
+    """The baseline, with a chain per antenna and no board."""
+
+    goal: Goal
+    array: Load
+
+    def design(self, estimate: Array) -> Precoding:
+        wanted = self.goal.precode(estimate)
+        return Precoding(*self.goal.driving(self.array.undo(wanted), energy(wanted)), 0.0)
+
+
+class TunedBeamformer(Beamformer):
+    """Meet the precoder's span on the board, then precode digitally for what the board really gives.
+
+    Behind a fixed stage, all is in the coordinates of `beams`: the orthonormal span of what that passes.
+    """
+
+    def __init__(self, model: Tunable, goal: Goal, subspace: Subspace, load: Load, beams: Array | None = None) -> None:
+        self._model, self._goal, self._subspace, self._load = model, goal, subspace, load
+        self._beams = np.eye(subspace.antennas) if beams is None else beams
+        self._to_beams = self._beams.T @ subspace.columns
+
+    def design(self, estimate: Array) -> Precoding:
+        goal, channel, at_antennas = self._goal, self._to_beams @ estimate, self._subspace.expand(estimate)
+        whole = goal.precode(at_antennas)
+        wanted, powers = self._beams.conj().T @ whole, (goal.noise_w, goal.transmit_w)
+        # A method that stays in the channel's span is asked again, for the channel that the boards reach.
+        follows = energy(orthonormal_span(at_antennas).T @ whole) > (1 - _IN_SPAN) * energy(whole)
+        if goal.mixing == "full":
+            target = orthonormal_span(channel.conj() if follows else wanted)
+        else:
+            target = goal.method.within(self._beams, channel, *powers) if follows else wanted
+        result = goal.tune(self._model, target, self._load, thorough=False)
+        digital = nearest = digital_matrix(result.realised, wanted, goal.mixing)
+        if follows and goal.mixing == "full":
+            beams = orthonormal_span(result.realised, 1e-8)
+            again = beams @ goal.method.within(self._beams @ beams, beams.T @ channel, *powers)
+            digital = np.linalg.lstsq(result.realised, again, rcond=1e-8)[0]
+        elif follows:
+            digital = result.digital
+        return self._precoding(result, digital, max(0.0, 1 - energy(result.realised @ nearest) / energy(whole)))
+
+    def _precoding(self, result: Synthesis, digital: Array, lost: float) -> Precoding:
+        return Precoding(
+            *self._goal.driving(digital, energy(result.realised @ digital)),
+            result.insertion_loss_db,
+            result.configuration,
+            error_db=result.error_db,
+            advice=result.advice,
+            lost=lost,
+            operations=result.operations,
+        )
+
+
+class RateBeamformer(TunedBeamformer):
+    """The board seeks the sum rate, as the method does. That is asked only for the channel that the board gives."""
+
+    def __init__(self, model: Tunable, goal: Goal, subspace: Subspace, load: Load, beams: Array | None = None) -> None:
+        super().__init__(model, goal, subspace, load, beams)
+        usual = Information(self._to_beams.conj(), subspace.strengths(subspace.columns), goal.price)
+        self._tune = model.tuner(goal.tuning(load, thorough=False), usual)
+
+    def design(self, estimate: Array) -> Precoding:
+        goal, channel = self._goal, self._to_beams @ estimate
+        goal.scale(energy(channel))
+        result = self._tune(Rate(channel * math.sqrt(goal.transmit_w / goal.noise_w / channel.shape[1]), goal.price))
+        if goal.at_drive:
+            return self._precoding(result, goal.precode(result.realised.T @ channel), 0)
+        beams, gains, back = np.linalg.svd(result.realised, full_matrices=False)
+        kept = gains > 1e-8 * gains[0]
+        weights = goal.precode(beams[:, kept].T @ channel) if kept.any() else channel[:0]
+        return self._precoding(result, (back[kept].conj().T / gains[kept]) @ weights, 0)
+
+
+def tuned_beamformer(
+    model: Tunable, goal: Goal, subspace: Subspace, load: Load, beams: Array | None = None
+) -> Beamformer:
+    if goal.method.seeks_rate and goal.mixing == "full":
+        return RateBeamformer(model, goal, subspace, load, beams)
+    if goal.at_drive:
+        goal = attrs.evolve(goal, loss_weight=max(goal.loss_weight, 0.1))
+    return TunedBeamformer(model, goal, subspace, load, beams)
+
+
+def tuned_cascade(stage_a: Tunable, stage_b: Tunable, goal: Goal, subspace: Subspace, array: Load) -> Cascade:
+    """Stage A can absorb any mixing, so B needs only the span. A then sees B's reflections."""
+    span, goal_b = orthonormal_span(subspace.columns.conj()), attrs.evolve(goal, mixing="full")
+    working_on("tuning stage B")
+    if goal.method.seeks_rate:
+        strengths = subspace.strengths(span.conj())
+        result = stage_b.tuner(goal_b.tuning(array, thorough=True))(Information(span, strengths, goal.price))
+    else:
+        result = goal_b.tune(stage_b, span, array, thorough=True)
+    reflection, through = terminate(stage_b.scattering(result.configuration), stage_b.topology.inputs, array)
+    beams = orthonormal_span(through, 1e-8)
+    beamformer = tuned_beamformer(stage_a, goal, subspace, Load(reflection, beams.conj().T @ through), beams)
+    return Cascade(beamformer, result.configuration, result.advice)
