@@ -5,10 +5,13 @@ R = [I, V·X]. S is holomorphic in every unknown, so each step is a complex leas
 which conjugate gradients solve from those products alone.
 """
 
+import itertools
+
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power, solve, transpose
+from milac_hw._gauss_newton import Linearisation, gauss_newton
 from milac_hw._progress import working_on
 
 _BATCH_ENTRIES = 2_000_000
@@ -63,6 +66,7 @@ class _Point:
         u = v * x[:, None]
         self._transmissions = data.s * (1 - np.eye(ports))
         self.residual = data.s + unknowns.thru * self._transmissions - theta[:ports, :ports] - u @ a.T
+        self.misfit = energy(self.residual) / self.residual.size
         # A step need not be exact, and single precision halves its time.
         self._v = v.astype(np.complex64)
         self._r = np.concatenate([np.broadcast_to(np.eye(ports), data.s.shape), u], axis=2).astype(np.complex64)
@@ -121,27 +125,21 @@ def descend(
 
     Each unknown is expected within `spreads` of `prior`. That counts for more while the misfit is above the `noise`.
     """
-    point, damping, centre = _Point(start, data), 0.0, prior.flat()
-    inner = _INNER_STEPS[start.theta.size > _LARGE]
-    for done in range(steps):
-        working_on(f"fitting the network, step {done + 1}")
-        misfit = energy(point.residual) / point.residual.size
-        weights = max(misfit, noise) / spreads**2
+    centre, inner, count = prior.flat(), _INNER_STEPS[start.theta.size > _LARGE], itertools.count(1)
 
-        def cost(at: _Point, weights: Array = weights) -> float:
+    def linearise(point: _Point) -> Linearisation[_Point]:
+        working_on(f"fitting the network, step {next(count)}")
+        here, weights = point.unknowns.flat(), max(point.misfit, noise) / spreads**2
+        point.prepare()
+
+        def cost(at: _Point) -> float:
             return energy(at.residual) + float(weights @ power(at.unknowns.flat() - centre))
 
-        point.prepare()
-        here, before = point.unknowns.flat(), cost(point)
-        for _ in range(6):
-            step = _step(point, weights * (centre - here), weights * (1 + damping), inner)
-            if cost(trial := _Point(start.like(here + step), data)) < before:
-                damping /= 5
-                break
-            damping = 10 * damping + 10
-        else:
-            break
-        point = trial
-        if cost(point) > (1 - gain) * before:
-            break
-    return point.unknowns, energy(point.residual) / point.residual.size
+        def step(damping: float) -> _Point:
+            moved = here + _step(point, weights * (centre - here), weights * (1 + damping), inner)
+            return _Point(start.like(moved), data)
+
+        return cost, step
+
+    found = gauss_newton(_Point(start, data), linearise, steps=steps, least_gain=gain)
+    return found.unknowns, found.misfit

@@ -216,15 +216,18 @@ class Fit:
     def _evident_fault(self, needed_db: float) -> str | None:
         repeat, agreement_db = self._selection.repeat, self._data.agreement_db
         repeat_db = math.inf if repeat is None else accuracy_db(self._first[0], self._first[repeat])
+        first = self._first
         if self._data.ways is not None:
-            agreement_db = min(agreement_db, accuracy_db(transpose(self._first), self._first))
+            # Sik and Ski then differ by the switch's leakage, and their mean is 6 dB nearer to the truth.
+            agreement_db = min(agreement_db, accuracy_db(transpose(first), first) + 6)
+            first = (first + transpose(first)) / 2
         if agreement_db < needed_db + _LEAST_MARGIN_DB and agreement_db < repeat_db - 9:
             return (
                 f"the switch's connections agree to only {agreement_db:.0f} dB, even with each way "
                 "corrected. The switch leaks or is miswired, or the unused ports do not always end in the same loads. "
                 "milac conform SETUP --only A2 measures the switch"
             )
-        return evident_fault(self._first, repeat, needed_db)
+        return evident_fault(first, repeat, needed_db)
 
     @property
     def is_accepted(self) -> bool:

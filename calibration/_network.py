@@ -1,13 +1,13 @@
 """The model of a board that has a size, from its measured states. It needs no layout, and can start from one."""
 
 import math
-from typing import cast
 
 import attrs
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from milac_hw._arrays import Array, power, solve, transpose, widened
+from milac_hw._arrays import Array, energy, power, solve, transpose, widened
+from milac_hw._gauss_newton import Linearisation, gauss_newton
 from milac_hw.boards._calibration import Fault
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._network import NetworkBoard
@@ -17,7 +17,7 @@ from milac_hw.calibration._regression import accuracy_db, rough_lines
 from milac_hw.calibration._selections import Start
 from milac_hw.calibration._states import travel
 from milac_hw.circuits._curves import CellCurves
-from milac_hw.circuits._multiport import CellPorts, Multiport
+from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._network import Y0, split
 
 _OWN_SPREADS = (0.05, 0.005, 0.005)
@@ -122,20 +122,28 @@ def follow(model: NetworkBoard, states: Array, measured: Array) -> NetworkBoard:
     s, ports, upper = (measured + transpose(measured)) / 2, model.topology.ports, np.triu_indices(model.topology.ports)
     positions = model.curves.position[model.by_cell(states)] * model.curves.responsive
     by_lines = np.eye(ports)[upper[0]] + np.eye(ports)[upper[1]]
-    model = attrs.evolve(model, network=model.network.behind(_same_sign(rough_lines(s, model.scattering(states)))))
-    for _ in range(8):
-        solved = [model.network.with_cells(own) for own in model.cell_admittances(states)]
+
+    def changed(old: NetworkBoard, unknowns: Array) -> NetworkBoard:
+        departures = widened(old.curves.departures, max(2, old.curves.departures.shape[1])).copy()
+        departures[:, :2] += Y0 * unknowns[ports:].reshape(2, -1).T
+        curves = attrs.evolve(old.curves, departures=departures)
+        return attrs.evolve(old, curves=curves, network=old.network.behind(np.exp(unknowns[:ports])))
+
+    def cost(at: NetworkBoard) -> float:
+        return energy((s - at.scattering(states))[:, *upper])
+
+    def linearise(at: NetworkBoard) -> Linearisation[NetworkBoard]:
+        solved = [at.network.with_cells(own) for own in at.cell_admittances(states)]
         predicted, transfer = np.array([one.s[upper] for one in solved]), np.array([one.transfer for one in solved])
         by_cells, residual = -2 * transfer[:, upper[0]] * transfer[:, upper[1]], (s[:, *upper] - predicted).ravel()
         columns = np.concatenate([predicted[..., None] * by_lines, by_cells, by_cells * positions[:, None]], axis=2)
         columns = columns.reshape(len(residual), -1)
-        normal = columns.conj().T @ columns + (100 * power(residual).mean() + 1e-12) * np.eye(columns.shape[1])
-        turn, changes = np.split(solve(normal, residual @ columns.conj()), [ports])
-        departures = widened(model.curves.departures, max(2, model.curves.departures.shape[1])).copy()
-        departures[:, :2] += Y0 * changes.reshape(2, -1).T
-        curves = attrs.evolve(model.curves, departures=departures)
-        model = attrs.evolve(model, curves=curves, network=model.network.behind(np.exp(turn)))
-    return model
+        normal, gradient = columns.conj().T @ columns, residual @ columns.conj()
+        ridge = (100 * power(residual).mean() + 1e-12) * np.eye(len(normal))
+        return cost, lambda damping: changed(at, solve(normal + (1 + damping) * ridge, gradient))
+
+    start = attrs.evolve(model, network=model.network.behind(_same_sign(rough_lines(s, model.scattering(states)))))
+    return gauss_newton(start, linearise, steps=8, least_gain=1e-4)
 
 
 def _same_sign(lines: Array) -> Array:
@@ -145,7 +153,7 @@ def _same_sign(lines: Array) -> Array:
 def _likeness(model: NetworkBoard, drawn: CellBoard) -> Array:
     """How alike each line's slope at mid-range is to each drawn line's, (lines, lines), from 0 to 1."""
     middle = np.full(len(drawn.curves.responsive), drawn.curves.middle)
-    expected = cast(CellPorts, drawn.cell_ports(middle, drawn.frequency_hz))
+    expected = drawn.circuit().solve(middle)
     states = drawn.curves.nearest_codes(np.random.default_rng(0).uniform(-0.5, 0.5, (8, len(drawn.topology.pairs))))
     lines = rough_lines(*(s - s.mean(axis=0) for s in (model.scattering(states), drawn.scattering(states))))
 

@@ -4,11 +4,15 @@ With the right lines d, the admittance matrix of S/(d·dᵀ) shows each cell alo
 follows its own code. Gauss-Newton steps move d until smooth curves explain every cell.
 """
 
+import math
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from milac_hw._arrays import Array, decibels, energy, power, transpose
+from milac_hw._gauss_newton import Linearisation, gauss_newton
 from milac_hw.circuits._network import Y0, cells_from_y, y_from_s
 
 _STEPS = 30
@@ -88,27 +92,44 @@ def robust_weights(residuals: Array) -> Array:
     return np.asarray(floor / np.maximum(sizes, floor))
 
 
+class _Point(NamedTuple):
+    lines: Array
+    shared: Array
+    residuals: Array
+
+
 def fit_lines(s: Array, lines: Array, pairs: Array, design: Design) -> tuple[Array, Array]:
     """Better lines, and what then remains unexplained of each pair, (pairs, states)."""
     unexplained = design.unexplained
-    pooled, shared = unexplained @ design.pooled, np.zeros(design.pooled.shape[2], complex)
-    for _ in range(_STEPS):
+    pooled = unexplained @ design.pooled
+
+    def point_at(lines: Array, shared: Array) -> _Point:
         values = pair_values(s, lines, pairs) - design.known
-        residuals = (unexplained @ values[..., None])[..., 0] - pooled @ shared
-        # Endless gain in the lines would leave no residual, so it is weighed by their mean square.
+        return _Point(lines, shared, (unexplained @ values[..., None])[..., 0] - pooled @ shared)
+
+    def linearise(point: _Point) -> Linearisation[_Point]:
+        lines, shared, residuals = point
         slopes = unexplained @ _by_lines(s, lines, pairs) + 2 / len(lines) * residuals[..., None]
         weights = robust_weights(residuals)[:, None]
         columns = (weights[..., None] * np.concatenate([slopes / Y0, -pooled], axis=2)).reshape(residuals.size, -1)
         normal = transpose(columns.conj()) @ columns
         normal += 1e-10 * normal.diagonal().real.max() * np.eye(len(normal))
-        step = -np.linalg.lstsq(normal, (weights * residuals).ravel() @ columns.conj(), rcond=None)[0]
-        turn = step[: len(lines)] / Y0
-        share = min(1.0, _LONGEST_STEP / max(np.abs(turn).max(), 1e-300))
-        lines, shared = lines * np.exp(share * turn), shared + share * step[len(lines) :]
-        if np.abs(turn).max() < 1e-7:
-            break
-    values = pair_values(s, lines, pairs) - design.known
-    return lines, (unexplained @ values[..., None])[..., 0] - pooled @ shared
+        whole = -np.linalg.lstsq(normal, (weights * residuals).ravel() @ columns.conj(), rcond=None)[0]
+        turn, change = whole[: len(lines)] / Y0, whole[len(lines) :]
+
+        def cost(at: _Point) -> float:
+            # Endless gain in the lines would leave no residual, so it is weighed by their mean square.
+            return energy(weights * at.residuals) * float(np.exp(4 * np.log(np.abs(at.lines)).mean()))
+
+        def step(damping: float) -> _Point:
+            share = _LONGEST_STEP / max(np.abs(turn).max(), _LONGEST_STEP) / math.sqrt(1 + damping)
+            return point_at(lines * np.exp(share * turn), shared + share * change)
+
+        return cost, step
+
+    start = point_at(lines, np.zeros(design.pooled.shape[2], complex))
+    found = gauss_newton(start, linearise, steps=_STEPS, least_gain=1e-6)
+    return found.lines, found.residuals
 
 
 def accuracy_db(predicted: Array, measured: Array) -> float:

@@ -4,32 +4,28 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Self, TypeAlias
+from typing import Self
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, orthonormal_span, present
+from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Codes, Encoding
 from milac_hw.boards._kind import BoardKind, Packed, cell_columns
 from milac_hw.boards._specimen import DRIFT, SHAPE, SPREAD, BiasFaults, Flaws
 from milac_hw.circuits._cells import CellLaw, equivalent_branches
+from milac_hw.circuits._circuit import Circuit, Solution
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._distortion import third_order
-from milac_hw.circuits._multiport import CellPorts, Multiport
+from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._network import Y0, Load, delay_lines
 from milac_hw.files._netlist import behind_port_lines
 from milac_hw.tuning._aims import Aim
-from milac_hw.tuning._descent import Circuit
-from milac_hw.tuning._optimiser import optimise_codes
+from milac_hw.tuning._matching import match_codes
 from milac_hw.tuning._synthesis import Synthesis, Tuning
-from milac_hw.tuning._tuners import AimedTuner, match_codes
+from milac_hw.tuning._tuners import AimedTuner
 
-# What `response` gives: F, and a function for (left, right), with ∂F/∂y = −left[:, c]·right[:, c]ᵀ/Y0 at cell c.
-Response: TypeAlias = tuple[Array, Callable[[], tuple[Array, Array]]]
-
-# Up to here a stored Jacobian reaches a matrix sooner than gradients do.
-_MOST_JACOBIAN_ENTRIES = 200_000
 _GOOD_LOADING = 0.25
 
 
@@ -50,19 +46,52 @@ class CellBoard(BoardKind):
     network: Multiport | None = attrs.field(default=None, init=False)
 
     @abc.abstractmethod
-    def cell_ports(self, admittances: Array, frequency_hz: float) -> CellPorts | None:
-        """The board around cells of these admittances, or None at a frequency that the model does not know."""
+    def circuit(self, load: Load | None = None, *, rough: bool = False, frequency_hz: float | None = None) -> Circuit:
+        """The board around its cells, ready to be solved for any admittances. Every result of the model comes from it.
+
+        Args:
+            load: What follows the outputs. With one, the solution takes the inputs to the antennas. Without, it is S.
+            rough: Whether single precision will do.
+            frequency_hz: The carrier if None. Another must be one that the board `is_known_at`.
+        """
 
     @abc.abstractmethod
-    def response(self, load: Load) -> Callable[[Array], Response]:
-        """For the search: from the cells' admittances to the transmission F through the load."""
+    def is_known_at(self, frequency_hz: float) -> bool:
+        """Whether the model knows what joins the cells at this frequency."""
 
-    @abc.abstractmethod
-    def circuit(self, load: Load, *, rough: bool) -> Circuit:
-        """The same for a search that needs only gradients."""
+    def _known(self, frequency_hz: float | None) -> float:
+        if frequency_hz is not None and not self.is_known_at(frequency_hz):
+            raise InputError(f"this model of the board does not hold at {frequency_hz:g} Hz")
+        return frequency_hz or self.frequency_hz
 
-    def _scattering_of(self, admittances: Array, frequency_hz: float) -> Array | None:
-        return None if (ports := self.cell_ports(admittances, frequency_hz)) is None else ports.s
+    @functools.cached_property
+    def _at_carrier(self) -> Circuit:
+        return self.circuit()
+
+    def scattering(self, configuration: Array) -> Array:
+        admittances = self.cell_admittances(np.asarray(configuration))
+        s = np.array([self._at_carrier.solve(own).s for own in admittances.reshape(-1, admittances.shape[-1])])
+        return s.reshape(*admittances.shape[:-1], self.topology.ports, self.topology.ports)
+
+    def cell_ports(self, admittances: Array, frequency_hz: float) -> Solution | None:
+        """The board solved around cells of these admittances, or None at a frequency that the model does not know."""
+        if frequency_hz == self.frequency_hz:
+            return self._at_carrier.solve(admittances)
+        return self.circuit(frequency_hz=frequency_hz).solve(admittances) if self.is_known_at(frequency_hz) else None
+
+    def response(self, load: Load) -> Callable[[Array], tuple[Array, Callable[[], tuple[Array, Array]]]]:
+        """From admittances to F, and to a function for (left, right), where ∂F/∂y[c] = −left[:, c]·right[:, c]ᵀ/Y0."""
+        circuit = self.circuit(load)
+
+        def respond(admittances: Array) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
+            solution = circuit.solve(admittances)
+            return solution.s, lambda: (2 * solution.transfer, solution.excitation)
+
+        return respond
+
+    def _feeds(self, frequency_hz: float) -> Array | None:
+        """The transmission of each port line that was drawn."""
+        return None if self.lines_deg is None else delay_lines(self.lines_deg, frequency_hz / self.frequency_hz)
 
     def _behind_lines(self, elements: Iterable[str]) -> Iterable[str]:
         return elements if self.lines_deg is None else behind_port_lines(elements, self.lines_deg, self.frequency_hz)
@@ -85,8 +114,7 @@ class CellBoard(BoardKind):
         return self.curves.at_codes(self.by_cell(codes))
 
     def tune(self, target: Array, tuning: Tuning) -> Synthesis:
-        small = len(self.curves.responsive) * 2 * target.size <= _MOST_JACOBIAN_ENTRIES
-        codes, operations = (optimise_codes if small else match_codes)(self, target, tuning)
+        codes, operations = match_codes(self, target, tuning)
         result = self.assess(codes, target, tuning)
         return attrs.evolve(result, operations=result.operations + operations)
 
@@ -131,19 +159,18 @@ class CellBoard(BoardKind):
     def off_carrier(self, configuration: Array, frequency_hz: float) -> Array | None:
         if self.law is None or not self.law.known_at(frequency_hz):
             return None
-        return self._scattering_of(self.law.admittance(self.by_cell(configuration), frequency_hz), frequency_hz)
+        solution = self.cell_ports(self.law.admittance(self.by_cell(configuration), frequency_hz), frequency_hz)
+        return None if solution is None else solution.s
 
     def distortion(self, configuration: Array) -> Callable[[Array], Array] | None:
         drawing, codes, frequency = self.drawing or self, self.by_cell(configuration), self.frequency_hz
         if drawing.law is None or (curvature := drawing.law.curvature(codes)) is None:
             return None
-        carrier, harmonic = self.cell_ports(self.cell_admittances(configuration), frequency), None
+        carrier, harmonic = self._at_carrier.solve(self.cell_admittances(configuration)), None
         if len(drawing.curves.responsive) == len(codes):
             harmonic = drawing.cell_ports(drawing.law.admittance(codes, 2 * frequency), 2 * frequency)
         working = tuple(part * self.curves.responsive for part in curvature)
-        return carrier and functools.partial(
-            third_order, carrier, harmonic, drawing.law.branches(codes)[0], working, frequency
-        )
+        return functools.partial(third_order, carrier, harmonic, drawing.law.branches(codes)[0], working, frequency)
 
     def cell_table(self, configuration: Array) -> dict[str, Array]:
         """Of several cells on one line, the first stands for all."""

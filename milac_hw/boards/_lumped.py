@@ -59,7 +59,11 @@ class LumpedSpecimen(Specimen):
         y = self._cells_admittance(configuration, previous, frequency_hz, block)
         for stray in self._strays:
             y = y + stray.real + 1j * (frequency_hz / self.frequency_hz) * stray.imag
-        return behind_lines(s_from_y(y), self._lines)
+        return behind_lines(s_from_y(y), self._lines_at(frequency_hz))
+
+    def _lines_at(self, frequency_hz: float) -> Array | None:
+        """Lines that a calibration found are known at the carrier alone."""
+        return self._lines
 
 
 @attrs.frozen(eq=False)

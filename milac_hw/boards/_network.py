@@ -1,6 +1,6 @@
 """A board that has a size: a fixed reciprocal network whose inner ports end in tunable cells."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import ClassVar, Self, cast
 
 import attrs
@@ -8,19 +8,16 @@ import numpy as np
 
 from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError
-from milac_hw.boards._cells import CellBoard, Response, TrueCells
+from milac_hw.boards._cells import CellBoard, TrueCells
 from milac_hw.boards._kind import Packed
 from milac_hw.boards._specimen import COPPER, COPPER_FLAWS, Flaws, Specimen
 from milac_hw.circuits._cells import CellLaw
+from milac_hw.circuits._circuit import Circuit, Solution
 from milac_hw.circuits._copper import Copper
-from milac_hw.circuits._multiport import CellPorts, Multiport
-from milac_hw.circuits._network import Y0, Load, behind_lines, delay_lines
+from milac_hw.circuits._multiport import Multiport, MultiportCircuit
+from milac_hw.circuits._network import Load, delay_lines
 from milac_hw.files._netlist import copper_parts, passive_parts
 from milac_hw.files._touchstone import Touchstone
-from milac_hw.tuning._descent import Adjoint, Circuit, solvers
-
-# Inner ports times states that are solved at once.
-_BATCH_ENTRIES = 4_000_000
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -33,63 +30,28 @@ class NetworkBoard(CellBoard):
     stray: ClassVar[None] = None
     lines: ClassVar[None] = None
 
-    def scattering(self, configuration: Array) -> Array:
-        admittances = self.cell_admittances(np.asarray(configuration))
-        states = admittances.reshape(-1, admittances.shape[-1])
-        batches = np.array_split(states, min(len(states), 1 + states.size * states.shape[1] // _BATCH_ENTRIES))
-        s = np.concatenate([self.network.with_cells(batch).s for batch in batches])
-        return s.reshape(*admittances.shape[:-1], *s.shape[1:])
+    def is_known_at(self, frequency_hz: float) -> bool:
+        try:
+            return frequency_hz == self.frequency_hz or self._bare_at(frequency_hz) is not None
+        except InputError:
+            return False
 
-    def cell_ports(self, admittances: Array, frequency_hz: float) -> CellPorts | None:
-        if frequency_hz == self.frequency_hz:
-            return self.network.with_cells(admittances)
+    def _bare_at(self, frequency_hz: float) -> Multiport | None:
+        """The network without its port lines."""
         if self.file is None:
             return None
-        try:
-            s = self.file.at(frequency_hz)
-        except InputError:
-            return None
-        bare = Multiport.from_scattering((s + s.T) / 2, self.topology.ports, Y0)
-        return self._fed(bare.with_cells(admittances), frequency_hz)
+        s = self.file.at(frequency_hz)
+        return Multiport.from_scattering((s + s.T) / 2, self.topology.ports)
 
-    def _fed(self, ports: CellPorts, frequency_hz: float) -> CellPorts:
-        if self.lines_deg is None:
-            return ports
-        lines = delay_lines(self.lines_deg, frequency_hz / self.frequency_hz)
-        return CellPorts(behind_lines(ports.s, lines), lines[:, None] * ports.transfer, ports.impedance)
+    def circuit(self, load: Load | None = None, *, rough: bool = False, frequency_hz: float | None = None) -> Circuit:
+        network, frequency_hz = self.network, self._known(frequency_hz)
+        if frequency_hz != self.frequency_hz:
+            network, feeds = cast(Multiport, self._bare_at(frequency_hz)), self._feeds(frequency_hz)
+            network = network if feeds is None else network.behind(feeds)
+        return MultiportCircuit(network, self.topology.inputs, load, rough=rough)
 
     def with_lines(self, degrees: Array) -> Self:
         return attrs.evolve(self, lines_deg=degrees, network=self.network.behind(delay_lines(degrees)))
-
-    def circuit(self, load: Load, *, rough: bool) -> Circuit:
-        inputs, (kind, solve, again) = self.topology.inputs, solvers(rough=rough)
-        network = self.network.loaded(inputs, load.reflection)
-        direct, to_antennas = load.forward(network.s[inputs:, :inputs]), load.forward(network.transfer[inputs:])
-        impedance, driven = np.asfortranarray(network.impedance, kind), network.transfer[:inputs].T.astype(kind)
-        diagonal = np.diag_indices(cells := len(impedance))
-
-        def respond(admittances: Array) -> Adjoint:
-            x = ((admittances - network.reference) / Y0).astype(kind)
-            matrix = impedance * x
-            matrix[diagonal] += 1
-            factors, pivots, voltages, _ = solve(matrix, driven, overwrite_a=True)
-
-            def pull_back(by_response: Array) -> Array:
-                adjoint = again(factors, pivots, (to_antennas.T @ by_response.conj()).astype(kind))[0]
-                return np.asarray(-4 / Y0 * (adjoint * voltages).sum(axis=1))
-
-            return direct - 2 * to_antennas @ (x[:, None] * voltages), pull_back
-
-        return Circuit(respond, np.copy, 8 * cells**3 // 3 + 16 * cells * inputs * (cells + len(direct)))
-
-    def response(self, load: Load) -> Callable[[Array], Response]:
-        inputs, network = self.topology.inputs, self.network.loaded(self.topology.inputs, load.reflection)
-
-        def respond(admittances: Array) -> Response:
-            s, transfer, _ = network.with_cells(admittances)
-            return load.forward(s[inputs:, :inputs]), lambda: (load.forward(transfer[inputs:]), 2 * transfer[:inputs])
-
-        return respond
 
     def sensitivity(self, configuration: Array, drive: Array) -> float:
         """Waves that reach the cells, from the drive and from the outputs, meet the errors of the inner network."""
@@ -140,8 +102,15 @@ class EtchedBoard(NetworkBoard):
 
     copper: Copper = attrs.field(kw_only=True)
 
-    def cell_ports(self, admittances: Array, frequency_hz: float) -> CellPorts:
-        return self._fed(self.copper.with_cells(admittances, frequency_hz), frequency_hz)
+    def is_known_at(self, frequency_hz: float) -> bool:
+        return True
+
+    def _bare_at(self, frequency_hz: float) -> Multiport:
+        return self.copper.multiport(self.network.reference, frequency_hz)
+
+    def cell_ports(self, admittances: Array, frequency_hz: float) -> Solution:
+        """For one set of admittances, solving the sparse copper is far cheaper than reducing it to a network."""
+        return self.copper.with_cells(admittances, frequency_hz, self._feeds(frequency_hz))
 
     def build(self, flaws: Flaws) -> Specimen:
         flaws.refuse(self.cell, "stray_coupling_db")

@@ -14,12 +14,38 @@ from milac_hw.boards._kind import BoardKind, Packed, cell_columns
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._topology import Topology
 from milac_hw.tuning._aims import Aim, Match
+from milac_hw.tuning._optimiser import Controls, Optimiser
 from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 _ALTERNATIONS = 10
-# The shares of the shifters that are fixed to their codes before each descent.
-_FIXED_SHARES = (0, 0.5, 0.75, 0.9)
-_FINE_CODES = 31
+# The most steps, and the gain that is no longer worth them: for each block, and for what is tuned once.
+_EFFORT = {False: (60, 2e-4), True: (300, 2e-7)}
+_FINE_CODES, _ROUNDING_STEPS = 31, 3
+
+
+class _Phases(Controls):
+    """The shifters' delays in radians, which have no bounds. `onward` takes the outputs to the antennas."""
+
+    limit = math.inf
+
+    def __init__(
+        self, transmission: Callable[[Array], Array], places: tuple[Array, Array], onward: Array, max_code: int
+    ) -> None:
+        self._transmission, self._places, self._onward = transmission, places, onward
+        self.step, self.movable = 2 * np.pi / (max_code + 1), np.ones(len(places[0]), bool)
+        outputs, inputs = (int(own.max()) + 1 for own in places)
+        self.operations = (32 * inputs + 60) * inputs * outputs
+
+    def respond(self, positions: Array) -> tuple[Array, Callable[[Array], Array]]:
+        through = self._transmission(positions)
+
+        def pull_back(by_response: Array) -> Array:
+            return np.asarray(2 * ((self._onward.conj().T @ by_response).conj() * through)[self._places].imag)
+
+        return self._onward @ through, pull_back
+
+    def rounded(self, positions: Array) -> Array:
+        return np.asarray(self.step * np.rint(positions / self.step))
 
 
 @attrs.frozen(eq=False)
@@ -85,28 +111,15 @@ class PhaseShifterBoard(BoardKind):
         return np.asarray(phases)
 
     def _pursue(self, aim: Aim, tuning: Tuning) -> Synthesis:
-        """Gradient steps on the phases, as in their manifold method, but on the aim. Coarse codes go by stages."""
-        from scipy.optimize import Bounds, minimize
-
+        """Gradient steps on the phases, as in their manifold method, but on the objective."""
         onward = tuning.load.forward(np.eye(self.topology.outputs))
-
-        def cost(phases: Array) -> tuple[float, Array]:
-            through = self._transmission(phases)
-            value, by_response = aim(onward @ through)
-            return value, 2 * ((onward.conj().T @ by_response).conj() * through)[self._places].imag
-
-        step, evaluations = 2 * np.pi / (self.max_code + 1), 0
-        phases = self._alternated(onward.conj().T @ aim.target) if tuning.start is None else step * tuning.start
-        for share in _FIXED_SHARES[: 1 if self.max_code >= _FINE_CODES else None]:
-            nearest = step * np.rint(phases / step)
-            fixed = np.abs(phases - nearest) < np.quantile(np.abs(phases - nearest), share)
-            bounds = Bounds(np.where(fixed, nearest, -np.inf), np.where(fixed, nearest, np.inf))
-            options = {"maxiter": 300 if tuning.thorough else 60, "ftol": 1e-7 if tuning.thorough else 1e-4}
-            found = minimize(cost, phases, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-            phases, evaluations = found.x, evaluations + found.nfev
-        result = self.assess(np.rint(phases / step).astype(int) % (self.max_code + 1), aim.target, tuning)
-        each = (32 * self.topology.inputs + 100) * self.topology.inputs * self.topology.outputs
-        return attrs.evolve(result, operations=(_ALTERNATIONS + evaluations) * each)
+        shifters = _Phases(self._transmission, self._places, onward, self.max_code)
+        optimiser = Optimiser(shifters)
+        start = self._alternated(onward.conj().T @ aim.target) if tuning.start is None else shifters.step * tuning.start
+        phases = optimiser.minimise(aim, start, *_EFFORT[tuning.thorough])[0]
+        phases = optimiser.round(aim, phases, _ROUNDING_STEPS if self.max_code < _FINE_CODES else 0)
+        result = self.assess(np.rint(phases / shifters.step).astype(int) % (self.max_code + 1), aim.target, tuning)
+        return attrs.evolve(result, operations=optimiser.operations + _ALTERNATIONS * shifters.operations)
 
     def tune(self, target: Array, tuning: Tuning) -> Synthesis:
         size = math.sqrt(energy(target) / target.shape[1])

@@ -8,7 +8,8 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw.circuits._cells import Branch
-from milac_hw.circuits._multiport import CellPorts, Multiport
+from milac_hw.circuits._circuit import Solution
+from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._network import Y0
 
 _LIGHT_M_PER_S = 299_792_458.0
@@ -56,6 +57,24 @@ class Lines:
         return np.asarray(2 * self.impedance_ohm * loss)
 
 
+class _CopperSolution(Solution):
+    def __init__(self, factors: Any, cells: Any, feeds: Array) -> None:
+        self._factors, self._cells = factors, cells
+        self._voltages = factors.solve(np.eye(cells.shape[0], len(feeds), dtype=complex) * feeds)
+        self.s = 2 * feeds[:, None] * self._voltages[: len(feeds)] - np.diag(feeds**2)
+
+    @property
+    def excitation(self) -> Array:
+        return np.asarray((self._cells.T @ self._voltages).T)
+
+    @property
+    def transfer(self) -> Array:
+        return self.excitation
+
+    def impedance(self, currents: Array) -> Array:
+        return np.asarray(self._cells.T @ self._factors.solve(self._cells @ currents + 0j))
+
+
 @attrs.frozen(eq=False)
 class Copper:
     """The first nodes are the connectors. A part or a cell between nodes (k, k) goes to ground.
@@ -98,22 +117,13 @@ class Copper:
         ]
         return splu((incidence * (np.concatenate([*values, admittances]) / Y0) @ incidence.T).tocsc())
 
-    def with_cells(self, admittances: Array, frequency_hz: float) -> CellPorts:
-        solver, cells, outer = (
-            self._solver(admittances, frequency_hz),
-            self._incidence(self.cell_nodes),
-            self.connectors,
-        )
-        voltages = solver.solve(np.eye(cells.shape[0], outer, dtype=complex))
-        return CellPorts(
-            2 * voltages[:outer] - np.eye(outer),
-            (cells.T @ voltages).T,
-            lambda currents: cells.T @ solver.solve(cells @ currents + 0j),
-        )
+    def with_cells(self, admittances: Array, frequency_hz: float, feeds: Array | None = None) -> Solution:
+        """`feeds` (connectors,) is the transmission of a matched line before each connector."""
+        feeds = np.ones(self.connectors) if feeds is None else feeds
+        return _CopperSolution(self._solver(admittances, frequency_hz), self._incidence(self.cell_nodes), feeds)
 
-    def multiport(self, reference: complex) -> Multiport:
-        ports = self.with_cells(np.full(len(self.cell_nodes), reference), self.carrier_hz)
-        return Multiport(ports.s, ports.transfer, ports.impedance(np.eye(len(self.cell_nodes))), reference)
+    def multiport(self, reference: complex, frequency_hz: float) -> Multiport:
+        return Multiport.about(self.with_cells(np.full(len(self.cell_nodes), reference), frequency_hz), reference)
 
     def as_made(self, rng: np.random.Generator, etching: float, spread: float, coupling: float) -> "Copper":
         """Etching changes the lines, for the whole board and a little for each. `spread` scatters the parts.

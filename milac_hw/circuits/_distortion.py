@@ -6,7 +6,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, power
 from milac_hw.circuits._cells import Branch
-from milac_hw.circuits._multiport import CellPorts
+from milac_hw.circuits._circuit import Solution
 from milac_hw.circuits._network import Y0
 
 
@@ -18,8 +18,8 @@ def _divider(tuned: Branch, frequency_hz: float) -> tuple[Array, Array]:
 
 
 def third_order(
-    carrier: CellPorts,
-    harmonic: CellPorts | None,
+    carrier: Solution,
+    harmonic: Solution | None,
     tuned: Branch,
     curvature: tuple[Array, ...],
     frequency_hz: float,
@@ -32,7 +32,7 @@ def third_order(
     """
     second, third = (part[:, None] for part in curvature)
     omega, (share, _) = 2 * math.pi * frequency_hz, _divider(tuned, frequency_hz)
-    volts = share * (2 * carrier.transfer.T @ incident)
+    volts = share * (2 * carrier.excitation.T @ incident)
     doubled, (doubled_share, own) = 1j * omega * second * volts**2, _divider(tuned, 2 * frequency_hz)
     doubled_volts = -own * doubled
     if harmonic is not None:

@@ -1,32 +1,20 @@
 """A fixed reciprocal network with connectors, and inner ports that end in cells."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, solve, transpose
-from milac_hw.circuits._network import Y0, split
-
-
-class CellPorts(NamedTuple):
-    """A board with its cells in place, for waves and voltages in the same unit.
-
-    The voltages across the cells are 2·transferᵀ·a. Currents i drawn there change the outgoing
-    waves by −transfer·i/Y0, and those voltages by −impedance(i)/Y0.
-    """
-
-    s: Array
-    transfer: Array
-    impedance: Callable[[Array], Array]
+from milac_hw._arrays import Array
+from milac_hw.circuits._circuit import Circuit, Factors, Solution, precision
+from milac_hw.circuits._network import Y0, Load, split
 
 
 @attrs.frozen(eq=False)
 class Multiport:
-    """S = s − 2·W·(I + X·Z)⁻¹·X·Wᵀ, where X = diag(y − reference)/Y0 for cells of admittance y.
+    """S = s − 2·W·X·(I + Z·X)⁻¹·Wᵀ, where X = diag(y − reference)/Y0 for cells of admittance y.
 
-    `s` (N, N), W = `transfer` (N, P) and Z = `impedance` (P, P) are those of `CellPorts`, with
+    `s` (N, N), W = `transfer` (N, P) and Z = `impedance` (P, P) are those of a `Solution`, with
     every inner port ended in the admittance `reference`.
     """
 
@@ -36,20 +24,19 @@ class Multiport:
     reference: complex
 
     @classmethod
-    def from_scattering(cls, s: Array, connectors: int, reference: complex) -> "Multiport":
+    def about(cls, solution: Solution, reference: complex) -> "Multiport":
+        """From a solution in which every cell has the admittance `reference`."""
+        transfer = solution.transfer
+        return cls(solution.s, transfer, solution.impedance(np.eye(transfer.shape[1])), reference)
+
+    @classmethod
+    def from_scattering(cls, s: Array, connectors: int) -> "Multiport":
         """From S of the connectors and then the inner ports, all at 50 Ω."""
         outer, transfer, _, inner = split(s, connectors)
-        matched = cls(outer, transfer / 2, (inner + np.eye(len(inner))) / 2, Y0)
-        ports = matched.with_cells(np.full(len(inner), reference))
-        return cls(ports.s, ports.transfer, ports.impedance(np.eye(len(inner))), reference)
+        return cls(outer, transfer / 2, (inner + np.eye(len(inner))) / 2, Y0)
 
-    def with_cells(self, admittances: Array) -> CellPorts:
-        """For admittances (..., P)."""
-        x = (admittances - self.reference) / Y0
-        matrix = self.impedance * x[..., None, :] + np.eye(x.shape[-1])
-        transfer = transpose(solve(matrix, np.broadcast_to(self.transfer.T, (*x.shape, len(self.s)))))
-        s = self.s - 2 * (transfer * x[..., None, :]) @ self.transfer.T
-        return CellPorts(s, transfer, lambda currents: solve(matrix, self.impedance @ currents))
+    def with_cells(self, admittances: Array) -> Solution:
+        return MultiportCircuit(self).solve(admittances)
 
     def behind(self, lines: Array) -> "Multiport":
         return attrs.evolve(self, s=self.s * np.outer(lines, lines), transfer=lines[:, None] * self.transfer)
@@ -65,3 +52,54 @@ class Multiport:
         return Multiport(
             bounce @ self.s, transfer, self.impedance + 2 * self.transfer.T @ back @ transfer, self.reference
         )
+
+
+class MultiportCircuit(Circuit):
+    """With a `load`, the first `inputs` ports are driven and the antennas heard. Without one, every port is both.
+
+    The load must be reciprocal, as antennas and boards of real cells are.
+    """
+
+    def __init__(self, network: Multiport, inputs: int = 0, load: Load | None = None, *, rough: bool = False) -> None:
+        self.direct, self.readout, drives = network.s, network.transfer, network.transfer
+        if load is not None:
+            network = network.loaded(inputs, load.reflection)
+            self.direct, self.readout = (
+                load.forward(network.s[inputs:, :inputs]),
+                load.forward(network.transfer[inputs:]),
+            )
+            drives = network.transfer[:inputs]
+        kind, cells = precision(rough=rough), len(network.impedance)
+        self.inner, self._drives = np.asfortranarray(network.impedance, kind), np.asfortranarray(drives.T, kind)
+        self._reference = network.reference
+        self.operations = 8 * cells**3 // 3 + 16 * cells * len(drives) * (cells + len(self.direct))
+
+    def solve(self, admittances: Array) -> Solution:
+        x = ((admittances - self._reference) / Y0).astype(self.inner.dtype)
+        matrix = self.inner * x
+        matrix.flat[:: len(x) + 1] += 1
+        return _MultiportSolution(self, x, Factors(matrix, self._drives))
+
+
+class _MultiportSolution(Solution):
+    """Z is symmetric, so the same factors serve what is driven and what is heard."""
+
+    def __init__(self, circuit: MultiportCircuit, x: Array, factors: Factors) -> None:
+        self._circuit, self._factors = circuit, factors
+        self.s = circuit.direct - 2 * circuit.readout @ (x[:, None] * factors.solution)
+
+    @property
+    def excitation(self) -> Array:
+        return np.asarray(self._factors.solution.T)
+
+    @functools.cached_property
+    def transfer(self) -> Array:
+        return self._factors.solve(self._circuit.readout.T).T
+
+    def impedance(self, currents: Array) -> Array:
+        return self._factors.solve(self._circuit.inner @ currents)
+
+    def pull_back(self, by_s: Array) -> Array:
+        """With one right-hand side for each driven port, not for each heard one."""
+        adjoint = self._factors.solve(self._circuit.readout.T @ by_s.conj())
+        return np.asarray(-4 / Y0 * (adjoint * self._factors.solution).sum(axis=1))

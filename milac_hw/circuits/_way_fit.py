@@ -11,12 +11,13 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power, solve
+from milac_hw._gauss_newton import Linearisation, gauss_newton
 from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.circuits._ways import Equations, Ways
 
 _STEPS, _LONGEST_STEP = 30, 0.3
-# How large a term is expected to be at first, and at least.
-_FIRST_SPREAD, _LEAST_SPREAD = 0.3, 1e-3
+# How large a term is expected to be at first, and at least. Each round takes that from the terms of the last.
+_FIRST_SPREAD, _LEAST_SPREAD, _ROUNDS = 0.3, 1e-3, 3
 # A state is inconsistent if its sweeps disagree this many times as much as a typical state's.
 _STANDS_OUT = 20.0
 # Making the board passive may take this much gain from it. More than that is the analyzer's fault.
@@ -88,20 +89,26 @@ def fit_ways(sweeps: Sweeps, ports: int, *, reciprocal: bool = True, thru: Ways 
     def as_ways(found: Array) -> Ways:
         return attrs.evolve(perfect, directivity=found[0], match=found[1], tracking=np.exp(found[2]))
 
-    for done in range(_STEPS):
-        solution = equations.solved(as_ways(terms))
+    def linearise(found: Array) -> Linearisation[Array]:
+        solution = equations.solved(as_ways(found))
         normal, gradient = solution.normal_equations()
         # The pull towards perfect ways settles what the sweeps hardly show.
         weights = np.maximum(energy(solution.residuals) / redundancy / spreads[free] ** 2, 1e-9)
         stiffness = np.diag(weights) + 1e4 * np.abs(normal).max() * held
-        step = solve(normal[np.ix_(chosen, chosen)] + stiffness, gradient[chosen] - weights * terms[free])
-        longest = np.abs(step).max()
-        terms[free] += step * _LONGEST_STEP / max(longest, _LONGEST_STEP)
-        if longest < 1e-6 and done:
-            break
-        if longest < 0.01:
-            for kind in range(3):
-                spreads[kind] = max(math.sqrt(power(terms[kind][free[kind]]).mean()), _LEAST_SPREAD)
+        whole = np.zeros_like(found)
+        whole[free] = solve(normal[np.ix_(chosen, chosen)] + stiffness, gradient[chosen] - weights * found[free])
+        whole *= _LONGEST_STEP / max(np.abs(whole).max(), _LONGEST_STEP)
+
+        def cost(at: Array) -> float:
+            residuals = (solution if at is found else equations.solved(as_ways(at))).residuals
+            return energy(residuals) + float(weights @ power(at[free]))
+
+        return cost, lambda damping: found + whole / math.sqrt(1 + damping)
+
+    for _ in range(_ROUNDS):
+        terms = gauss_newton(terms, linearise, steps=_STEPS, least_gain=1e-4)
+        for kind in range(3):
+            spreads[kind] = max(math.sqrt(power(terms[kind][free[kind]]).mean()), _LEAST_SPREAD)
     ways = as_ways(terms)
     # Only a match less its port's termination shows. An analyzer's correction matches the ways that it drives.
     termination = -(ways.match * free[0]).sum(axis=0) / np.maximum(free[0].sum(axis=0), 1)

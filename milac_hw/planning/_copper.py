@@ -57,7 +57,8 @@ def _from_file(setup: Setup, path: str, topology: Topology, law: CellLaw) -> Boa
     if (defect := np.abs(s - s.T).max()) > _SOLVER_ERROR:
         raise InputError(f"{path} is not reciprocal: Sik and Ski differ by up to {defect:.3f}")
     curves = CellCurves.of(law, frequency, len(wiring))
-    network = Multiport.from_scattering((s + s.T) / 2, topology.ports, curves.middle)
+    bare = Multiport.from_scattering((s + s.T) / 2, topology.ports)
+    network = Multiport.about(bare.with_cells(np.full(len(wiring), curves.middle)), curves.middle)
     return NetworkBoard(
         topology, str(setup.board.cell), frequency, curves, law, wiring, law.biased, network=network, file=file
     )
@@ -74,7 +75,7 @@ def _etched(setup: Setup, topology: Topology, law: CellLaw) -> BoardKind:
         _check_size(len(topology.pairs))
         copper = crossbar(topology, frequency, substrate, board.pitch_m, board.trace_ohm, board.inductor_q)
     curves = CellCurves.of(law, frequency, len(copper.cell_nodes))
-    network = copper.multiport(curves.middle)
+    network = copper.multiport(curves.middle, frequency)
     return EtchedBoard(
         topology, str(board.cell), frequency, curves, law, wiring, law.biased, network=network, copper=copper
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from milac_hw._arrays import Array, energy, identity, orthonormal_span, positive_solve, power
+from milac_hw._arrays import Array, energy, hermitian, identity, orthonormal_span, positive_solve, power
 
 
 class Price(NamedTuple):
@@ -71,13 +71,31 @@ class Match(Aim):
     def __init__(self, target: Array, weight: float, mixing: str) -> None:
         self.target, self._weight, self._mixing = target, weight, mixing
 
-    def __call__(self, response: Array) -> tuple[float, Array]:
+    def _digital(self, response: Array) -> Array:
         adjoint, streams = response.conj().T, self.target.shape[1]
         if self._mixing == "full":
-            digital = positive_solve(Price(1, self._weight).of(response, adjoint), adjoint @ self.target)
-        else:
-            gains = np.vecdot(response.T[:streams], self.target.T) / (power(adjoint[:streams]).sum(1) + self._weight)
-            digital = np.eye(len(adjoint), streams) * gains
+            return positive_solve(Price(1, self._weight).of(response, adjoint), adjoint @ self.target)
+        gains = np.vecdot(response.T[:streams], self.target.T) / (power(adjoint[:streams]).sum(1) + self._weight)
+        return np.asarray(np.eye(len(adjoint), streams) * gains)
+
+    def linearised(self, response: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        """A residual whose energy is the cost before its logarithm, and its derivative by each cell.
+
+        Cell c changes F by left[:, c]·right[:, c]ᵀ. What remains of a miss once D has done its best
+        is (I + F·Fᴴ/weight)^−½ times that miss, where each stream has the columns of F that it may use.
+        """
+        usable = response[None] if self._mixing == "full" else response.T[: self.target.shape[1], :, None]
+        directions, gains, _ = np.linalg.svd(usable, full_matrices=False)
+        shrink = (1 - np.sqrt(self._weight / (gains**2 + self._weight)))[..., None]
+
+        def remaining(misses: Array) -> Array:
+            return np.asarray(misses - directions @ (shrink * (hermitian(directions) @ misses)))
+
+        derivatives = -remaining(left[None]) * (self._digital(response).T @ right)[:, None]
+        return remaining(self.target.T[..., None]).ravel(), derivatives.reshape(-1, left.shape[1])
+
+    def __call__(self, response: Array) -> tuple[float, Array]:
+        digital = self._digital(response)
         missed = response @ digital - self.target
         cost = energy(missed) + self._weight * energy(digital)
         return math.log(cost), missed @ (digital.conj().T / cost)

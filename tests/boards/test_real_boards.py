@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from milac_hw import InputError, compile_matrix, load_setup, make_plan, open_bench
 from milac_hw.maths import Y0, Load, synthesise
-from milac_hw.tuning._optimiser import _Problem
+from milac_hw.tuning._aims import Match
+from milac_hw.tuning._bias_lines import BiasLines
 from support import dense_s, gaussian, orthonormal, relative, run_blocks, seeds, write_network
 
 CELLS = [
@@ -85,13 +86,19 @@ def test_codes_are_in_range_and_the_reported_error_is_the_twins(seed, keys, mixi
 
 
 @pytest.mark.parametrize("mixing", ["full", "phase"])
-def test_the_jacobian_gives_the_costs_gradient(mixing):
-    model = make_plan(load_setup("desk")).models["main"]
-    problem = _Problem(model, orthonormal(1, 4, 2), mixing, Load(coupled_array(4)))
-    positions = np.random.default_rng(1).uniform(-0.9, 0.9, 21)
-    point = problem.evaluate(positions, 0.01)
-    costs = [[problem.evaluate(positions + s * step, 0.01).cost for s in (1e-7, -1e-7)] for step in np.eye(21)]
-    assert relative(2 * point.residual @ problem.jacobian(point), np.array(costs) @ [1, -1] / 2e-7) < 1e-5
+@pytest.mark.parametrize("layout", ["point", "mesh"])
+def test_the_jacobian_gives_the_costs_gradient(mixing, layout):
+    model = make_plan(load_setup("desk", {"board.layout": layout})).models["main"]
+    lines, aim = BiasLines(model, Load(coupled_array(4)), rough=False), Match(orthonormal(1, 4, 2), 0.01, mixing)
+    positions = np.random.default_rng(1).uniform(-0.9, 0.9, len(model.topology.pairs))
+    residual, jacobian = lines.linearised(aim, positions)
+
+    def cost(at):
+        return np.exp(aim(lines.respond(at)[0])[0])
+
+    slopes = [(cost(positions + step) - cost(positions - step)) / 2e-7 for step in 1e-7 * np.eye(len(positions))]
+    assert residual @ residual == pytest.approx(cost(positions))
+    assert relative(2 * residual @ jacobian, np.array(slopes)) < 1e-5
 
 
 def test_bench_reaches_random_spans():

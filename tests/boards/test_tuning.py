@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from milac_hw import InputError, compile_matrix, load_setup, make_plan
+from milac_hw import InputError, compile_matrix, load_setup, make_plan, open_bench
 from milac_hw._progress import listening
 from milac_hw.circuits._network import Load
 from milac_hw.control._scoring import measured_sinrs
@@ -41,6 +41,32 @@ def test_gradients_are_those_of_the_solved_circuit(aim, keys):
     step = 1e-9 * gaussian(6, len(values))
     change = (aim(respond(values + step)[0])[0] - aim(respond(values - step)[0])[0]) / 2
     assert (pull_back(aim(response)[1]) @ step).real == pytest.approx(change, rel=1e-5)
+
+
+@pytest.mark.parametrize("layout", ["point", "crossbar", "mesh"])
+@pytest.mark.parametrize("frequency_hz", [1e9, 1.04e9])
+def test_the_one_solve_agrees_with_the_twin_at_any_frequency(layout, frequency_hz):
+    setup = load_setup("desk", {"board.layout": layout, "board.port_lines": [10, 20, 30, 50, 80, 130]})
+    model, coupling = make_plan(setup).models["main"], 0.1 * gaussian(4, 4, 4)
+    codes, load = np.arange(len(model.topology.pairs)) * 150 % 4096, Load(coupling + coupling.T, gaussian(5, 3, 4))
+    with open_bench(setup) as bench:
+        bench.boards["main"].store(0, codes)
+        bench.boards["main"].select(0)
+        true = bench.analyzers["main"].measure(frequency_hz).s[0]
+    admittances = model.law.admittance(model.by_cell(codes), frequency_hz)
+    assert relative(model.circuit(frequency_hz=frequency_hz).solve(admittances).s, true) < 1e-10
+    to_antennas = load.through @ np.linalg.solve(np.eye(4) - true[2:, 2:] @ load.reflection, true[2:, :2])
+    assert relative(model.circuit(load, frequency_hz=frequency_hz).solve(admittances).s, to_antennas) < 1e-10
+
+
+@pytest.mark.parametrize("layout", ["point", "crossbar"])
+def test_the_released_derivatives_of_a_response(layout):
+    model = make_plan(load_setup("desk", {"board.layout": layout})).models["main"]
+    respond, values = model.response(Load(None, gaussian(5, 3, 4))), model.cell_admittances(np.arange(21) * 150)
+    left, right = respond(values)[1]()
+    step = 1e-9 * gaussian(6, 21)
+    change = (respond(values + step)[0] - respond(values - step)[0]) / 2
+    assert relative(-50 * (left * step) @ right.T, change) < 1e-5
 
 
 @pytest.mark.parametrize(

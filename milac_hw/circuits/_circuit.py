@@ -1,0 +1,88 @@
+"""The one solve of a board of real cells: a fixed linear network at one frequency, with any cell values in it."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from milac_hw._arrays import Array, lapack
+from milac_hw._errors import InputError
+from milac_hw.circuits._network import Y0
+
+
+class Solution(abc.ABC):
+    """`s` (heard, driven) takes incident waves to outgoing ones. Waves and voltages have the same unit.
+
+    Changing cell c's admittance by dy changes it by −2·transfer[:, c]·excitation[:, c]ᵀ·dy/Y0.
+    All but `s` is found only when it is asked for.
+    """
+
+    s: Array
+
+    @property
+    @abc.abstractmethod
+    def excitation(self) -> Array:
+        """(driven, cells). Incident waves a put the voltages 2·excitationᵀ·a across the cells."""
+
+    @property
+    @abc.abstractmethod
+    def transfer(self) -> Array:
+        """(heard, cells). Currents i that are drawn at the cells change the outgoing waves by −transfer·i/Y0."""
+
+    @abc.abstractmethod
+    def impedance(self, currents: Array) -> Array:
+        """Currents (cells, n) that are drawn at the cells change their voltages by −impedance(currents)/Y0."""
+
+    def pull_back(self, by_s: Array) -> Array:
+        """From a cost's derivative by s* to g (cells,), such that the cost changes by Re(g·dy)."""
+        return np.asarray(-4 / Y0 * (self.transfer * (by_s.conj() @ self.excitation)).sum(axis=0))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.s, self.transfer, self.impedance))
+
+
+class Circuit(abc.ABC):
+    """`operations` counts the real operations of one solve with its gradient."""
+
+    operations: int
+
+    @abc.abstractmethod
+    def solve(self, admittances: Array) -> Solution:
+        """For each cell's admittance, (cells,), in siemens."""
+
+    def respond(self, admittances: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """A solution's `s` and `pull_back`."""
+        solution = self.solve(admittances)
+        return solution.s, solution.pull_back
+
+    def scaled(self, gradient: Array) -> Array:
+        """A better step than the gradient (cells,) itself, where some directions are much stiffer than others."""
+        return gradient.copy()
+
+
+def precision(*, rough: bool) -> Any:
+    """A search needs only single precision, which takes half the time."""
+    return np.complex64 if rough else np.complex128
+
+
+@functools.cache
+def _routines(kind: Any) -> Any:
+    return lapack().get_lapack_funcs(("gesv", "getrs"), dtype=kind)
+
+
+class Factors:
+    """The LU factors of a matrix, which is overwritten, and its `solution` for a first right-hand side."""
+
+    __slots__ = ("_again", "_factors", "_pivots", "solution")
+
+    def __init__(self, matrix: Array, right: Array) -> None:
+        first, self._again = _routines(matrix.dtype)
+        self._factors, self._pivots, self.solution, singular = first(matrix, right, overwrite_a=True)
+        if singular:
+            raise InputError("the network oscillates: its matrix is singular")
+
+    def solve(self, right: Array, *, transposed: bool = False) -> Array:
+        solution: Array = self._again(self._factors, self._pivots, right, trans=transposed)[0]
+        return solution

@@ -1,0 +1,94 @@
+"""A board of real cells, as the optimiser sees it."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from milac_hw._arrays import Array
+from milac_hw.circuits._circuit import Circuit, Solution
+from milac_hw.circuits._curves import CellCurves
+from milac_hw.circuits._network import Y0, Load
+from milac_hw.circuits._topology import Topology
+from milac_hw.tuning._aims import Match
+from milac_hw.tuning._optimiser import Controls
+from milac_hw.tuning._synthesis import Synthesis
+
+# The rms distance of the first start from the smallest admittance, where a cell's range is ±1.
+_SCATTER = 0.1
+
+
+class Cells(Protocol):
+    """All that tuning asks of a board of real cells. `CellBoard` explains each."""
+
+    @property
+    def topology(self) -> Topology: ...
+
+    @property
+    def curves(self) -> CellCurves: ...
+
+    @property
+    def lines_of_cells(self) -> Array: ...
+
+    def circuit(self, load: Load, *, rough: bool) -> Circuit: ...
+
+    def cell_admittances(self, codes: Array) -> Array: ...
+
+    def saturated(self, configuration: Array) -> Array: ...
+
+    def remedies(self, result: Synthesis) -> list[str]: ...
+
+
+class BiasLines(Controls):
+    """A position is a place along the cells' curve, so that their admittance is nearly linear in it."""
+
+    limit = 1.0
+
+    def __init__(self, board: Cells, load: Load, *, rough: bool) -> None:
+        self._circuit, self._curves, lines = board.circuit(load, rough=rough), board.curves, board.lines_of_cells
+        self._lines = None if np.array_equal(lines, np.arange(len(lines))) else lines
+        self._last: tuple[Array, Solution, Array] | None = None
+        self.movable = np.bincount(lines, board.curves.responsive) > 0
+        self.operations = self._circuit.operations + 30 * len(lines)
+
+    def _solved(self, positions: Array) -> tuple[Solution, Array]:
+        """Also each cell's slope. A Jacobian follows a cost at the same positions, so the last is kept."""
+        if self._last is None or self._last[0] is not positions:
+            by_cell = positions if self._lines is None else positions[self._lines]
+            admittances, slopes = self._curves.sampled(by_cell)
+            self._last = positions, self._circuit.solve(admittances), slopes
+        return self._last[1:]
+
+    def respond(self, positions: Array) -> tuple[Array, Callable[[Array], Array]]:
+        solution, slopes = self._solved(positions)
+
+        def pull_back(by_response: Array) -> Array:
+            gradient: Array = (solution.pull_back(by_response) * slopes).real
+            return gradient if self._lines is None else np.bincount(self._lines, gradient)
+
+        return solution.s, pull_back
+
+    def linearised(self, aim: Match, positions: Array) -> tuple[Array, Array]:
+        """The objective's residual and its Jacobian by the positions, with real and imaginary parts stacked."""
+        solution, slopes = self._solved(positions)
+        residual, jacobian = aim.linearised(solution.s, solution.transfer, solution.excitation * (-2 * slopes / Y0))
+        if self._lines is not None:
+            jacobian = jacobian @ (self._lines[:, None] == np.arange(len(positions)))
+        return np.concatenate([residual.real, residual.imag]), np.concatenate([jacobian.real, jacobian.imag])
+
+    def scaled(self, gradient: Array) -> Array:
+        return self._circuit.scaled(gradient)
+
+    def rounded(self, positions: Array) -> Array:
+        return np.asarray(self._curves.position[self._curves.nearest_codes(positions)])
+
+    def codes(self, positions: Array) -> Array:
+        return np.where(self.movable, self._curves.nearest_codes(positions), 0)
+
+    def around_quiet(self, offsets: Array) -> Array:
+        """Positions that are so far from that of the smallest admittance, where a board passes the most."""
+        quiet = self._curves.position[np.abs(self._curves.shared).argmin()]
+        return np.asarray(np.clip(quiet + offsets, -1, 1))
+
+    def first_start(self) -> Array:
+        return self.around_quiet(_SCATTER * np.random.default_rng(0).standard_normal(len(self.movable)))
