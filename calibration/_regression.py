@@ -128,7 +128,7 @@ def fit_lines(s: Array, lines: Array, pairs: Array, design: Design) -> tuple[Arr
         return cost, step
 
     start = point_at(lines, np.zeros(design.pooled.shape[2], complex))
-    found = gauss_newton(start, linearise, steps=_STEPS, least_gain=1e-6)
+    found = gauss_newton(start, linearise, steps=_STEPS, least_gain=2e-3)
     return found.lines, found.residuals
 
 

@@ -106,7 +106,7 @@ def fit_ways(sweeps: Sweeps, ports: int, *, reciprocal: bool = True, thru: Ways 
         return cost, lambda damping: found + whole / math.sqrt(1 + damping)
 
     for _ in range(_ROUNDS):
-        terms = gauss_newton(terms, linearise, steps=_STEPS, least_gain=1e-4)
+        terms = gauss_newton(terms, linearise, steps=_STEPS, least_gain=1e-3)
         for kind in range(3):
             spreads[kind] = max(math.sqrt(power(terms[kind][free[kind]]).mean()), _LEAST_SPREAD)
     ways = as_ways(terms)
