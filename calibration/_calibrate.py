@@ -35,6 +35,7 @@ from milac_hw.calibration._states import (
 )
 from milac_hw.devices._bench import Bench, board_identity, check_identity
 from milac_hw.files._disk import PathLike
+from milac_hw.files._touchstone import OptionalNetwork
 from milac_hw.planning._bias import bias_keys, calibrated_model
 from milac_hw.planning._plan import Plan, make_plan
 from milac_hw.setup._loading import load_setup
@@ -88,7 +89,7 @@ def calibrate(
     bench: Bench,
     *,
     states: int = DEFAULT_STATES,
-    fixture: PathLike | None = None,
+    fixture: OptionalNetwork = None,
     chains: bool = True,
     journal: PathLike | None = None,
     prompt: Prompt | None = None,
@@ -97,8 +98,8 @@ def calibrate(
 ) -> Calibration:
     """Measure and fit every board, and then the RF chains if the bench has them.
 
-    `fixture` is the Touchstone file of what lies between analyzer and board. Sweeps are saved in
-    the file `journal`, from which the same call resumes. `prompt(instruction)` must return once
+    `fixture` is what lies between analyzer and board: a Touchstone file, a `Touchstone` or a `skrf.Network`.
+    Sweeps are saved in the file `journal`, from which the same call resumes. `prompt(instruction)` must return once
     the cables have been moved. `progress(done, total)` counts sweeps, and is called before the
     first. The total grows where a board proves to be electrically large, and board.model is "auto".
     A state that disagrees with the others is measured once more.
@@ -187,7 +188,7 @@ def check_drift(
     bench: Bench,
     calibration: Calibration,
     *,
-    fixture: PathLike | None = None,
+    fixture: OptionalNetwork = None,
     chains: bool = True,
     prompt: Prompt | None = None,
 ) -> DriftCheck:

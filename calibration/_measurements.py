@@ -10,8 +10,8 @@ from milac_hw.circuits._sweeps import Sweeps, agreement_db, assemble, driven_por
 from milac_hw.circuits._way_fit import fit_ways, inconsistent_states, made_passive
 from milac_hw.circuits._ways import Ways
 from milac_hw.devices._capabilities import as_network
-from milac_hw.files._disk import PathLike
-from milac_hw.files._touchstone import read_touchstone
+from milac_hw.files._objects import hold, refusal
+from milac_hw.files._touchstone import OptionalNetwork, read_touchstone
 
 # A switch's few terms are well known from this many states.
 _STATES_FOR_WAYS = 40
@@ -27,11 +27,13 @@ class Fixture:
     Its first port, or its first N, face the analyzer.
     """
 
-    def __init__(self, path: PathLike | None, frequency_hz: float, ports: int) -> None:
+    def __init__(self, network: OptionalNetwork, frequency_hz: float, ports: int) -> None:
         self._inverse: Any = None
         self._frequency, self.ports = np.array([frequency_hz]), ports
-        if path is None:
+        if network is None:
             return
+        if why := refusal(path := hold(network, "network"), "network"):
+            raise InputError(f"the fixture {why}")
         s = read_touchstone(path).at(frequency_hz)
         if len(s) not in (2, 2 * ports):
             raise InputError(f"{path} has {len(s)} ports, but a fixture for this board has 2 or {2 * ports}")

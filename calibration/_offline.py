@@ -22,6 +22,7 @@ from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, check_version, read_text
 from milac_hw.files._output import refuse_existing, take_back, write_text
 from milac_hw.files._tables import write_columns
+from milac_hw.files._touchstone import OptionalNetwork
 from milac_hw.planning._bias import bias_keys, check_bias
 from milac_hw.setup._schema import Setup
 
@@ -82,7 +83,7 @@ def write_plan(
     return paths
 
 
-def fit_plan(setup: Setup, folder: PathLike, *, fixture: PathLike | None = None) -> Calibration:
+def fit_plan(setup: Setup, folder: PathLike, *, fixture: OptionalNetwork = None) -> Calibration:
     """Fit the Touchstone files in a folder. The RF chains are not measured.
 
     The folder is one that `write_plan` wrote, or else its states.csv lists each file with its biases.
@@ -100,7 +101,7 @@ def fit_plan(setup: Setup, folder: PathLike, *, fixture: PathLike | None = None)
     )
 
 
-def _fit_own(setup: Setup, folder: Path, fixture: PathLike | None) -> Calibration:
+def _fit_own(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibration:
     models, frequency = calibrated_boards(setup), setup.system.frequency_hz
     if len(models) > 1:
         raise InputError(f'{STATES_FILE} describes one board, so set precoding.architecture = "single"')
@@ -111,7 +112,7 @@ def _fit_own(setup: Setup, folder: Path, fixture: PathLike | None) -> Calibratio
     return Calibration(frequency, now(), {"main": Fit(setup, "main", identity, model, selection, data).accepted()})
 
 
-def _fit_planned(setup: Setup, folder: Path, fixture: PathLike | None) -> Calibration:
+def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibration:
     path, models, frequency = folder / "plan.json", calibrated_boards(setup), setup.system.frequency_hz
     text, fits, wanted = read_text(path), {}, []
     with reading(path, "plan"):

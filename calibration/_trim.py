@@ -9,7 +9,7 @@ from milac_hw.calibration._measurements import Fixture
 from milac_hw.calibration._states import calibrated_boards
 from milac_hw.control._compile import Compiled, compile_matrix, compile_on
 from milac_hw.devices._bench import Bench, check_identity
-from milac_hw.files._disk import PathLike
+from milac_hw.files._touchstone import OptionalNetwork
 from milac_hw.planning._plan import make_plan
 from milac_hw.setup._schema import Setup
 
@@ -21,7 +21,7 @@ def trim(
     *,
     board: str = "main",
     rounds: int = 3,
-    fixture: PathLike | None = None,
+    fixture: OptionalNetwork = None,
     prompt: Prompt | None = None,
 ) -> list[Compiled]:
     """`compile_matrix`, and then `rounds` corrections. The best is left applied, from slot 0.

@@ -35,14 +35,19 @@ class Plugin(NamedTuple):
 
 
 class Named(str):
-    """The name of a function, with the function itself. Files keep the name, and workers get both."""
+    """The name of a function, with the function itself. Files keep the name, and workers get both.
+
+    `stamp` tells apart the objects that share a name.
+    """
 
     function: Any
+    stamp: str
     _pickled: bytes | None
 
-    def __new__(cls, name: str, function: Any, pickled: bytes | None = None) -> Self:
+    def __new__(cls, name: str, function: Any, pickled: bytes | None = None, stamp: str = "") -> Self:
         named = super().__new__(cls, name)
         named.function, named._pickled = function, pickled
+        named.stamp = stamp or os.urandom(16).hex()
         return named
 
     def load(self) -> Any:
@@ -54,13 +59,15 @@ class Named(str):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Named, (str(self), None, self._pickled or _by_value(self, self.function))
+        return Named, (str(self), None, self._pickled or _by_value(self, self.function), self.stamp)
 
 
 def named(value: Any) -> Any:
     """Text stays as it is, and a callable gets a name."""
-    if not callable(value):
-        return value
+    return named_object(value) if callable(value) else value
+
+
+def named_object(value: Any) -> Named:
     described = _described(value)
     return Named(f"{described.__module__}:{described.__qualname__}", value)
 
@@ -161,7 +168,7 @@ def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return functools.lru_cache(**options)(function)
 
 
-def _pickled(function: Any) -> bytes:
+def _pickled(function: Any, *, for_digest: bool = False) -> bytes:
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -169,7 +176,11 @@ def _pickled(function: Any) -> bytes:
             """A function under functools.cache would travel by its name, which no worker finds in a script."""
             if isinstance(value, _CACHED_FUNCTION) and _is_own_file(str(_source_file(value) or "")):
                 return _cached, (value.__wrapped__, value.cache_parameters())
-            return super().reducer_override(value)
+            reduced = super().reducer_override(value)
+            if for_digest and isinstance(value, type) and isinstance(reduced, tuple):
+                # A script's class gets a random number in each process, so only its name and members count.
+                return str, (value.__qualname__,), (value.__bases__, reduced[2:3])
+            return reduced
 
     Pickler(buffer := io.BytesIO()).dump(function)
     return buffer.getvalue()
@@ -202,10 +213,12 @@ def carried(plugin: Plugin, name: str) -> tuple[str, str]:
     digest = hashlib.sha256(b"" if (source := _source_file(function)) is None else source.read_bytes())
     if isinstance(name, Named):  # it may hold values of its own
         try:
-            digest.update(_pickled(function))
+            digest.update(_pickled(function, for_digest=True))
         except Exception:
             digest.update(os.urandom(16))
-    return Named(name, function), digest.hexdigest()
+    # What a module holds may depend on more than its text, so a worker must not take it for the last sweep's.
+    stamp = digest.hexdigest() if isinstance(name, Named) else ""
+    return Named(name, function, stamp=stamp), digest.hexdigest()
 
 
 def checked_call(what: str, function: Callable[..., Any], shape: tuple[int, ...], *arguments: Array | float) -> Array:

@@ -19,7 +19,7 @@ from milac_hw.drivers.link._locks import reserved
 from milac_hw.drivers.link._site import LinkOptions, Site
 from milac_hw.drivers.link._transport import Transport, open_transport, port_advice
 from milac_hw.drivers.link._wire import Reader
-from milac_hw.files._disk import user_path
+from milac_hw.files._held import located
 from milac_hw.setup._keys import key
 
 if TYPE_CHECKING:
@@ -46,7 +46,9 @@ _log, _traffic = logging.getLogger("milac_hw.drivers"), logging.getLogger("milac
 class NanoVnaOptions(LinkOptions):
     """A NanoVNA V2 or a LiteVNA, which measures S11 and S21 alone."""
 
-    correction: str | None = key(None, "The file from milac calibrate-analyzer. Nothing is measured without it.")
+    correction: str | None = key(
+        None, "The file from milac calibrate-analyzer. Nothing is measured without it.", holds="analyzer correction"
+    )
     averages: int = key(16, "Readings for each point.", low=1, high=4096)
     attenuation_db: int | None = key(
         None, "How far the source is below its full power; left as it is if unset.", choices=tuple(_POWER_LEVELS)
@@ -90,7 +92,7 @@ class NanoVna(NetworkAnalyzer):
             self._serial = serial.hex()
         if options.attenuation_db is not None:
             self._check_power_can_be_set(site.setup.system.frequency_hz)
-        self._correction = None if options.correction is None else Correction.load(user_path(options.correction))
+        self._correction = None if options.correction is None else Correction.load(located(options.correction))
         # A correction without a serial number can be held only to the model.
         if self._correction is not None and self._correction.identity not in (self.identity, self._model):
             raise InputError(

@@ -1,8 +1,9 @@
 """One class for each kind of board, behind one contract."""
 
-from milac_hw.boards._encodings import Codes
+from milac_hw.boards._encodings import Codes, Values
 from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._specimen import Flaws, Specimen
 from milac_hw.tuning._beamformers import Goal
 from milac_hw.tuning._synthesis import Tuning
 
-__all__ = ["BoardKind", "Codes", "Goal", "Tuning"]
+__all__ = ["BoardKind", "Codes", "Flaws", "Goal", "Specimen", "Tuning", "Values"]

@@ -12,9 +12,10 @@ from milac_hw._errors import InputError
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import unpack_model
 from milac_hw.circuits._ways import Ways
-from milac_hw.files._archive import prefixed, read_archive, with_prefix, write_archive
+from milac_hw.files._archive import held_archive, prefixed, read_archive, with_prefix, write_archive
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike
+from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
 from milac_hw.radio._signals import ChainResponse
 
@@ -23,7 +24,12 @@ FORMAT_VERSION = 3
 
 @attrs.frozen
 class Fault:
-    """A "stuck", "dead" or "stuck or dead" cell, or "miswired" cells. A cell is its two ports, counted from 1."""
+    """A fault that a calibration has identified.
+
+    Attributes:
+        kind: "stuck", "dead" or "stuck or dead" for one cell, or "miswired" for several.
+        cells: The cells, each as its two ports, counted from 1.
+    """
 
     kind: str
     cells: tuple[tuple[int, int], ...]
@@ -36,9 +42,16 @@ class Fault:
 class BoardCalibration:
     """One board's fitted model, and how well it predicts states that the fit never saw.
 
-    `residuals` (N, N) is the rms error of each S-parameter on those states, and `noise` the analyzer's share of it.
-    `bias` holds the keys that said which volts and channels the codes stood for. `ways` holds the error terms of
-    the switch that it was measured through, where that had any.
+    Attributes:
+        identity: The board's serial, or what its controller calls itself.
+        model: The fitted model.
+        states: How many states were measured.
+        accuracy_db: 20·log10(‖S‖ / ‖S − Ŝ‖) over the unseen states, in dB.
+        residuals: The rms error of each S-parameter on those states, (N, N).
+        faults: The faults that were identified.
+        noise: The analyzer's share of that rms error.
+        bias: The keys that said which volts and channels the codes stood for.
+        ways: The error terms of the switch that it was measured through, where that had any.
     """
 
     identity: str
@@ -55,6 +68,14 @@ class BoardCalibration:
         """The squared error to expect at one output of `model`, which is this calibration's or a correction of it.
 
         Tuned states resonate more than the random ones that it was judged on, and so show more of its error.
+
+        Args:
+            model: The board's model.
+            configuration: The code of each bias line, (lines,).
+            drive: The waves into the board's inputs, (inputs, streams).
+
+        Returns:
+            The squared error, summed over the streams, in the unit of |drive|².
         """
         measured, rng = (
             float(np.mean(self.residuals[~np.eye(len(self.residuals), dtype=bool)] ** 2)),
@@ -72,7 +93,15 @@ class BoardCalibration:
 
 @attrs.frozen(eq=False)
 class Calibration:
-    """The boards of one bench by name, and its RF chains where they were measured."""
+    """The fitted models of one bench. It serves as `board.calibration` and as `twin.calibration`.
+
+    Attributes:
+        frequency_hz: The carrier at which it was measured, in Hz.
+        date: When it was made, in ISO 8601.
+        boards: Each board's result, by its name: "main", and for a cascade "stage_a" and "stage_b".
+        uplink_chains: The complex gain and the delay in s of each of the L receiving chains, if they were measured.
+        downlink_chains: The same for the transmitting chains.
+    """
 
     frequency_hz: float
     date: str
@@ -81,7 +110,12 @@ class Calibration:
     downlink_chains: ChainResponse | None = None
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the file atomically: it is either whole or as it was."""
+        """Write the file atomically: it is either whole or as it was.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether a file that exists may be replaced.
+        """
         refuse_existing(Path(path), overwrite)
         write_archive(Path(path), "calibration", FORMAT_VERSION, *pack_calibration(self))
 
@@ -109,6 +143,11 @@ def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str
     return {"frequency_hz": calibration.frequency_hz, "date": calibration.date, "boards": boards}, arrays
 
 
+@packed.register
+def _held(calibration: Calibration) -> Held:
+    return held_archive("calibration", FORMAT_VERSION, *pack_calibration(calibration))
+
+
 def unpack_calibration(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Calibration:
     boards = {
         name: BoardCalibration(
@@ -132,9 +171,16 @@ def unpack_calibration(header: Mapping[str, Any], arrays: Mapping[str, Array]) -
 
 
 def load_calibration(path: PathLike) -> Calibration:
-    """Read a file that `milac calibrate` wrote."""
-    header, arrays = read_archive(Path(path), "calibration", FORMAT_VERSION)
-    with reading(Path(path), "calibration"):
+    """Read a calibration that `milac calibrate` or `Calibration.save` wrote.
+
+    Args:
+        path: The file, or the value of a setup's `board.calibration` or `twin.calibration`.
+
+    Returns:
+        The calibration.
+    """
+    header, arrays = read_archive(path, "calibration", FORMAT_VERSION)
+    with reading(path, "calibration"):
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise InputError("it holds NaN or infinity")
         return unpack_calibration(header, arrays)

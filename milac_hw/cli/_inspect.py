@@ -22,10 +22,10 @@ from milac_hw.files._archive import archive_kind, is_archive
 from milac_hw.files._arrays import read_array, reading
 from milac_hw.files._database import application_id, from_blob
 from milac_hw.files._disk import read_start, read_text, user_path
+from milac_hw.files._statistics import load_statistics
 from milac_hw.files._touchstone import is_touchstone, read_touchstone
 from milac_hw.planning._boards import drawn_models
 from milac_hw.planning._port_files import port_lines, taken_ports
-from milac_hw.planning._statistics import load_statistics
 from milac_hw.records._reader import open_run
 from milac_hw.records._wording import summary_lines
 from milac_hw.setup._loading import built_in, load_setup, to_tables, to_toml

@@ -34,8 +34,9 @@ from milac_hw.devices._bench import open_bench
 from milac_hw.files._arrays import read_matrix
 from milac_hw.files._disk import user_path
 from milac_hw.files._output import refuse_existing, write_text
+from milac_hw.files._statistics import save_statistics
 from milac_hw.planning._port_files import port_lines
-from milac_hw.planning._statistics import block_limit, check_block_count, save_statistics
+from milac_hw.planning._statistics import block_limit, check_block_count
 from milac_hw.records._wording import outlook_lines, summary_lines
 from milac_hw.records._writer import RunWriter
 from milac_hw.setup._loading import built_in, named_files, to_toml
@@ -111,7 +112,7 @@ def run(
                 )
             raise
     if statistics_out is not None and station.plan.statistics is not None:
-        save_statistics(station.plan.statistics, statistics_out)
+        save_statistics(station.plan.statistics, statistics_out, overwrite=force)
     summary = station.summary() | {"out": out and str(out)}
     show(summary, summary_lines(summary) + ([("Recorded in", str(out))] if out else []), as_json)
 

@@ -10,7 +10,7 @@ from milac_hw._arrays import Array, power
 from milac_hw.conformance._readings import Path
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
 from milac_hw.control._station import BaseStation
-from milac_hw.planning._channels import true_channel
+from milac_hw.planning._channels import is_gaussian
 from milac_hw.planning._plan import Plan, radiated_beams
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup
@@ -65,8 +65,8 @@ def _as_told(plan: Plan) -> Setup:
 def whole_loop(trial: Trial, _: str) -> None:
     plan, downlink = trial.plan, Path(trial, "downlink")
     need(trial.bench.channel_emulator, "channel emulator to draw the setup's channels")
-    if true_channel(plan.setup, plan.seed).blocks is not None:
-        raise LackError("recorded snapshots need not be Gaussian")
+    if not is_gaussian(plan.setup):
+        raise LackError("recorded snapshots, or a channel of your own, need not be Gaussian")
     station, users = BaseStation(_as_told(plan), trial.bench), plan.setup.system.users
     plan = station.plan
     station.next_block, pilots, count, surprise = trial.seed, 0.0, 0, 0.0

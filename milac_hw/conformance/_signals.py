@@ -11,7 +11,7 @@ from milac_hw.boards._kind import through_stages
 from milac_hw.conformance._readings import Path, Reading, Uplink, expect_close, scramble
 from milac_hw.conformance._trial import BreachError, LackError, Trial, expect, expect_refusal, need
 from milac_hw.conformance.strategies import bursts
-from milac_hw.planning._channels import true_channel
+from milac_hw.planning._channels import is_gaussian, snapshot_count
 
 # A trained combiner and a strong fade give the receiver about this much more amplitude than a random board does.
 _COMBINER_GAIN = 4
@@ -117,8 +117,8 @@ def tdd_reciprocity(trial: Trial, _: str) -> None:
 
 def channel_blocks(trial: Trial, _: str) -> None:
     emulator, path = need(trial.bench.channel_emulator, "channel emulator"), _path(trial, "uplink")
-    snapshots = true_channel(trial.plan.setup, trial.plan.seed).blocks
-    if (count := snapshots or 1000) < 2:
+    gaussian = is_gaussian(trial.plan.setup)
+    if (count := snapshot_count(trial.plan.setup) or 1000) < 2:
         raise LackError("the channel has only one snapshot")
 
     def channel(block: int) -> Reading:
@@ -130,7 +130,7 @@ def channel_blocks(trial: Trial, _: str) -> None:
         expect_close("the same block gave another channel", first, again, trial.tolerance)
         # A draw h is as likely as −h, so at most half of them come near a channel that is clearly not zero.
         others = itertools.chain([following], map(channel, range(block + 2, block + _BLOCKS_TO_DIFFER + 1)))
-        visible = snapshots is None and first.differs(Reading(0 * first.values, first.variance), trial.tolerance)
+        visible = gaussian and first.differs(Reading(0 * first.values, first.variance), trial.tolerance)
         if visible and not any(first.differs(other, trial.tolerance) for other in others):
             what = f"the next {_BLOCKS_TO_DIFFER} blocks gave the same channel"
             raise BreachError(what, f"anything but {first.values[0, 0]:.4g}", following.values[0, 0])

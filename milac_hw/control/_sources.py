@@ -9,9 +9,10 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
+from milac_hw.planning._channels import snapshot_count
 from milac_hw.planning._dimension import RateModel
 from milac_hw.planning._plan import Plan
-from milac_hw.planning._statistics import first_block, halves, snapshot_count, told, whole_basis
+from milac_hw.planning._statistics import first_block, halves, told, whole_basis
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.radio._tracking import Follower

@@ -9,7 +9,9 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import CheckError, InputError
-from milac_hw.files._archive import read_archive, write_archive
+from milac_hw.files._archive import held_archive, read_archive, write_archive
+from milac_hw.files._disk import PathLike
+from milac_hw.files._held import Held, packed
 
 _KIND, _VERSION = "analyzer correction", 2
 _TERMS = (
@@ -91,11 +93,10 @@ class Correction:
         return s
 
     def save(self, path: Path) -> None:
-        arrays = {"frequencies_hz": self.frequencies_hz, "terms": self.terms}
-        write_archive(path, _KIND, _VERSION, {"identity": self.identity}, arrays)
+        write_archive(path, _KIND, _VERSION, *_content(self))
 
     @classmethod
-    def load(cls, path: Path) -> Self:
+    def load(cls, path: PathLike) -> Self:
         header, arrays = read_archive(path, _KIND, _VERSION)
         frequencies, terms = (arrays.get(name, np.zeros(0)) for name in ("frequencies_hz", "terms"))
         if header["version"] == 1 and terms.ndim == 2:
@@ -103,3 +104,12 @@ class Correction:
         if not frequencies.size or terms.shape != (len(_TERMS), *frequencies.shape) or not np.isfinite(terms).all():
             raise InputError(f"{path} is damaged; run milac calibrate-analyzer again")
         return cls(str(header.get("identity")), frequencies, terms)
+
+
+def _content(correction: Correction) -> tuple[dict[str, str], dict[str, Array]]:
+    return {"identity": correction.identity}, {"frequencies_hz": correction.frequencies_hz, "terms": correction.terms}
+
+
+@packed.register
+def _held(correction: Correction) -> Held:
+    return held_archive(_KIND, _VERSION, *_content(correction))

@@ -11,7 +11,8 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import read_npy, reading
-from milac_hw.files._disk import check_version, read_start
+from milac_hw.files._disk import PathLike, check_version, read_start
+from milac_hw.files._held import Held
 from milac_hw.files._output import replacing
 
 _HEADER = "header.json"
@@ -25,6 +26,11 @@ def write_archive(path: Path, kind: str, version: int, header: Mapping[str, Any]
                 np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
 
 
+def held_archive(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Held:
+    """What `write_archive` would write, kept in memory."""
+    return Held(kind, kind, {"version": version, **header}, arrays)
+
+
 def is_archive(path: Path) -> bool:
     if not zipfile.is_zipfile(path):
         return False
@@ -32,8 +38,12 @@ def is_archive(path: Path) -> bool:
         return _HEADER in archive.namelist()
 
 
-def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Array]]:
-    read_start(path, 0)
+def read_archive(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Array]]:
+    if isinstance(path, Held):
+        header, arrays = path.content(kind)
+        check_version(path, kind, header.get("version"), newest)
+        return header, arrays
+    read_start(Path(path), 0)
     with reading(path, kind), zipfile.ZipFile(path) as archive:
         with archive.open(_HEADER) as file:
             header = json.loads(file.read(1 << 24))

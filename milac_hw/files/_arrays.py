@@ -15,6 +15,7 @@ from milac_hw.files._disk import PathLike, read_start, read_text
 from milac_hw.files._failures import failure_to_read
 from milac_hw.files._foreign import refuse_binary, refuse_markers, refuse_text
 from milac_hw.files._hdf5 import is_hdf5, read_hdf5
+from milac_hw.files._held import Held, located
 from milac_hw.files._matlab import is_matlab, read_matlab
 from milac_hw.files._matrix_text import parse_matrix
 from milac_hw.files._octave import is_octave, read_octave
@@ -24,7 +25,7 @@ _KINDS = "NumPy, MATLAB or HDF5"
 
 
 @contextlib.contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: PathLike, kind: str) -> Iterator[None]:
     """Turn whatever a format's library raises into one plain error that names the cause."""
     try:
         yield
@@ -72,8 +73,11 @@ def _refuse_variable(variable: str | None) -> None:
         raise InputError(f"only .npz, .mat and HDF5 files hold named variables, so {variable!r} cannot be chosen")
 
 
-def array_or_text(path: Path, variable: str | None = None) -> Array | str:
+def array_or_text(path: Path | Held, variable: str | None = None) -> Array | str:
     """The array in a file that says what it holds, or else the text of a plain table."""
+    if isinstance(path, Held):
+        _refuse_variable(variable)
+        return path.content("array", "cell table")[1]["values"]
     start = read_start(path, 4096)
     if start.startswith(b"PK"):
         return _read_npz(path, variable)
@@ -110,12 +114,12 @@ def checked(array: Array) -> Array:
     return array
 
 
-def _numbers_in(path: Path, variable: str | None) -> Array:
-    found = array_or_text(path, variable)
+def _numbers_in(path: PathLike, variable: str | None) -> Array:
+    found = array_or_text(located(path), variable)
     return parse_matrix(found) if isinstance(found, str) else found
 
 
-def read_with_gaps(path: Path, variable: str | None) -> Array:
+def read_with_gaps(path: PathLike, variable: str | None) -> Array:
     """`read_array`, but with NaN for each entry that is missing or not finite."""
     with reading(path, _KINDS):
         array = _as_complex(_numbers_in(path, variable))
@@ -125,16 +129,27 @@ def read_with_gaps(path: Path, variable: str | None) -> Array:
 def read_array(path: PathLike, variable: str | None = None) -> Array:
     """A finite complex array from .npy, .npz, MATLAB, Octave, HDF5 or text.
 
-    Axes are as the saving program showed them. `variable` picks one of several in a file,
-    as in "H", "ch.H", "R{2}" or "group/name".
+    Args:
+        path: The file, whose content decides its format, or the value of a setup's `channel.file`.
+        variable: Which of the file's arrays, as in "H", "ch.H", "R{2}" or "group/name". One array needs no name.
+
+    Returns:
+        The array, with its axes as the saving program showed them.
     """
-    path = Path(path)
     with reading(path, _KINDS):
         return checked(_numbers_in(path, variable))
 
 
 def read_matrix(path: PathLike, variable: str | None = None) -> Array:
-    """`read_array`, for a file that must hold exactly two dimensions."""
+    """`read_array`, for a file that must hold exactly two dimensions.
+
+    Args:
+        path: The file.
+        variable: Which of the file's arrays, where it holds several.
+
+    Returns:
+        The complex matrix, (rows, columns).
+    """
     array = read_array(path, variable)
     if array.ndim != 2:
         raise InputError(f"{path} holds an array of shape {array.shape}, but a matrix has two dimensions")

@@ -13,6 +13,7 @@ from milac_hw.files._arrays import array_or_text, checked
 from milac_hw.files._cell_networks import folder_columns, part_admittance
 from milac_hw.files._cell_titles import Title, parse_title, parse_unit, unit_scale
 from milac_hw.files._foreign import refuse_markers
+from milac_hw.files._held import Held
 from milac_hw.files._matrix_text import titled_rows
 from milac_hw.files._sheets import Row, Sheet, entry, numbers, split_sheet
 from milac_hw.files._touchstone import is_touchstone
@@ -87,7 +88,7 @@ def _column(title: Title, place: int, rows: list[Row]) -> Array:
     return column if quantity in ("admittance", "impedance") else column.real
 
 
-def _by_title(titles: list[Title], rows: list[Row], folder: Path, frequency_hz: float) -> dict[str, Array]:
+def _by_title(titles: list[Title], rows: list[Row], path: Path | Held, frequency_hz: float) -> dict[str, Array]:
     columns: dict[str, Array] = {}
     quantities = [title.quantity for title in titles]
     for line, fields in rows:
@@ -106,7 +107,9 @@ def _by_title(titles: list[Title], rows: list[Row], folder: Path, frequency_hz: 
         if quantity == "file":
             names = [fields[place].replace("\\", "/") if place < len(fields) else "" for _, fields in rows]
             if any(is_touchstone(Path(name)) for name in names):
-                columns["part"] = np.array([part_admittance(folder / name, frequency_hz) for name in names])
+                if isinstance(path, Held):
+                    raise InputError("a table that lists Touchstone files must be a file itself; save it beside them")
+                columns["part"] = np.array([part_admittance(path.parent / name, frequency_hz) for name in names])
             continue
         columns[str(quantity)] = _column(title, place, rows)
         # Capacitance and resistance hardly change with frequency, but the others hold at one only.
@@ -115,16 +118,21 @@ def _by_title(titles: list[Title], rows: list[Row], folder: Path, frequency_hz: 
     return columns
 
 
-def read_columns(path: Path, frequency_hz: float) -> tuple[dict[str, Array], list[str]]:
-    """The columns, and all the titles. "part" is the admittance that Touchstone files give."""
-    if path.is_dir():
-        return folder_columns(path, frequency_hz), []
-    if is_touchstone(path):
-        raise InputError("one Touchstone file holds one bias; name the folder that has a file for each")
+def _sheet_or_array(path: Path | Held) -> Sheet | Array:
+    if isinstance(path, Held) and (header := path.content("cell table")[0]):
+        return Sheet(list(enumerate(header["rows"], 1)), [header["titles"]], header["titles"])
     found = array_or_text(path)
-    if not isinstance(found, str):
-        return _by_position(checked(found)), []
-    sheet = split_sheet(found)
+    return split_sheet(found) if isinstance(found, str) else found
+
+
+def read_columns(path: Path | Held, frequency_hz: float) -> tuple[dict[str, Array], list[str]]:
+    """The columns, and all the titles. "part" is the admittance that Touchstone files give."""
+    if isinstance(path, Path) and path.is_dir():
+        return folder_columns(path, frequency_hz), []
+    if isinstance(path, Path) and is_touchstone(path):
+        raise InputError("one Touchstone file holds one bias; name the folder that has a file for each")
+    if not isinstance(sheet := _sheet_or_array(path), Sheet):
+        return _by_position(checked(sheet)), []
     numbered, rows = titled_rows(sheet)
     titles, rows = _titles(sheet, rows)
     texts = [title.text for title in titles]
@@ -141,4 +149,4 @@ def read_columns(path: Path, frequency_hz: float) -> tuple[dict[str, Array], lis
         first = next(place for place, title in enumerate(titles) if title.text)
         if titles[first].quantity is None:
             titles[first] = Title(titles[first].text, "code")
-    return _by_title(titles, rows, path.parent, frequency_hz), texts
+    return _by_title(titles, rows, path, frequency_hz), texts

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from milac_hw._limits import MAX_BITS
 from milac_hw.circuits._cells import Branch, TableCell
 from milac_hw.files._arrays import reading
 from milac_hw.files._cell_columns import read_columns
+from milac_hw.files._held import located
 
 _log = logging.getLogger("milac_hw.files")
 # For a table against volts, as for a varactor.
@@ -87,8 +87,8 @@ def table_cell(
     path: str, frequency_hz: float, max_code: int | None, bias_v: tuple[float, float], inductor: Branch
 ) -> TableCell:
     """Admittance or impedance is the whole cell's. Capacitance and Touchstone files give the part beside `inductor`."""
-    with reading(Path(path), "cell table"), np.errstate(all="ignore"):
-        columns, titles = read_columns(Path(path), frequency_hz)
+    with reading(path, "cell table"), np.errstate(all="ignore"):
+        columns, titles = read_columns(located(path), frequency_hz)
         columns, at_carrier = _at_carrier(columns, frequency_hz)
         values = _whole_cell(columns) if at_carrier else None
         if values is None and columns.keys() & {"part", "capacitance"}:

@@ -52,7 +52,7 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
-def check_version(path: Path, kind: str, found: object, newest: int) -> None:
+def check_version(path: PathLike, kind: str, found: object, newest: int) -> None:
     if not isinstance(found, int) or isinstance(found, bool) or found < 1:
         raise InputError(f"{path} has no valid {kind} format version")
     if found > newest:

@@ -3,9 +3,9 @@
 import errno
 import re
 import sqlite3
-from pathlib import Path
 
 from milac_hw._errors import InputError, MilacError, OutOfMemoryError
+from milac_hw.files._disk import PathLike
 
 # HDF5, zlib and the loader of libraries report it only in words.
 _NO_MEMORY = re.compile(r"(?i)memory allocation failed|(?:cannot|unable to|can't) allocate|out of memory|failed to map")
@@ -39,7 +39,7 @@ def _outside_cause(error: Exception) -> str | None:
     return None
 
 
-def failure_to_read(path: Path, kind: str, error: Exception) -> MilacError:
+def failure_to_read(path: PathLike, kind: str, error: Exception) -> MilacError:
     """The error to raise in place of one that arose while a `kind` of file was read."""
     if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
         return OutOfMemoryError(f"out of memory while reading {path}; close other programs, or save a part of its data")

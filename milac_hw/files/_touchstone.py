@@ -1,7 +1,9 @@
 """Touchstone files as scattering matrices at 50 Ω."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
 import numpy as np
@@ -10,12 +12,18 @@ from milac_hw._arrays import Array, solve, transpose
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, read_text
-from milac_hw.files._foreign import refuse_binary
+from milac_hw.files._foreign import refuse_binary, refuse_markers
+from milac_hw.files._held import Held, packed
 from milac_hw.files._interpolation import interpolate
 from milac_hw.files._output import write_text
 from milac_hw.files._port_comments import RENORMALISE
 from milac_hw.files._touchstone_text import NetworkData, parse_touchstone
 
+if TYPE_CHECKING:
+    import skrf
+
+OptionalNetwork: TypeAlias = "PathLike | Touchstone | skrf.Network | None"
+_UNNAMED = "the data"
 _SUFFIX = re.compile(r"\.(?:[sygzh](\d+)p|ts)", re.IGNORECASE)
 # Two measurements of one frequency, as where the segments of a sweep meet, may differ by this much.
 _REPEATABILITY = 0.01
@@ -25,20 +33,31 @@ _WAVES_AGREE = 0.01
 
 @attrs.frozen(eq=False)
 class Touchstone:
-    """Scattering matrices `s` (frequencies, N, N) at 50 Ω, at ascending `frequency_hz`.
+    """A network's scattering matrices at 50 Ω, so that b = S·a. It serves wherever a key names a Touchstone file.
 
-    The ports are in the file's order. `port_names` holds what its comments call them, if anything.
-    `reference` says in words which impedances the file's own numbers refer to.
+    Attributes:
+        frequency_hz: The frequencies in ascending order, (F,), in Hz.
+        s: S at each of them, (F, N, N), with the ports in the file's order.
+        source: What messages call it, such as its file's name.
+        port_names: What the file's comments call the N ports, or nothing.
+        reference: In words, the impedances that the file's own numbers refer to.
     """
 
     frequency_hz: Array
     s: Array
-    source: str = "the data"
+    source: str = _UNNAMED
     port_names: tuple[str, ...] = ()
     reference: str = "50 Ω"
 
     def at(self, frequency_hz: float) -> Array:
-        """S at one frequency, interpolated with the delay removed, but never extrapolated or from a coarse sweep."""
+        """S at one frequency, interpolated with the delay removed, but never extrapolated or from a coarse sweep.
+
+        Args:
+            frequency_hz: A frequency within the sweep, in Hz.
+
+        Returns:
+            S, (N, N).
+        """
         known = self.frequency_hz
         nearest = int(np.abs(known - frequency_hz).argmin())
         if abs(known[nearest] - frequency_hz) <= 1e-12 * frequency_hz:
@@ -107,24 +126,83 @@ def _without_repeats(frequency_hz: Array, s: Array) -> tuple[Array, Array]:
     return distinct, mean
 
 
+def _at_50_ohm(data: NetworkData, source: str) -> Touchstone:
+    if data.parameter == "s" and (data.z0 == 50).all():
+        s = data.matrices
+    elif not data.z0.imag.any():
+        s = _to_s(data.matrices, data.parameter, data.z0.real, data.normalised)
+    elif data.parameter == "s":
+        s = _from_complex_references(data)
+    else:
+        raise InputError("only S parameters can have complex reference impedances")
+    return Touchstone(*_without_repeats(data.frequency_hz, s), source, data.port_names, _describe_references(data))
+
+
 def read_touchstone(path: PathLike) -> Touchstone:
-    """S, Y, Z, H or G data in any unit, format and reference impedance, as S at 50 Ω."""
+    """Read S, Y, Z, H or G data in any unit, format and reference impedance.
+
+    Args:
+        path: A Touchstone file of version 1 or 2, or the value of a setup's key that takes one.
+
+    Returns:
+        The network's S at 50 Ω.
+    """
+    if isinstance(path, Held):
+        header, arrays = path.content("network")
+        return Touchstone(arrays["frequency_hz"], arrays["s"], str(path), tuple(header["names"]), header["reference"])
     path = Path(path)
     suffix = _SUFFIX.fullmatch(path.suffix)
     with reading(path, "Touchstone"):
         refuse_binary(path)
         data = parse_touchstone(read_text(path), int(suffix[1]) if suffix and suffix[1] else None)
-        if data.parameter == "s" and (data.z0 == 50).all():
-            s = data.matrices
-        elif not data.z0.imag.any():
-            s = _to_s(data.matrices, data.parameter, data.z0.real, data.normalised)
-        elif data.parameter == "s":
-            s = _from_complex_references(data)
-        else:
-            raise InputError("only S parameters can have complex reference impedances")
-        return Touchstone(
-            *_without_repeats(data.frequency_hz, s), str(path), data.port_names, _describe_references(data)
-        )
+        return _at_50_ohm(data, str(path))
+
+
+def _check_sweep(frequency_hz: Array, s: Array, port_names: Sequence[str]) -> None:
+    """What the parser sees to in a file."""
+    if frequency_hz.ndim != 1 or not s.size or s.shape != (len(frequency_hz), *s.shape[-1:] * 2):
+        raise InputError(f"the network's S has shape {s.shape}, not ({frequency_hz.size} frequencies, ports, ports)")
+    if not (np.isfinite(s).all() and np.isfinite(frequency_hz).all()):
+        raise InputError("the network holds NaN or infinity")
+    refuse_markers(s)
+    if (np.diff(frequency_hz) < 0).any():
+        raise InputError("the network's frequencies do not ascend")
+    if len(port_names) not in (0, s.shape[1]):
+        raise InputError(f"the network has {s.shape[1]} ports, but {len(port_names)} port names")
+
+
+def from_network(network: "skrf.Network") -> Touchstone:
+    """A network of scikit-rf, with its reference impedances, its kind of wave and its ports' names."""
+    if not np.size(getattr(network, "s", ())):
+        raise InputError("the network is empty")
+    names = () if network.port_names is None else tuple(map(str, network.port_names))
+    _check_sweep(network.f, network.s, names)
+    if (network.port_modes != "S").any():
+        raise InputError("the network has mixed-mode ports; convert it to single-ended ones")
+    if not (network.z0.real > 0).all():
+        raise InputError("the network's reference impedances must have a resistance above 0")
+    data = NetworkData(
+        frequency_hz=network.f,
+        matrices=network.s,
+        parameter="s",
+        z0=network.z0,
+        normalised=True,
+        waves=network.s_def,
+        port_names=names if any(names) else (),
+    )
+    return _at_50_ohm(data, network.name or "")
+
+
+@packed.register
+def _held(network: Touchstone) -> Held:
+    frequency_hz, s = np.asarray(network.frequency_hz, float), np.asarray(network.s, complex)
+    _check_sweep(frequency_hz, s, network.port_names)
+    frequency_hz, s = _without_repeats(frequency_hz, s)
+    name = f"{s.shape[1]}-port"
+    if network.source not in ("", _UNNAMED):
+        name += f" {Path(network.source).name}"
+    header = {"names": list(network.port_names), "reference": network.reference}
+    return Held("network", name, header, {"frequency_hz": frequency_hz, "s": s})
 
 
 def write_touchstone(path: Path, frequency_hz: float, s: Array, comment: str) -> None:

@@ -3,7 +3,6 @@
 import itertools
 import logging
 import math
-from pathlib import Path
 
 import numpy as np
 
@@ -110,7 +109,7 @@ def _covariances(data: Array, channel: ChannelSetup, antennas: int) -> Array:
 
 def read_channel(channel: ChannelSetup, antennas: int, users: int) -> tuple[bool, Array]:
     """Whether the data are covariances, and the data. Several axes of snapshots are played one after the other."""
-    data, axes = _axes(read_with_gaps(Path(str(channel.file)), channel.variable), channel, antennas, users)
+    data, axes = _axes(read_with_gaps(channel.file or "", channel.variable), channel, antennas, users)
     if channel.subcarrier is not None and "f" not in axes:
         raise InputError(f'channel.subcarrier is set, but {channel.file} has no such axis; mark it "f" in channel.axes')
     for letter, size in zip(axes, data.shape, strict=True):

@@ -12,8 +12,10 @@ import numpy as np
 from milac_hw._arrays import Array, power
 from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
+from milac_hw.files._held import Held
 from milac_hw.planning._channel_files import ROUNDING, is_hermitian, read_channel
-from milac_hw.radio._channel import Channel, GaussianChannel, MiscalibratedChannel, RecordedChannel
+from milac_hw.planning._own_channel import OwnChannel
+from milac_hw.radio._channel import Channel, GaussianChannel, RecordedChannel, ScaledChannel
 from milac_hw.radio._correlation import (
     dominant_eigenpairs,
     drop_users,
@@ -99,21 +101,35 @@ def _from_covariances(matrices: Array, channel: ChannelSetup, users: int) -> Des
 
 def file_stamp(path: str | None) -> tuple[int, int] | None:
     """Changes when a file does, so that caches notice."""
-    if path is None or not Path(path).is_file():
+    if path is None or isinstance(path, Held) or not Path(path).is_file():
         return None
     status = Path(path).stat()
     return status.st_mtime_ns, status.st_size
 
 
+def source_of(channel: ChannelSetup) -> str:
+    """What messages call the origin of snapshots."""
+    return channel.file or f"the channel {channel.model}"
+
+
+def _own(setup: Setup) -> OwnChannel:
+    return OwnChannel(setup.channel.model, setup.system.antennas, setup.system.users)
+
+
 @functools.lru_cache(maxsize=4)
 def _cached(channel: ChannelSetup, shape: tuple[int, int], users: int, _stamp: object) -> Description:
-    if channel.file is None:
+    if channel.own:
+        data = OwnChannel(channel.model, math.prod(shape), users).snapshots()
+    elif channel.file is None:
         return Description(_modelled(channel, shape, users))
-    covariances, data = read_channel(channel, math.prod(shape), users)
-    if covariances:
-        return _from_covariances(data, channel, users)
+    else:
+        covariances, data = read_channel(channel, math.prod(shape), users)
+        if covariances:
+            return _from_covariances(data, channel, users)
     if not (gains := power(data).mean(axis=(0, 1))).all():
-        raise InputError(f"the channel of user {gains.argmin() + 1} in {channel.file} is too weak to compute with")
+        raise InputError(
+            f"the channel of user {gains.argmin() + 1} in {source_of(channel)} is too weak to compute with"
+        )
     return Description((), gains, np.ascontiguousarray(data / np.sqrt(gains)))
 
 
@@ -122,7 +138,20 @@ def _down_to(setup: Setup, floor: float) -> ChannelSetup:
 
 
 def described(setup: Setup, floor: float = TRUE_FLOOR) -> Description:
-    return _cached(_down_to(setup, floor), setup.system.shape, setup.system.users, file_stamp(setup.channel.file))
+    stamp = _own(setup).stamp() if setup.channel.own else file_stamp(setup.channel.file)
+    return _cached(_down_to(setup, floor), setup.system.shape, setup.system.users, stamp)
+
+
+def snapshot_count(setup: Setup) -> int | None:
+    """How many blocks the channel has, or None if it never ends."""
+    if setup.channel.own:
+        return _own(setup).blocks
+    return None if setup.channel.file is None or (snapshots := described(setup).snapshots) is None else len(snapshots)
+
+
+def is_gaussian(setup: Setup) -> bool:
+    """Whether the twin draws the channel from the groups' covariances."""
+    return not setup.channel.own and snapshot_count(setup) is None
 
 
 def forget_statistics() -> None:
@@ -168,31 +197,42 @@ def path_gains(setup: Setup, seed: int) -> Array:
     )
 
 
-def true_channel(setup: Setup, seed: int) -> Channel:
-    """The twin's channel. No key of the controller's changes it."""
-    known, twin, system = described(setup), setup.twin, setup.system
-    gains = path_gains(setup, seed) * 10 ** (
-        _each("twin.path_gain_offset_db", twin.path_gain_offset_db, system.users, "users") / 10
+def _gaussian(setup: Setup, gains: Array, seed: int) -> Channel:
+    known, system = described(setup), setup.system
+    offsets, turns = (
+        _each(f"twin.{key}", getattr(setup.twin, key), len(known.groups), "groups")
+        for key in ("angle_offset_deg", "turn_deg_per_block")
     )
-    if known.snapshots is not None:
-        channel: Channel = RecordedChannel(known.snapshots, gains, str(setup.channel.file))
-    else:
-        offsets, turns = (
-            _each(f"twin.{key}", getattr(twin, key), len(known.groups), "groups")
-            for key in ("angle_offset_deg", "turn_deg_per_block")
+
+    @functools.lru_cache(maxsize=1)
+    def groups(block: int) -> tuple[Group, ...]:
+        moved = offsets + block * turns
+        return (
+            _modelled(_down_to(setup, TRUE_FLOOR), system.shape, system.users, moved) if moved.any() else known.groups
         )
 
-        @functools.lru_cache(maxsize=1)
-        def groups(block: int) -> tuple[Group, ...]:
-            moved = offsets + block * turns
-            return (
-                _modelled(_down_to(setup, TRUE_FLOOR), system.shape, system.users, moved)
-                if moved.any()
-                else known.groups
-            )
+    return GaussianChannel(lambda block: groups(block if turns.any() else 0), gains, seed)
 
-        channel = GaussianChannel(lambda block: groups(block if turns.any() else 0), gains, seed)
+
+def _rescaled(setup: Setup, offsets: Array) -> Channel:
+    """A user's channel keeps its own scale, unless the setup states the path gains."""
+    (channel := _own(setup)).repeatable(0)
+    if (stated := stated_gains(setup)) is not None:
+        offsets = offsets * stated / described(setup).path_gains
+    return ScaledChannel(channel, np.sqrt(offsets))
+
+
+def true_channel(setup: Setup, seed: int) -> Channel:
+    """The twin's channel. No key of the controller's changes it."""
+    twin, system = setup.twin, setup.system
+    offsets = 10 ** (_each("twin.path_gain_offset_db", twin.path_gain_offset_db, system.users, "users") / 10)
+    if setup.channel.own:
+        channel = _rescaled(setup, offsets)
+    elif (snapshots := described(setup).snapshots) is not None:
+        channel = RecordedChannel(snapshots, path_gains(setup, seed) * offsets, source_of(setup.channel))
+    else:
+        channel = _gaussian(setup, path_gains(setup, seed) * offsets, seed)
     if not twin.array_phase_deg:
         return channel
     draws = generator(seed if twin.seed is None else twin.seed, Purpose.ARRAY_ERRORS).standard_normal(system.antennas)
-    return MiscalibratedChannel(channel, np.exp(1j * math.radians(twin.array_phase_deg) * draws))
+    return ScaledChannel(channel, np.exp(1j * math.radians(twin.array_phase_deg) * draws)[:, None])

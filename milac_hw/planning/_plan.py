@@ -31,7 +31,15 @@ from milac_hw.tuning._beamformers import Goal
 class Plan(Framing):
     """A setup's statistics, subspace and board models, for one seed's user drop.
 
-    `statistics` are those that `subspace` was made from. Where they are to be learned, both are white.
+    Attributes:
+        setup: The setup that it was made from.
+        seed: The seed of the user drop.
+        subspace: The coordinates that the channel is estimated in.
+        path_gains: Each user's β, (K,), as a ratio of power.
+        models: Each board's model, by its name: "main", and for a cascade "stage_a" and "stage_b".
+        antennas: The array's S at the carrier, (M, M), or None for matched antennas.
+        calibration: The calibration that gave the models, if one did.
+        statistics: Those that `subspace` was made from. Where they are to be learned, both are white.
     """
 
     setup: Setup
@@ -44,7 +52,12 @@ class Plan(Framing):
     statistics: Statistics | None = None
 
     def knowing(self, statistics: Statistics, subspace: Subspace | None = None) -> "Plan":
-        """The plan for other statistics, on the same boards."""
+        """The plan for other statistics, on the same boards.
+
+        Args:
+            statistics: What the controller now knows.
+            subspace: Its coordinates. By default, the setup's scheme and rank rule choose them.
+        """
         ports = self.models["stage_b"].topology.inputs if "stage_b" in self.models else None
         subspace = subspace or subspace_of(self.setup, statistics, ports)
         return attrs.evolve(self, subspace=subspace, path_gains=statistics.path_gains, statistics=statistics)
@@ -56,10 +69,12 @@ class Plan(Framing):
 
     @functools.cached_property
     def noise_w(self) -> float:
+        """σ², the noise at each antenna and each user, in W."""
         return self.setup.system.noise_w
 
     @functools.cached_property
     def transmit_w(self) -> float:
+        """P_T, the downlink power, in W."""
         return self.setup.system.transmit_w
 
     @functools.cached_property
@@ -69,14 +84,17 @@ class Plan(Framing):
 
     @property
     def snr(self) -> float:
+        """The pilots' SNR, p·β·K/σ², as a ratio."""
         return self.setup.training.snr
 
     @property
     def training_symbols(self) -> int:
+        """T_u = F·K, the symbols that a block spends on pilots."""
         return self.frames * self.setup.system.users
 
     @property
     def data_symbols(self) -> int:
+        """The data symbols of a block: `downlink.data_symbols`, or else T − T_u."""
         return self.setup.downlink.data_symbols or self.setup.system.coherence_symbols - self.training_symbols
 
     @property
@@ -86,7 +104,7 @@ class Plan(Framing):
 
     @functools.cached_property
     def operations(self) -> Operations:
-        """Without the tuning, which each block counts for itself."""
+        """The host's operations in a block, without the tuning, which each block counts for itself."""
         setup, groups, users, mixing = self.setup, self.subspace.groups, self.setup.system.users, 0
         if self.models and not (self.models["main"].exact and setup.precoding.power == "radiated"):
             each = 8 * self.chains if setup.board.mixing == "full" else 6
@@ -125,17 +143,35 @@ class Plan(Framing):
         return pilots_and_despreader(self.snr, self.noise_w, self.path_gains)[0]
 
     def ways(self, board: str) -> Ways | None:
-        """The error terms of the switch that the board was calibrated through, if it had any."""
+        """The error terms of the switch that the board was calibrated through, if it had any.
+
+        Args:
+            board: The board's name, as in `models`.
+        """
         return None if self.calibration is None else self.calibration.boards[board].ways
 
     def without_chains(self, direction: str, symbols: Array) -> Array:
-        """Undo the calibrated response of the "uplink" or "downlink" RF chains on a burst (chains, n)."""
+        """Undo the calibrated gains and delays of the RF chains.
+
+        Args:
+            direction: "uplink" or "downlink".
+            symbols: A burst, (L, n), in √W.
+
+        Returns:
+            The corrected burst, (L, n), or the same one where the chains were not calibrated.
+        """
         chains = None if self.calibration is None else getattr(self.calibration, f"{direction}_chains")
         return symbols if chains is None else chains.inverse().apply(symbols, self.setup.system.symbol_rate_hz)
 
     def estimator(
         self, observation: Observation | None = None, method: str | Callable[..., Any] | None = None
     ) -> Estimator:
+        """What turns a block's stacked frames Z into the estimate, (dimension, K).
+
+        Args:
+            observation: The combiner and the noise that the frames really have. By default they are ideal.
+            method: An estimator's name, or your own function. By default it is `training.estimator`.
+        """
         name = named(method or self.setup.training.estimator)
         found = estimation_method(load_function(ESTIMATORS, name), name)
         return Estimator(self.subspace, self.path_gains, found, self.snr, self.noise_w, observation)
@@ -147,7 +183,15 @@ def check_seed(seed: int) -> None:
 
 
 def make_plan(setup: Setup, seed: int = 1) -> Plan:
-    """Work out a setup's statistics and boards, and refuse training that does not fit the block."""
+    """Work out a setup's statistics and boards, and refuse training that does not fit the block.
+
+    Args:
+        setup: What to plan. No instrument is opened.
+        seed: The seed of the user drop, 0 or more.
+
+    Returns:
+        All that the controller knows before the first block.
+    """
     check_seed(seed)
     models, calibration = drawn_models(setup), None
     if setup.board.calibration is not None and models:

@@ -1,67 +1,35 @@
 """What the controller is told of the channel before its first block, and the subspace that it makes of statistics."""
 
 import math
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, power, present
+from milac_hw._arrays import Array, power
 from milac_hw._errors import InputError
-from milac_hw.files._archive import read_archive, with_prefix, write_archive
-from milac_hw.files._arrays import reading
-from milac_hw.planning._channels import TRUE_FLOOR, described, path_gains, snapshot_groups, stated_gains
+from milac_hw.files._statistics import load_statistics
+from milac_hw.planning._channels import (
+    TRUE_FLOOR,
+    described,
+    path_gains,
+    snapshot_count,
+    snapshot_groups,
+    source_of,
+    stated_gains,
+)
 from milac_hw.planning._dimension import best_subspace
+from milac_hw.planning._own_channel import FAR_BLOCK
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._statistics import Group, Statistics, Subspace, choose_subspace
 from milac_hw.setup._schema import Setup
 
-_FORMAT_VERSION = 1
 # The paper's users have about this path gain. It stands in where the seed's drop must not matter, or is not known.
 _USUAL_GAIN = 10**-9.5
 
 
-def pack_groups(groups: Sequence[Group]) -> dict[str, Array]:
-    return {
-        f"group/{n}/{name}": array
-        for n, group in enumerate(groups)
-        for name, array in present(**attrs.asdict(group)).items()
-    }
-
-
-def unpack_groups(arrays: Mapping[str, Array], count: int) -> tuple[Group, ...]:
-    return tuple(Group(**with_prefix(arrays, f"group/{index}")) for index in range(count))
-
-
-def pack_statistics(statistics: Statistics) -> tuple[dict[str, Any], dict[str, Array]]:
-    header: dict[str, Any] = attrs.asdict(statistics, recurse=False) | {"groups": len(statistics.groups)}
-    return header, pack_groups(statistics.groups) | {"path_gains": header.pop("path_gains")}
-
-
-def unpack_statistics(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Statistics:
-    shape = header["shape"] and (int(header["shape"][0]), int(header["shape"][1]))
-    return Statistics(
-        unpack_groups(arrays, header["groups"]), arrays["path_gains"], header["source"], shape, header["blocks_seen"]
-    )
-
-
-def save_statistics(statistics: Statistics, path: Path) -> None:
-    write_archive(path, "statistics", _FORMAT_VERSION, *pack_statistics(statistics))
-
-
-def load_statistics(path: Path) -> Statistics:
-    header, arrays = read_archive(path, "statistics", _FORMAT_VERSION)
-    with reading(path, "statistics"):
-        if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise InputError("it holds NaN or infinity")
-        return unpack_statistics(header, arrays)
-
-
 def _saved(setup: Setup, path: str) -> Statistics:
-    found, system = load_statistics(Path(path)), setup.system
+    found, system = load_statistics(path), setup.system
     if (sizes := (len(found.groups[0].basis), len(found.path_gains))) != (system.antennas, system.users):
         raise InputError(
             f"{path} is for {sizes[0]} antennas and {sizes[1]} users, not {system.antennas} and {system.users}"
@@ -72,7 +40,7 @@ def _saved(setup: Setup, path: str) -> Statistics:
 def _from_snapshots(setup: Setup, snapshots: Array, floor: float) -> Statistics:
     """Their path gains are relative to those of the whole file."""
     if not (gains := power(snapshots).mean(axis=(0, 1))).all():
-        raise InputError(f"user {gains.argmin() + 1} has only zeros in one half of {setup.channel.file}")
+        raise InputError(f"user {gains.argmin() + 1} has only zeros in one half of {source_of(setup.channel)}")
     snapshots, groups = snapshots / np.sqrt(gains), []
     for users in snapshot_groups(setup, snapshots):
         samples = snapshots[:, :, users].transpose(1, 0, 2).reshape(snapshots.shape[1], -1)
@@ -112,6 +80,14 @@ def _stated_ports(setup: Setup) -> int | None:
     return setup.precoding.stage_ports if cascade else None
 
 
+def _unscored(setup: Setup, snapshots: Array, half: int) -> Array:
+    """Those of the other half. An endless channel's are not played at all, and a single one cannot be split."""
+    if snapshot_count(setup) in (None, 1):
+        return snapshots
+    middle = (len(snapshots) + 1) // 2
+    return snapshots[:middle] if half else snapshots[middle:]
+
+
 def told(setup: Setup, seed: int | None, half: int = 0) -> tuple[Statistics, Subspace]:
     """The subspace never depends on the seed, since boards are sized by it.
 
@@ -129,9 +105,7 @@ def told(setup: Setup, seed: int | None, half: int = 0) -> tuple[Statistics, Sub
         return (saved := _saved(setup, training.statistics_file)), subspace_of(setup, saved, _stated_ports(setup))
     known = described(setup, floor := min(setup.channel.rank_floor, TRUE_FLOOR))
     if half not in known.derived and known.snapshots is not None:
-        middle = (len(known.snapshots) + 1) // 2
-        other = known.snapshots[:middle] if half or middle == len(known.snapshots) else known.snapshots[middle:]
-        known.derived[half] = _from_snapshots(setup, other, floor)
+        known.derived[half] = _from_snapshots(setup, _unscored(setup, known.snapshots, half), floor)
     shape = setup.system.shape if setup.channel.model != "measured" else None
     relative: Statistics = known.derived.get(half) or Statistics(
         known.groups, np.ones(setup.system.users), "known", shape
@@ -150,10 +124,6 @@ def told(setup: Setup, seed: int | None, half: int = 0) -> tuple[Statistics, Sub
     if seed is not None:
         statistics = attrs.evolve(relative, path_gains=relative.path_gains * path_gains(setup, seed))
     return statistics, known.derived[key]
-
-
-def snapshot_count(setup: Setup) -> int | None:
-    return None if setup.channel.file is None or (snapshots := described(setup).snapshots) is None else len(snapshots)
 
 
 def halves(setup: Setup) -> range:
@@ -185,8 +155,14 @@ def check_block_count(setup: Setup, blocks: int) -> None:
     if (limit := block_limit(setup)) is not None and blocks > limit:
         after = f" after the {first} of learning" if (first := first_block(setup)) else ""
         raise InputError(
-            f"{setup.channel.file} holds {snapshot_count(setup)} snapshots, "
+            f"{source_of(setup.channel)} holds {snapshot_count(setup)} snapshots, "
             f"too few for {blocks} blocks{after}; ask for fewer"
+        )
+    told_from_afar = setup.channel.own and not setup.training.learns and setup.training.statistics_file is None
+    if told_from_afar and snapshot_count(setup) is None and blocks > FAR_BLOCK:
+        raise InputError(
+            f"{source_of(setup.channel)} gives its statistics from block {FAR_BLOCK} on, "
+            f"so {blocks} blocks would be scored with statistics that have seen them; ask for fewer"
         )
 
 

@@ -1,5 +1,6 @@
 """Channels, estimators and precoders. Nothing here knows of circuits."""
 
-from milac_hw.radio._statistics import Group, Subspace
+from milac_hw.radio._channel import Channel
+from milac_hw.radio._statistics import Group, Statistics, Subspace
 
-__all__ = ["Group", "Subspace"]
+__all__ = ["Channel", "Group", "Statistics", "Subspace"]

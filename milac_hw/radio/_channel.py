@@ -12,13 +12,27 @@ from milac_hw.radio._statistics import Group
 
 
 class Channel(abc.ABC):
-    """`blocks` is how many there are, or None for a Gaussian channel, which never ends."""
+    """The true channel of each block. An object of your own subclass serves as `channel.model`.
+
+    The antennas receive H·x from the users, and the users receive Hᵀ·s from the antennas, each with noise.
+    H includes the path loss: the mean of |H[m, k]|² is user k's path gain, such as 1e-9 for −90 dB.
+
+    Attributes:
+        blocks: How many blocks there are, or None for a channel that never ends.
+    """
 
     blocks: int | None = None
 
     @abc.abstractmethod
     def at(self, block: int) -> Array:
-        """The uplink channel H, (M, K)."""
+        """The uplink channel of one block. Blocks are asked for in any order, and each must always give the same H.
+
+        Args:
+            block: The block's number, from 0.
+
+        Returns:
+            H, (M, K), as a complex ratio of amplitudes.
+        """
 
 
 class GaussianChannel(Channel):
@@ -61,11 +75,11 @@ def virtual_channel(group: Group, draws: Array, path_gains: Array) -> Array:
     return coloured
 
 
-class MiscalibratedChannel(Channel):
-    """Each antenna has a gain of its own, so the array's geometry no longer describes the channel."""
+class ScaledChannel(Channel):
+    """A channel with a factor for each antenna, (M, 1), or for each user, (K,)."""
 
     def __init__(self, channel: Channel, gains: Array) -> None:
-        self._channel, self._gains, self.blocks = channel, gains[:, None], channel.blocks
+        self._channel, self._gains, self.blocks = channel, gains, channel.blocks
 
     def at(self, block: int) -> Array:
         return np.asarray(self._gains * self._channel.at(block))

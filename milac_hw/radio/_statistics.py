@@ -18,7 +18,13 @@ _SAME_GROUP = 0.5
 class Group:
     """Users with one correlation matrix, R = basis·diag(eigenvalues)·basisᴴ.
 
-    `left_out` is the root of what a truncation dropped. No estimator uses it, but their errors count it.
+    A user of path gain β has the covariance β·R, so R has a mean diagonal of 1.
+
+    Attributes:
+        users: The group's users, (K_g,), counted from 0 in ascending order.
+        eigenvalues: Those of R that are kept, (r,), in descending order.
+        basis: Their orthonormal eigenvectors, (M, r).
+        left_out: The root of what a truncation dropped, (M, n). No estimator uses it, but their errors count it.
     """
 
     users: Array
@@ -27,26 +33,38 @@ class Group:
     left_out: Array | None = None
 
     def first(self, rank: int) -> "Group":
+        """The group with only its strongest eigenpairs. The others move to `left_out`.
+
+        Args:
+            rank: How many to keep at most.
+        """
         if rank >= self.rank:
             return self
         return Group(self.users, self.eigenvalues[:rank], self.basis[:, :rank], self.whole_root[:, rank:])
 
     def above(self, floor: float) -> "Group":
+        """The group with only the eigenvalues above a floor. The others move to `left_out`.
+
+        Args:
+            floor: The floor, on the scale of R's unit diagonal.
+        """
         if not (rank := int(np.count_nonzero(self.eigenvalues > floor))):
             raise InputError(f"channel.rank_floor = {floor:g} leaves a group with no eigenvalue; lower it")
         return self.first(rank)
 
     @property
     def whole_root(self) -> Array:
+        """`root` with `left_out` beside it, (M, r + n)."""
         return self.root if self.left_out is None else np.concatenate([self.root, self.left_out], axis=1)
 
     @property
     def rank(self) -> int:
+        """r, the number of eigenvalues that are kept."""
         return len(self.eigenvalues)
 
     @property
     def root(self) -> Array:
-        """R = root·rootᴴ."""
+        """basis·diag(eigenvalues)^½, (M, r), so that R = root·rootᴴ."""
         return np.asarray(self.basis * np.sqrt(self.eigenvalues))
 
     @functools.cached_property
@@ -58,9 +76,16 @@ class Group:
 
 @attrs.frozen(eq=False)
 class Statistics:
-    """What the controller knows of the channel, and from which `source`. They may have seen its first `blocks_seen`.
+    """What the controller knows of the channel: user k of group g has the covariance E[h·hᴴ] = β_k·R_g.
 
-    `shape` is the (rows, columns) of the array, where that geometry is known to fit them.
+    They serve as `training.statistics_file`. `milac_hw.files` has `save_statistics` and `load_statistics`.
+
+    Attributes:
+        groups: Each group's users and R_g.
+        path_gains: β, (K,), as ratios of power.
+        source: In words, where they came from.
+        shape: The array's (rows, columns), where that geometry is known to fit them.
+        blocks_seen: How many of the channel's first blocks they may have seen. A run that is given them starts there.
     """
 
     groups: tuple[Group, ...]
@@ -81,7 +106,10 @@ def group_of_user(members: Sequence[Array]) -> Array:
 class Subspace:
     """The coordinates in which a scheme estimates: H = basis·H_v.
 
-    `basis` is (M, dimension), or None for the digital scheme, which keeps all M antennas.
+    Attributes:
+        scheme: "virtual", "global" or "digital".
+        groups: The groups, each at the rank that the scheme keeps.
+        basis: (M, dimension), or None for the digital scheme, which keeps all M antennas.
     """
 
     scheme: str
@@ -90,14 +118,17 @@ class Subspace:
 
     @property
     def antennas(self) -> int:
+        """M, the number of antennas."""
         return len(self.groups[0].basis)
 
     @property
     def users(self) -> int:
+        """K, the number of users in all groups."""
         return sum(len(group.users) for group in self.groups)
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates."""
         return self.antennas if self.basis is None else int(self.basis.shape[1])
 
     @property
@@ -135,7 +166,14 @@ class Subspace:
         return values[kept, None] - 1, np.ascontiguousarray(vectors[:, kept].T)
 
     def user_gram(self, estimate: Array) -> Array:
-        """Ĥᵀ·Γ·Ĥ*, (K, K), which is Hᵀ·H* at the antennas."""
+        """Ĥᵀ·Γ·Ĥ*, which is Hᵀ·H* at the antennas.
+
+        Args:
+            estimate: Ĥ in these coordinates, (dimension, K).
+
+        Returns:
+            The users' Gram matrix, (K, K).
+        """
         user_gram: Array = estimate.T @ estimate.conj()
         if self._overlap is not None:
             excess, vectors = self._overlap
@@ -145,15 +183,36 @@ class Subspace:
         return user_gram
 
     def strengths(self, directions: Array) -> Array:
-        """The most power that any group has along each column, for unit path gain."""
+        """The most power that any group has along each direction d: the largest dᴴ·R_g·d.
+
+        Args:
+            directions: A direction in each column, (M, n).
+
+        Returns:
+            The powers for unit path gain, (n,).
+        """
         return np.asarray(np.max([power(directions.conj().T @ g.basis) @ g.eigenvalues for g in self.groups], axis=0))
 
     def expand(self, coordinates: Array) -> Array:
-        """From (..., dimension, K) to the antennas, (..., M, K)."""
+        """The channel at the antennas, H = basis·H_v.
+
+        Args:
+            coordinates: H_v, (..., dimension, K).
+
+        Returns:
+            H, (..., M, K).
+        """
         return coordinates if self.basis is None else self.basis @ coordinates
 
     def project(self, channel: Array) -> Array:
-        """From the antennas, (M, K), to each user's own coordinates, (dimension, K)."""
+        """Each user's channel in the coordinates of its own group, U_gᴴ·h, with zeros in the others.
+
+        Args:
+            channel: H at the antennas, (M, K).
+
+        Returns:
+            H_v, (dimension, K).
+        """
         if self.basis is None:
             return channel
         coordinates = np.zeros((self.dimension, channel.shape[1]), complex)

@@ -13,8 +13,8 @@ from milac_hw._version import __version__
 from milac_hw.control._results import Block, Epoch
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing, replacing, write_text
+from milac_hw.files._statistics import save_statistics
 from milac_hw.files._tables import write_table
-from milac_hw.planning._statistics import save_statistics
 from milac_hw.radio._statistics import Statistics
 from milac_hw.records._reader import Run, epoch_of, require_blocks
 from milac_hw.setup._loading import to_toml
@@ -135,7 +135,7 @@ def export_run(run: Run, path: PathLike, *, overwrite: bool = False) -> list[Pat
         _write_sigmf(run, *paths)
     elif kind == "stats":
         last = epoch_of(run[-1]).plan
-        save_statistics(last.statistics or Statistics(last.subspace.groups, last.path_gains), path)
+        save_statistics(last.statistics or Statistics(last.subspace.groups, last.path_gains), path, overwrite=overwrite)
     elif kind == "csv":
         _write_csv(run, path)
     else:

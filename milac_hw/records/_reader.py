@@ -19,18 +19,27 @@ from milac_hw.files._archive import with_prefix
 from milac_hw.files._arrays import reading
 from milac_hw.files._database import from_blob
 from milac_hw.files._disk import PathLike
+from milac_hw.files._statistics import unpack_groups, unpack_statistics
 from milac_hw.planning._plan import Plan
-from milac_hw.planning._statistics import unpack_groups, unpack_statistics
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Subspace
 from milac_hw.records._writer import FIXED, RUN_FORMAT
-from milac_hw.setup._loading import from_tables
+from milac_hw.setup._stored import unpack_setup
 
 
 class Run:
     """A recorded run: a sequence of blocks, read one at a time. Use it as a context manager.
 
-    `bench` holds each instrument's identity and settings, by role.
+    Args:
+        path: The run file.
+
+    Attributes:
+        path: The run file.
+        setup: Its setup, with the objects that stood for files. Of users' functions and channels, only names are kept.
+        seed: The seed of its bench.
+        created: When it began, in UTC and ISO 8601.
+        versions: The versions of Python and of the packages that made it.
+        bench: Each instrument's identity and settings, by role.
     """
 
     def __init__(self, path: Path) -> None:
@@ -41,7 +50,7 @@ class Run:
                 rows = self._database.execute("SELECT name, json FROM header")
                 self._header = header = {name: json.loads(text) for name, text in rows}
                 self._count: int = self._database.execute("SELECT count(*) FROM blocks").fetchone()[0]
-                self.setup = from_tables(header["setup"])
+                self.setup = unpack_setup(header, self._fixed if header.get("objects") else {})
                 self.seed: int = header["seed"]
                 self.created: str = header["created"]
                 self.versions: dict[str, str] = header["versions"]
@@ -122,7 +131,14 @@ class Run:
         return (self[position] for position in range(self._count))
 
     def configurations(self, position: int | None = None) -> dict[tuple[str, int], Configuration]:
-        """What each (board, slot) held during a block. Without a block, only what was fixed at the start."""
+        """What the boards held during a block.
+
+        Args:
+            position: The block's place in the file, from 0. Without it, only what was fixed at the start is given.
+
+        Returns:
+            The codes or cell values of each (board, slot).
+        """
         if position is None:
             return dict(self._epoch(0).sent)
         epoch = epoch_of(block := self[position])
@@ -136,6 +152,7 @@ class Run:
         return summary.as_dict()
 
     def close(self) -> None:
+        """Release the file. Blocks that were read stay usable, and so does the setup."""
         self._database.close()
 
     def __enter__(self) -> Self:
@@ -146,7 +163,14 @@ class Run:
 
 
 def open_run(path: PathLike) -> Run:
-    """Open a file that `milac run --out` or `RunWriter` wrote."""
+    """Open a file that `milac run --out` or `RunWriter` wrote.
+
+    Args:
+        path: The run file, of this release or an earlier one.
+
+    Returns:
+        The run, whose blocks are read as they are asked for.
+    """
     return Run(Path(path))
 
 

@@ -23,14 +23,14 @@ from milac_hw.files._archive import prefixed
 from milac_hw.files._database import Format, to_blob, transaction
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
-from milac_hw.planning._statistics import pack_groups, pack_statistics
-from milac_hw.setup._loading import to_tables
+from milac_hw.files._statistics import pack_groups, pack_statistics
+from milac_hw.setup._stored import pack_setup
 
 FIXED = -1
 RUN_FORMAT = Format(
     "run",
     0x4D494C52,
-    2,
+    3,
     """
     CREATE TABLE header (name TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE blocks (position INTEGER PRIMARY KEY, json TEXT NOT NULL);
@@ -72,8 +72,9 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
 
 def _fixed_part(station: BaseStation) -> tuple[dict[str, Any], dict[str, Array | None]]:
     plan, (header, arrays) = station.plan, _epoch_part(station.epoch)
-    header |= {
-        "setup": to_tables(plan.setup),
+    setup, objects = pack_setup(plan.setup)
+    arrays |= objects
+    header |= setup | {
         "seed": plan.seed,
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": {"milac-hw": __version__, "python": platform.python_version()}
@@ -95,7 +96,19 @@ def _fixed_part(station: BaseStation) -> tuple[dict[str, Any], dict[str, Array |
 
 
 class RunWriter:
-    """Records a station's blocks, each in one transaction. Use it as a context manager."""
+    """Records a station's blocks, each in one transaction. Use it as a context manager.
+
+    The file also holds the setup with its objects, the boards' models, the statistics and the instruments' settings.
+
+    Args:
+        path: The run file to write.
+        station: The station whose blocks will be added.
+        overwrite: Whether a file that exists may be replaced.
+
+    Attributes:
+        path: The run file.
+        blocks: How many blocks it holds so far.
+    """
 
     def __init__(self, path: PathLike, station: BaseStation, *, overwrite: bool = False) -> None:
         self.path, self.blocks = Path(path), 0
@@ -110,7 +123,11 @@ class RunWriter:
         self._database = RUN_FORMAT.create(self.path, fill)
 
     def add(self, block: Block) -> None:
-        """Return once the block is on the disk."""
+        """Append a block, and return once it is on the disk.
+
+        Args:
+            block: What the station's `sound` or `run_block` returned.
+        """
         values = attrs.asdict(
             block, recurse=False, filter=lambda field, _: field.name not in ("configuration", "epoch")
         )
@@ -130,6 +147,7 @@ class RunWriter:
             self.blocks, self._epoch, self._number = self.blocks + 1, epoch, number
 
     def close(self) -> None:
+        """Release the file. Every block that was added is in it already."""
         self._database.close()
 
     def __enter__(self) -> Self:

@@ -12,7 +12,9 @@ import attrs
 import cattrs
 
 from milac_hw._errors import InputError, suggest
-from milac_hw._functions import Named, Plugin, named
+from milac_hw._functions import Named, Plugin, named, named_object
+from milac_hw.files._held import Held
+from milac_hw.files._objects import hold, refusal
 from milac_hw.setup._spelling import plain_name
 
 T = TypeVar("T")
@@ -38,16 +40,29 @@ def key(
     positive: bool = False,
     choices: tuple[object, ...] = (),
     path: bool = False,
+    holds: str | None = None,
     plugin: Plugin | None = None,
+    own: type | None = None,
     table: bool = False,
 ) -> Any:
     """An attrs field with its documentation and range. A `path` is relative to the setup file.
 
+    A key that `holds` a kind of file is a path, or is given the object itself.
     A key with `plugin` names a function or is given one.
+    Beside its `choices`, a key takes an object of the class `own`, or such an object's name.
     A `table` holds any keys.
     """
 
     def validate(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:
+        if holds and (why := refusal(value, holds)):
+            raise _BadValueError(f"{field.name} {why}")
+        if own and not isinstance(value, str):
+            given = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+            raise _BadValueError(
+                f"{field.name} must be text, or an object of a subclass of {own.__name__}, not {given}"
+            )
+        if own and ":" in value:
+            return
         for leaf in _leaves(value):
             if choices and leaf not in choices:
                 raise _BadValueError(f"{field.name} cannot be {leaf!r}; {suggest(str(leaf), map(str, choices))}")
@@ -60,10 +75,17 @@ def key(
                     bound = f"at least {low:g}" if leaf < low else f"at most {high:g}"
                     raise _BadValueError(f"{field.name} must be {bound}, not {leaf}")
 
-    metadata = {"doc": doc, "choices": choices, "path": path, "plugin": plugin}
-    return attrs.field(
-        default=default, validator=validate, converter=named if plugin else None, hash=not table, metadata=metadata
-    )
+    def convert(value: Any) -> Any:
+        if holds:
+            return hold(value, holds)
+        if own:
+            return named_object(value) if isinstance(value, own) else value
+        return named(value)
+
+    path = path or holds is not None
+    metadata = {"doc": doc, "choices": choices, "path": path, "holds": holds, "plugin": plugin, "own": own}
+    converter = convert if holds or own or plugin else None
+    return attrs.field(default=default, validator=validate, converter=converter, hash=not table, metadata=metadata)
 
 
 def _strict(kind: type, *accepted: type) -> Callable[[Any, Any], Any]:
@@ -136,6 +158,17 @@ def _as_listed(choices: tuple[object, ...], value: Any) -> Any:
     return next((choice for choice in choices if str(choice).lower() == plain_name(value)), value)
 
 
+def _structured(field: "attrs.Attribute[Any]", kind: Any, value: Any) -> Any:
+    if field.converter is not None:
+        value = cast(Callable[[Any], Any], field.converter)(value)
+        if isinstance(value, Held | Named):
+            return value
+    if (field.metadata.get("holds") or field.metadata.get("own")) and not isinstance(value, str | os.PathLike):
+        return value  # its validator says which objects the key takes
+    value = _CONVERTER.structure(value, kind)
+    return _as_listed(choices, value) if (choices := field.metadata.get("choices")) else value
+
+
 def structure(cls: type[T], table: Mapping[str, Any], section: str) -> T:
     """Build an attrs class of `key` fields from a TOML table. One error names every bad key."""
     fields: dict[str, attrs.Attribute[Any]] = attrs.fields_dict(cls)  # type: ignore[arg-type]
@@ -146,17 +179,15 @@ def structure(cls: type[T], table: Mapping[str, Any], section: str) -> T:
     for name, value in table.items():
         if name not in fields:
             faults.append(f"unknown key {section}.{name}; {suggest(name, fields)}")
-        elif fields[name].metadata.get("plugin") and isinstance(named(value), Named):
-            values[name] = value
         elif value is not None:
             try:
-                values[name] = _CONVERTER.structure(value, kinds[name])
-                if fields[name].metadata.get("choices"):
-                    values[name] = _as_listed(fields[name].metadata["choices"], values[name])
+                values[name] = _structured(fields[name], kinds[name], value)
                 if (validator := fields[name].validator) is not None:
                     validator(None, fields[name], values[name])
             except _BadValueError as error:
                 faults.append(f"{section}.{error}")
+            except InputError as error:
+                faults.append(f"{section}.{name}: {error}")
             except (TypeError, ValueError, OverflowError):
                 faults.append(f"{section}.{name} must be {_describe(kinds[name])}, not {value!r}")
     missing = [name for name, field in fields.items() if field.default is attrs.NOTHING and name not in table]

@@ -19,8 +19,9 @@ from milac_hw._functions import Named, carried, check_name
 from milac_hw._limits import MAX_SETUP_BYTES
 from milac_hw._plugins import registered_name
 from milac_hw.files._disk import UNDECODED, PathLike, check_version, read_text, user_path
+from milac_hw.files._held import is_label, packed
 from milac_hw.setup._keys import structure
-from milac_hw.setup._schema import FORMAT_VERSION, SECTIONS, Setup
+from milac_hw.setup._schema import CHANNELS, FORMAT_VERSION, SECTIONS, Setup
 from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_names
 
 BUILT_IN = ("paper", "bench", "desk", "bench-imperfect", "desk-pcb", "bench-pcb", "desk-vna")
@@ -42,6 +43,8 @@ def _keep_backslashes(match: re.Match[str]) -> str:
 
 
 def _resolve(path: str, folder: Path) -> str:
+    if is_label(path):
+        return path
     if UNDECODED in path:
         raise InputError(f"the path {path!r} is in a legacy code page; save the setup file as UTF-8")
     given = user_path(path.replace("\\", "/"))
@@ -60,7 +63,7 @@ def _resolve_paths(tables: Tables, folder: Path) -> None:
     for section, name in (dotted.split(".") for dotted in _PATH_KEYS):
         table = tables.get(section)
         if isinstance(table, dict) and isinstance(table.get(name), str | Path):
-            table[name] = _resolve(str(table[name]), folder) if table[name] else None
+            table[name] = _resolve(os.fspath(table[name]), folder) if table[name] else None
     for table in tables["instruments"].values() if isinstance(tables.get("instruments"), dict) else ():
         if isinstance(table, dict) and table.get("driver") == "nanovna" and isinstance(table.get("correction"), str):
             table["correction"] = _resolve(table["correction"], folder)
@@ -170,8 +173,10 @@ def _unknown_functions(tables: Mapping[str, Any]) -> Iterator[str]:
 
 
 def with_functions(setup: Setup) -> tuple[Setup, str]:
-    """The setup with users' functions loaded into it, and a digest of their code."""
+    """The setup with users' functions and channel loaded into it, and a digest of their code."""
     found = {key: carried(plugin, attrgetter(key)(setup)) for key, plugin in _PLUGIN_KEYS.items()}
+    if setup.channel.own:
+        found["channel.model"] = carried(CHANNELS, setup.channel.model)
     return load_setup(setup, {key: name for key, (name, _) in found.items()}), "".join(
         code for _, code in found.values()
     )
@@ -210,14 +215,32 @@ def to_tables(setup: Setup, *, defaults: bool = True) -> Tables:
 
 def named_files(setup: Setup) -> list[str]:
     paths = (attrgetter(dotted)(setup) for dotted in _PATH_KEYS)
-    return [path for path in paths if path is not None]
+    return [path for path in paths if path is not None and not is_label(path)]
+
+
+def takes_file(dotted: str) -> bool:
+    return dotted in _PATH_KEYS
+
+
+def as_kept(dotted: str, value: Any) -> Any:
+    """An object as its key would keep it, so that many setups can share one copy. The setup still checks it."""
+    if dotted not in _FIELDS and isinstance(value, Mapping):  # a whole section, or a role
+        return {name: as_kept(plain_key(f"{dotted}.{name}"), item) for name, item in value.items()}
+    converter = _FIELDS[dotted].converter if dotted in _FIELDS else packed
+    return value if converter is None else converter(value)
 
 
 def load_setup(source: PathLike | Setup = "paper", overrides: Overrides = ()) -> Setup:
     """A setup from a built-in name, a TOML file or another setup, with some keys changed.
 
-    `overrides` is {"section.key": value}, where None restores the default, or a list of
-    "section.key=value" texts.
+    Args:
+        source: A built-in name such as "bench", the path of a TOML file, or a `Setup`.
+        overrides: {"section.key": value}, where None restores the default, or a list of "section.key=value" texts.
+            A key that names a file also takes the object itself, which is copied. A key that names a function takes
+            the function, and `channel.model` takes a `Channel`.
+
+    Returns:
+        The checked setup. One `InputError` names every bad key.
     """
     return load_in_steps(source, overrides)
 
@@ -243,7 +266,7 @@ def describe_key(field: "attrs.Attribute[Any]") -> str:
 
 
 def to_toml(setup: Setup, *, commented: bool = False) -> str:
-    """A file that loads as `setup`. With `commented`, it also lists and explains every other key."""
+    """A file that loads as `setup`, unless that holds objects. With `commented`, it also explains every key."""
     lines = [f"version = {FORMAT_VERSION}"]
     for name, cls in SECTIONS.items():
         body = []

@@ -10,6 +10,8 @@ from milac_hw._arrays import watts
 from milac_hw._errors import InputError
 from milac_hw._functions import Plugin
 from milac_hw._limits import MAX_ANTENNAS, MAX_BITS, MAX_SYMBOLS, MAX_USERS
+from milac_hw.files._objects import hold, refusal
+from milac_hw.radio._channel import Channel
 from milac_hw.radio._signals import BITS_PER_SYMBOL
 from milac_hw.setup._keys import Table, key
 from milac_hw.tuning._synthesis import DEFAULT_LOSS_WEIGHT
@@ -17,6 +19,7 @@ from milac_hw.tuning._synthesis import DEFAULT_LOSS_WEIGHT
 FORMAT_VERSION = 1
 BOARD_NAMES = ("main", "stage_a", "stage_b")
 BOARDS = Plugin("milac_hw.boards", "kind of board")
+CHANNELS = Plugin("", "channel")  # no entry point names one
 ESTIMATORS = Plugin("milac_hw.estimators", "estimator")
 PRECODERS = Plugin("milac_hw.precoders", "precoder")
 Pairs = tuple[tuple[int, int], ...]
@@ -34,7 +37,7 @@ class SystemSetup:
     transmit_dbm: float = key(30.0, "Downlink power, P_T.", low=-300, high=300)
     frequency_hz: float = key(1e9, "Carrier frequency.", positive=True)
     symbol_rate_hz: float = key(1e6, "Symbols per second.", positive=True)
-    antennas_file: str | None = key(None, "The array's Touchstone file, for mismatch and coupling.", path=True)
+    antennas_file: str | None = key(None, "The array's Touchstone file, for mismatch and coupling.", holds="network")
     backend: str | None = key(None, 'The bench\'s entry point: "visa" with [instruments], else "twin".')
     chains: int | None = key(
         None, "RF chains, L: as many as the users if unset, and never fewer.", low=1, high=MAX_ANTENNAS
@@ -65,7 +68,12 @@ class SystemSetup:
 class ChannelSetup:
     """Where the users are."""
 
-    model: str = key("one-ring", "Channel model.", choices=("one-ring", "gaussian", "laplace", "iid", "measured"))
+    model: str = key(
+        "one-ring",
+        "Channel model, unless you give a Channel of your own.",
+        choices=("one-ring", "gaussian", "laplace", "iid", "measured"),
+        own=Channel,
+    )
     groups: int | None = key(None, "User groups, G: 2 unless other keys or the data say.", low=1)
     angles_deg: tuple[float, ...] | None = key(None, "Each group's angle; the paper's if unset.", low=-180, high=180)
     group_sizes: tuple[int, ...] | None = key(None, "Users in each group, in order; even if unset.", low=1)
@@ -77,7 +85,7 @@ class ChannelSetup:
     rank_floor: float = key(
         1e-6, "The controller keeps the unit-diagonal correlation's eigenvalues above it.", low=1e-12
     )
-    file: str | None = key(None, "Covariances or snapshots, for the measured model.", path=True)
+    file: str | None = key(None, "Covariances or snapshots, for the measured model.", holds="array")
     variable: str | None = key(None, "The variable to read, where the file holds several.")
     axes: str | None = key(None, "A letter for each of the file's axes, where sizes do not tell.")
     rank_rule: str | None = key(
@@ -96,6 +104,11 @@ class ChannelSetup:
         None, "Which of the file's users, from 1; the first that have a channel if unset.", low=1
     )
 
+    @property
+    def own(self) -> bool:
+        """Whether `model` is a user's own `Channel`."""
+        return ":" in self.model
+
 
 @attrs.frozen
 class TrainingSetup:
@@ -107,7 +120,9 @@ class TrainingSetup:
     phase_tolerance_deg: float = key(10.0, "Phase slip between frames that spoils a block.", positive=True, high=180)
     statistics: str = key("known", "Told to the controller, or learned from pilots.", choices=("known", "learned"))
     learning_blocks: int = key(32, "Blocks spent on learning, before those that are counted.", low=1, high=4096)
-    statistics_file: str | None = key(None, "Statistics that an earlier run saved, used in place of either.", path=True)
+    statistics_file: str | None = key(
+        None, "Statistics that an earlier run saved, used in place of either.", holds="statistics"
+    )
     tracking_share: float = key(
         0.0, "Frames spent outside the subspace to follow the users, per training frame.", low=0, high=1
     )
@@ -188,16 +203,22 @@ class BoardSetup:
     inductor_h: float = key(13.3e-9, "The inductor beside a varactor, a dtc or a part from a table; 0 for none.", low=0)
     inductor_q: float = key(60.0, "That inductor's Q at the carrier.", positive=True)
     table: str | None = key(
-        None, "A table cell's file: admittance, capacitance or Touchstone files, by code or bias.", path=True
+        None,
+        "A table cell's file: admittance, capacitance or Touchstone files, by code or bias.",
+        holds="cell table",
     )
-    calibration: str | None = key(None, "A file from milac calibrate, used in place of the drawing.", path=True)
+    calibration: str | None = key(
+        None, "A file from milac calibrate, used in place of the drawing.", holds="calibration"
+    )
     serial: str | None = key(None, "Your own name for the boards, which ties a calibration to them.")
     model_accuracy_db: float = key(35.0, "The least that calibration and conformance accept.", low=0, high=200)
     options: Table | None = key(None, "Whatever a kind of your own reads.", table=True)
     model: str = key("auto", "What calibration fits.", choices=("auto", "lumped", "network"))
-    network: str | None = key(None, "The bare board's Touchstone file: its connectors, then its cells.", path=True)
-    stage_a_network: str | None = key(None, "The same, for stage A of a cascade.", path=True)
-    stage_b_network: str | None = key(None, "The same, for stage B.", path=True)
+    network: str | None = key(
+        None, "The bare board's Touchstone file: its connectors, then its cells.", holds="network"
+    )
+    stage_a_network: str | None = key(None, "The same, for stage A of a cascade.", holds="network")
+    stage_b_network: str | None = key(None, "The same, for stage B.", holds="network")
     diodes: int | tuple[int, ...] = key(
         1, "Cells on each bias line of a network: one number, or one a line.", low=1, high=1024
     )
@@ -265,8 +286,10 @@ class TwinSetup:
     analyzer_noise_db: float | None = key(
         None, "Noise on each S-parameter, at 1 kHz of IF bandwidth.", low=-400, high=0
     )
-    cell_table: str | None = key(None, "A table of the law that the cells truly follow.", path=True)
-    calibration: str | None = key(None, "A file from milac calibrate: the twin becomes that board.", path=True)
+    cell_table: str | None = key(None, "A table of the law that the cells truly follow.", holds="cell table")
+    calibration: str | None = key(
+        None, "A file from milac calibrate: the twin becomes that board.", holds="calibration"
+    )
     layout: str | None = key(None, "The true layout of boards that are drawn as points.", choices=("crossbar",))
     etching_error: float = key(0.0, "Relative standard deviation of the traces' impedance.", low=0, high=0.2)
     trace_coupling: float = key(0.0, "Capacitance between neighbouring traces, over their own.", low=0, high=0.5)
@@ -332,9 +355,37 @@ class FirmwareSetup:
     )
 
 
+def _with_held_corrections(instruments: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:
+    """Drivers check their options as they open, but an object must be copied as the setup is made."""
+    tables, kind = dict(instruments), "analyzer correction"
+    for role, table in instruments.items():
+        if table.get("driver") == "nanovna" and "correction" in table:
+            if why := refusal(correction := hold(table["correction"], kind), kind):
+                raise InputError(f"instruments.{role}.correction {why}")
+            tables[role] = {**table, "correction": correction}
+    return tables
+
+
 @attrs.frozen
 class Setup:
-    """A whole experiment. `instruments` holds each role's driver and options."""
+    """A whole experiment, checked and frozen. `load_setup` makes one, and docs/setup.md explains every key.
+
+    A key that was given an object in place of a file holds a copy of it, and prints as a label. The file's reader
+    gives the object back, as in `load_calibration(setup.board.calibration)`.
+
+    Attributes:
+        system: The base station and its block.
+        channel: Where the users are.
+        training: Uplink pilots and estimation.
+        precoding: The downlink precoder.
+        downlink: What is sent through the precoder.
+        board: The boards as they are designed.
+        twin: The twin's hidden errors.
+        emulator: The instruments of the virtual lab.
+        instruments: Each role's driver and options.
+        power: What the parts draw from the supply.
+        firmware: What the board's firmware drives.
+    """
 
     system: SystemSetup = attrs.field(factory=SystemSetup)
     channel: ChannelSetup = attrs.field(factory=ChannelSetup)
@@ -344,7 +395,9 @@ class Setup:
     board: BoardSetup = attrs.field(factory=BoardSetup)
     twin: TwinSetup = attrs.field(factory=TwinSetup)
     emulator: EmulatorSetup = attrs.field(factory=EmulatorSetup)
-    instruments: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict, hash=False)
+    instruments: Mapping[str, Mapping[str, Any]] = attrs.field(
+        factory=dict, hash=False, converter=_with_held_corrections
+    )
     power: PowerSetup = attrs.field(default=PowerSetup())
     firmware: FirmwareSetup = attrs.field(default=FirmwareSetup())
 
@@ -355,6 +408,7 @@ class Setup:
 
     @property
     def backend(self) -> str:
+        """The kind of bench: `system.backend`, or else "visa" where there are instruments and "twin" where not."""
         return self.system.backend or ("visa" if self.instruments else "twin")
 
 
@@ -389,7 +443,8 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
             f"system.array holds {math.prod(system.shape)} antennas, but system.antennas is {system.antennas}",
         ),
         (
-            channel.model in ("iid", "measured") and (setup.twin.angle_offset_deg or setup.twin.turn_deg_per_block),
+            (channel.own or channel.model in ("iid", "measured"))
+            and (setup.twin.angle_offset_deg or setup.twin.turn_deg_per_block),
             "the twin can move only the users of a model with angles",
         ),
         (

@@ -9,9 +9,8 @@ import numpy as np
 from milac_hw._arrays import Array, hermitian, times, transpose
 from milac_hw._functions import load_function
 from milac_hw._random import BlockStream, Purpose
-from milac_hw.planning._channels import described
+from milac_hw.planning._channels import described, is_gaussian
 from milac_hw.planning._plan import Plan
-from milac_hw.planning._statistics import block_limit
 from milac_hw.radio._channel import channel_shape, virtual_channel
 from milac_hw.radio._estimation import LinearMethod, noise_factor
 from milac_hw.radio._precoding import GramMethod, precoder_energy, sinr_at_power, sum_rate
@@ -36,7 +35,7 @@ def can_batch(plan: Plan) -> bool:
         and setup.system.receiver_noise_dbm is None
         and setup.system.antennas_file is None
         and setup.downlink.modulation == "none"
-        and block_limit(setup) is None
+        and is_gaussian(setup)
         and setup.training == attrs.evolve(setup.training, statistics="known", statistics_file=None, tracking_share=0)
     )
 

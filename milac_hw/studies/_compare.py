@@ -20,6 +20,7 @@ from milac_hw.planning._statistics import block_limit, check_block_count
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import BoardSetup, Setup, TwinSetup
 from milac_hw.studies._comparison import Comparison
+from milac_hw.studies._grid import Point
 from milac_hw.studies._sweep import Progress, Rows, Work, run_points
 from milac_hw.studies._tasks import single_threaded
 
@@ -84,8 +85,19 @@ def compare(
 ) -> Comparison:
     """Run each architecture on the twin, designed once for equal radiated power and once for equal drive.
 
-    The arguments are those of `sweep`. `blocks` is 300, or all of a shorter file. `out` receives
-    compare.csv, compare.html and a checkpoint.
+    Args:
+        setup: The system and the channel, which all architectures share, and the MiLAC's cells.
+        blocks: The blocks for each architecture and drop: 300 by default, or all of a shorter channel.
+        drops: How many drops of the users are averaged. Each takes the next seed.
+        seed: The first drop's seed.
+        out: A folder for compare.csv, compare.html and a checkpoint, from which the same call resumes.
+        overwrite: Whether the folder's earlier results may be replaced.
+        workers: The number of local processes: one for each core by default.
+        scheduler: The address of a Dask scheduler, to use in their place.
+        progress: Called as `progress(done, total)`, in blocks, as work finishes.
+
+    Returns:
+        A row for each architecture and way of holding the power, and the reason why any could not run.
     """
     setup = attrs.evolve(setup, instruments={}, system=attrs.evolve(setup.system, backend=None))
     blocks = min(_BLOCKS, block_limit(setup) or _BLOCKS) if blocks is None else blocks
@@ -101,7 +113,7 @@ def compare(
         except MilacError as error:
             skipped[name] = str(error)
             continue
-        points += both
+        points += [Point(own, own) for own in both]
         heads += [{"design": name, "family": family, "power": p} | own for p, own in zip(_POWERS, counts, strict=True)]
     if not points:
         raise InputError(f"no architecture can run: {next(iter(skipped.values()))}")

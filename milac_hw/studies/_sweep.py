@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,7 +13,6 @@ import numpy as np
 
 from milac_hw._arrays import Array, decibels
 from milac_hw._errors import InputError
-from milac_hw._functions import Named, named
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.files._tables import write_table
@@ -28,6 +26,7 @@ from milac_hw.setup._schema import Setup
 from milac_hw.setup._spelling import plain_key
 from milac_hw.studies._batch import can_batch
 from milac_hw.studies._checkpoint import Checkpoint
+from milac_hw.studies._grid import Point, grid_points
 from milac_hw.studies._table import Sweep
 from milac_hw.studies._tasks import STORED_COLUMNS, Outcome, Task, single_threaded
 from milac_hw.studies._workers import Results, run_here, run_on_cluster, run_on_processes
@@ -102,28 +101,6 @@ def _results(outcomes: Sequence[Outcome], drops: int, data_share: float, estimat
     return row | sizes
 
 
-def _labelled(values: Iterable[Any]) -> list[Any]:
-    """Functions get names, and those that share one, as lambdas do, get numbers too."""
-    found: list[Any] = []
-    for value in map(named, values):
-        taken = isinstance(value, Named) and value in found
-        found.append(Named(f"{value} #{len(found) + 1}", value.function) if taken else value)
-    return found
-
-
-def _points(grid: Mapping[str, Iterable[Any]], most: int) -> list[dict[str, Any]]:
-    axes = {}
-    for key, values in grid.items():
-        if isinstance(values, str) or not isinstance(values, Iterable):
-            raise InputError(f"the values of {key} must be a list")
-        axes[key] = _labelled(
-            value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values
-        )
-    if not axes or not 0 < math.prod(map(len, axes.values())) <= most:
-        raise InputError(f"a sweep needs a key to vary, values for each key, and at most {_MOST_TASKS} tasks")
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-
 def _dispatch(tasks: list[Task], workers: int | None, scheduler: str | None) -> Results:
     if any(task.runs is not None for task in tasks):  # one bench cannot be shared
         return run_here(tasks)
@@ -154,19 +131,30 @@ def sweep(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Run `blocks` blocks at every point of `grid`, such as {"training.snr_db": [0, 10]}.
+    """Run a Monte Carlo study at every point of a grid of setup keys. Every point sees the same draws.
 
-    Every point sees the same draws. Each of `drops` user drops takes the next seed. The folder
-    `out` receives sweep.csv, sweep.png and a checkpoint, from which the same call resumes.
-    Work goes to `workers` local processes, or to the Dask cluster at `scheduler`.
-    `progress(done, total)` is called as blocks finish.
+    Args:
+        setup: What all points share.
+        grid: The values of each key, such as {"training.snr_db": [0, 10]}. They are whatever `load_setup` takes.
+            A mapping gives them labels for the table and the plot: {"precoding.method": {"R-ZF": "rzf", "mine": f}}.
+        blocks: The blocks at each point, for each drop.
+        drops: How many drops of the users are averaged. Each takes the next seed.
+        seed: The first drop's seed.
+        out: A folder for sweep.csv, sweep.png and a checkpoint, from which the same call resumes.
+        overwrite: Whether the folder's earlier results may be replaced.
+        workers: The number of local processes: one for each core by default.
+        scheduler: The address of a Dask scheduler, to use in their place.
+        progress: Called as `progress(done, total)`, in blocks, as work finishes.
+
+    Returns:
+        A row for each point, with each result's mean and its 95% confidence interval.
     """
     work = Work(blocks, drops, seed, None if out is None else Path(out), overwrite, workers, scheduler, progress)
     work.refuse_existing("sweep.csv", "sweep.png")
     if len({plain_key(key) for key in grid}) < len(grid):
         raise InputError("a key is varied twice, in different letter case; list all its values once")
     grid = {plain_key(key): values for key, values in grid.items()}
-    points = _points(grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
+    points = grid_points(grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
 
     def plot(path: Path, rows: Rows) -> None:
         save_figure((result := Sweep(tuple(grid), rows)).plot(result.measured), path, 150)
@@ -175,21 +163,21 @@ def sweep(
 
 
 def run_points(
-    setup: Setup, points: list[dict[str, Any]], work: Work, outputs: Mapping[str, Callable[[Path, Rows], object]]
+    setup: Setup, points: list[Point], work: Work, outputs: Mapping[str, Callable[[Path, Rows], object]]
 ) -> Rows:
     """A row for each point. `outputs` write the files of the work's folder, by name."""
     blocks, drops, seed, folder, overwrite, workers, scheduler, progress = attrs.astuple(work, recurse=False)
     rows, tasks_of_point = [], []
     # Statistics found on several threads could differ in the last digit from a worker's.
     forget_statistics()
-    for point in points:
+    for labels, values in points:
         try:
-            own, code = with_functions(load_setup(setup, point))
+            own, code = with_functions(load_setup(setup, values))
             with single_threaded():
                 plan = make_plan(own, seed)
                 batched = can_batch(plan)
         except InputError as error:
-            raise InputError(f"at {', '.join(f'{key} = {value}' for key, value in point.items())}: {error}") from None
+            raise InputError(f"at {', '.join(f'{key} = {label}' for key, label in labels.items())}: {error}") from None
         check_block_count(own, blocks)
         runs = None if own.backend == "twin" or folder is None else folder / "runs"
         if own.backend != "twin" and folder is None:
@@ -201,14 +189,14 @@ def run_points(
         )
         scheme = own.training.scheme if own.training.learns else plan.subspace.scheme
         described = {"scheme": scheme, "dimension": plan.subspace.dimension, "frames": plan.frames}
-        plain = {key: str(value) if isinstance(value, str) else value for key, value in point.items()}
-        row = plain | described | {"blocks": blocks * drops, "batched": batched}
+        row = labels | described | {"blocks": blocks * drops, "batched": batched}
         rows.append((row, plan.data_share, own.training.estimator != "perfect"))
     tasks = {task.key: task for own_tasks in tasks_of_point for task in own_tasks}
     with contextlib.ExitStack() as stack:
         checkpoint, outcomes = None, {}
         if folder is not None:
-            definition: dict[str, Any] = {"grid": points, "blocks": blocks, "drops": drops, "seed": seed}
+            definition: dict[str, Any] = {"blocks": blocks, "drops": drops, "seed": seed}
+            definition["grid"] = [point.values for point in points]
             definition["setup"] = to_tables(setup, defaults=False)
             definition["data files"] = _file_digests(task.setup for task in tasks.values())
             checkpoint = stack.enter_context(

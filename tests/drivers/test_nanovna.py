@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from milac_hw import InputError, load_setup, open_bench
+from milac_hw import BaseStation, InputError, load_setup, open_bench
 from milac_hw.devices._correction import STANDARDS, Correction
 from milac_hw.drivers import diagnose
 from milac_hw.maths import CellValues, y_from_s
+from milac_hw.records import RunWriter, open_run
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate
 from support import ROOT, milac, milac_json
@@ -47,6 +48,20 @@ def measure(lab, s, **options):
 
 def test_a_weak_path_beside_a_strong_reflection_has_no_leakage_in_it(lab):
     assert measure(lab, WEAK_PATH) == pytest.approx(WEAK_PATH[:, 0], abs=1e-6)
+
+
+def test_the_correction_itself_serves_and_a_run_file_keeps_it(lab):
+    path = Path(lab.setup.instruments["analyzer"]["correction"])
+    correction = Correction.load(path)
+    path.unlink()
+    assert measure(lab, LINE, correction=correction) == pytest.approx(LINE[:, 0], abs=1e-6)
+    setup = load_setup(lab.setup, {"instruments.analyzer.correction": correction})
+    with open_bench(setup) as bench:
+        RunWriter("run.milac", BaseStation(setup, bench)).close()
+    with open_run("run.milac") as run:
+        assert np.array_equal(Correction.load(run.setup.instruments["analyzer"]["correction"]).terms, correction.terms)
+    with pytest.raises(InputError, match=r"instruments\.analyzer\.correction must be .* Correction, not ndarray"):
+        load_setup(setup, {"instruments.analyzer.correction": correction.terms})
 
 
 def test_one_point_owes_nothing_to_the_wide_sweep_before_it(lab):

@@ -52,6 +52,14 @@ def test_a_run_of_version_2(name):
         assert len({block.epoch for block in run}) == 1 + (name == "tracked")
 
 
+def test_a_run_of_version_3_holds_its_objects():
+    assert_holds(milac_json("inspect", "objects.milac"), printed("objects.milac.json"))
+    with open_run("objects.milac") as run, open_bench(run.setup, run.seed) as bench:
+        again = BaseStation(run.setup, bench).run_block()
+        np.testing.assert_allclose(again.channel, run[0].channel, rtol=1e-9)
+        assert again.sum_rate == pytest.approx(run[0].sum_rate, rel=0.05)
+
+
 def test_a_network_calibration_and_learned_statistics():
     assert milac_json("inspect", "network.cal")["accuracy_db"] == printed("network.cal.json")["accuracy_db"]
     found = milac_json(

@@ -1,25 +1,51 @@
 """Add samples of the newest formats: python tests/released/write_samples.py tests/stored/N.
 
-A run file names its calibration by the whole path, so take that path out of a new sample's header.
+A sample that is there already is left as it is.
 """
 
+import json
 import subprocess
 import sys
 from pathlib import Path
 
-from milac_hw import BaseStation, load_setup, open_bench
+import numpy as np
 
-COMMANDS = ("calibrate desk-vna --out switched.cal",)
+from milac_hw import BaseStation, load_setup, open_bench
+from milac_hw.calibration import calibrate
+from milac_hw.files import Touchstone
+from milac_hw.records import RunWriter
+
+
+def switched(path):
+    command = [sys.executable, "-m", "milac_hw", "calibrate", "desk-vna", "--out", path.name, "--json"]
+    printed = subprocess.run(command, cwd=path.parent, stdout=subprocess.PIPE, check=True)
+    Path(f"{path}.json").write_bytes(printed.stdout)
+    Path(f"{path}.sweeps").unlink()
+
+
+def unfinished(path):
+    setup = load_setup("desk", ["board.cell=ideal", "training.statistics=learned", "training.learning_blocks=3"])
+    with open_bench(setup) as bench:
+        BaseStation(setup, bench, journal=path)
+
+
+def objects(path):
+    """A run whose setup holds an object of each kind that the twin reads."""
+    keys = {"board.cell": "table", "board.table": {"code": [0, 63], "C (pF)": [0.9, 2.7], "Q": [80, 60]}}
+    keys["system.antennas_file"] = Touchstone(np.array([1e9]), 0.1j * np.eye(4)[None])
+    keys |= {"channel.model": "measured", "channel.file": np.random.default_rng(1).normal(0, 2e-5, (12, 4, 2, 2))}
+    setup = load_setup("desk", keys | {"channel.axes": "nmkc"})
+    with open_bench(setup) as bench:
+        keys = {"training.statistics_file": BaseStation(setup, bench).plan.statistics}
+        setup = load_setup(setup, keys | {"board.calibration": calibrate(setup, bench, states=12)})
+    with open_bench(setup) as bench, RunWriter(path, station := BaseStation(setup, bench)) as writer:
+        for _ in range(2):
+            writer.add(station.run_block())
+    Path(f"{path}.json").write_text(json.dumps(station.summary()) + "\n")
+
 
 folder = Path(sys.argv[1])
 folder.mkdir(exist_ok=True)
-for command in COMMANDS:
-    words = command.split()
-    printed = subprocess.run(
-        [sys.executable, "-m", "milac_hw", *words, "--json"], cwd=folder, stdout=subprocess.PIPE, check=True
-    )
-    (folder / f"{words[words.index('--out') + 1]}.json").write_bytes(printed.stdout)
-(folder / "switched.cal.sweeps").unlink()
-setup = load_setup("desk", ["board.cell=ideal", "training.statistics=learned", "training.learning_blocks=3"])
-with open_bench(setup) as bench:
-    BaseStation(setup, bench, journal=folder / "unfinished.learning")
+for name, write in {"switched.cal": switched, "unfinished.learning": unfinished, "objects.milac": objects}.items():
+    if not (folder / name).exists():
+        write(folder / name)
