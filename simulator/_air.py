@@ -1,5 +1,6 @@
 """The twin's radio channel, and the paths from each source to each receiver."""
 
+import functools
 import math
 import weakref
 from collections.abc import Mapping
@@ -40,6 +41,7 @@ class Air(ChannelEmulator, Probe):
         purposes = (Purpose.UPLINK_NOISE, Purpose.DOWNLINK_NOISE, Purpose.RECEIVER_NOISE)
         self._streams = {purpose: BlockStream(seed, purpose) for purpose in purposes}
         self._noise_factors: weakref.WeakKeyDictionary[Solved, Array] = weakref.WeakKeyDictionary()
+        self._radiating: tuple[list[Solved], Array | None] = [], self._array.through
         self.set_block(0)
 
     @property
@@ -101,13 +103,21 @@ class Air(ChannelEmulator, Probe):
             return [self._boards["stage_a"].solve(last.reflection), last]
         return [self._boards["main"].solve(self._array.reflection)] if self._boards else []
 
+    def _radiated(self) -> Array | None:
+        """What the antennas radiate for each RF chain, (M, L). None where they are matched and have no board."""
+        stages = self._downlink_stages()
+        if stages != self._radiating[0]:
+            through = functools.reduce(lambda waves, stage: stage.through @ waves, stages[1:], stages[0].through)
+            self._radiating = stages, self._array.forward(through)
+        return self._radiating[1]
+
     def to_users(self, symbols: Array) -> Array:
         """From the RF chains to the users."""
-        response = self._at_ports.T
-        for stage in reversed(self._downlink_stages()):
-            response = response @ stage.through
-        received = response @ self._through(self.downlink_chains, symbols)
-        return np.asarray(received + self._noise * self._draw(Purpose.DOWNLINK_NOISE, received.shape))
+        response = self._channel.T if (radiated := self._radiated()) is None else self._channel.T @ radiated
+        received = self._draw(Purpose.DOWNLINK_NOISE, (len(response), symbols.shape[1]))
+        received *= self._noise
+        received += response @ self._through(self.downlink_chains, symbols)
+        return received
 
     def link(self, frequency_hz: float) -> Array:
         """S among the main board's inputs and then the users' antennas, which are matched and do not couple."""
@@ -129,7 +139,6 @@ class Air(ChannelEmulator, Probe):
 
     def downlink(self, drive: Array) -> tuple[Array, float]:
         waves = drive if self.downlink_chains is None else self.downlink_chains.gains[:, None] * drive
-        for stage in self._downlink_stages():
-            waves = stage.through @ waves
-        waves = self._array.forward(waves)
+        if (radiated := self._radiated()) is not None:
+            waves = radiated @ waves
         return self._channel.T @ waves, energy(waves)

@@ -7,7 +7,7 @@ of the admittance matrix is diagonal, and a coupling term is skipped where its b
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, lapack
 from milac_hw.circuits._network import Y0, Load, s_from_y, terminate, y_from_s
 from milac_hw.circuits._values import CellValues
 
@@ -23,7 +23,12 @@ class Solved:
 def _solve(diagonal: Array, rest: Array | None, right: Array) -> Array:
     """(diag(diagonal) + rest)⁻¹·right."""
     if rest is not None:
-        return np.linalg.solve(np.diag(diagonal) + rest, right)
+        matrix = np.array(rest, complex, order="F")
+        matrix.ravel("K")[:: len(matrix) + 1] += diagonal
+        *_, solution, singular = lapack().zgesv(matrix, right, overwrite_a=True)
+        if singular:
+            raise np.linalg.LinAlgError
+        return np.asarray(solution)
     if not diagonal.all():
         raise np.linalg.LinAlgError
     return np.asarray(right * (1 / diagonal)[:, None])

@@ -1,11 +1,12 @@
 """A board's cell values, kept by block so that unused cells cost nothing."""
 
+import math
 from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import Y0, cells_from_y, split, y_from_cells
 
@@ -50,7 +51,7 @@ class CellValues:
             shape = tuple(side.stop - side.start for side in places[name]) if name in places else (block.size,)
             if block.shape != shape:
                 raise InputError(f"the {name} cells have shape {block.shape}, not {shape}")
-            if not np.isfinite(block).all():
+            if not (math.isfinite(energy(block)) or np.isfinite(block).all()):
                 raise InputError(f"the {name} cells hold NaN or infinity")
             if name.startswith("among") and block.diagonal().any():
                 raise InputError(f"the diagonal of {name} must be zero: those cells are the shunts")
@@ -72,7 +73,7 @@ class CellValues:
         sums = np.zeros(len(self.shunt), complex)
         for name, (_, columns) in self._places().items():
             if (block := getattr(self, name)) is not None:
-                sums[columns] += block.sum(axis=0)
+                sums[columns] += np.ones(len(block), complex).dot(block)  # several times faster than `sum`
         return sums
 
     def with_outputs(self, outputs: int) -> "CellValues":

@@ -31,8 +31,8 @@ def true_sinrs(plan: Plan, probe: Probe, precoding: Precoding) -> Sinrs:
     if plan.calibration is not None and plan.calibration.downlink_chains is not None:
         drive = drive / plan.calibration.downlink_chains.gains[:, None]
     response, radiated_w = probe.downlink(drive)
-    powers_w = radiated_w, energy(precoding.drive)
-    return Sinrs(*(sinr_at_power(response, power_w, plan.noise_w, plan.transmit_w) for power_w in powers_w))
+    powers_w = np.array([radiated_w, energy(precoding.drive)])
+    return Sinrs(*sinr_at_power(response, powers_w, plan.noise_w, plan.transmit_w))
 
 
 def measured_sinrs(plan: Plan, precoding: Precoding, gains: Array, measured: Array) -> Sinrs:

@@ -41,8 +41,9 @@ def measure_sinr(sent: Array, received: Array) -> tuple[Array, Array]:
     All that a user's own sequence does not explain is interference or noise.
     """
     symbols = sent.shape[1]
-    gains = np.einsum("kn,kn->k", received, sent.conj()) / symbols
-    rest = power(received - gains[:, None] * sent).sum(axis=1) / (symbols - 1)
+    gains = np.vecdot(sent, received) / symbols
+    unexplained = received - gains[:, None] * sent
+    rest = np.vecdot(unexplained, unexplained).real / (symbols - 1)
     return gains, power(gains) / np.maximum(rest, np.finfo(float).tiny)
 
 

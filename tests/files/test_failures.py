@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 from milac_hw import InputError
-from milac_hw.files import read_array
-from milac_hw.records import _database
+from milac_hw.files import _database, read_array
 from support import milac
 
 
