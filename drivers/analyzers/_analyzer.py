@@ -76,33 +76,33 @@ class Analyzer(Linked, NetworkAnalyzer):
     def measure(self, start_hz: float, stop_hz: float | None = None, points: int = 1) -> "skrf.Network":
         frequencies = swept = sweep_frequencies(start_hz, stop_hz, points)
         if points > self._max_points:
-            raise InputError(f"{self._link.name} sweeps at most {self._max_points} points, not {points}")
+            raise InputError(f"{self.link.name} sweeps at most {self._max_points} points, not {points}")
         if points == 1 and not self._zero_span:
             swept = frequencies[0] + np.array([0, _SHORTEST_SPAN_HZ])
         for _ in range(_MOST_SWEEPS):
             configured, self._configured = self._configured, None
-            state = (start_hz, stop_hz, points, self._recoveries)
+            state = (start_hz, stop_hz, points, self.recoveries)
             try:
                 if configured != state or not self._kept_settings():
                     self._configure(swept)
                 s = self._sweep(swept, 2 * len(swept) * self.ports / self._options.bandwidth_hz)
-                self._link.check_errors()
+                self.link.check_errors()
             except EarlierError as error:
                 cause = str(error)
                 _log.warning("%s; setting it up and sweeping again", cause)
                 continue
             # While the link was down, the analyzer may have lost its settings, or we its report of an error.
-            if state[-1] == self._recoveries:
+            if state[-1] == self.recoveries:
                 self._configured = state
                 return as_network(frequencies, s[:points])
-            cause = f"{self._link.name}: the link failed during the sweep"
+            cause = f"{self.link.name}: the link failed during the sweep"
         raise InstrumentError(f"{cause}; none of {_MOST_SWEEPS} sweeps could be trusted, so check its panel and cable")
 
     def _check_axis(self, found: Array, wanted: Array, tolerance_hz: float = 0.5) -> None:
         if (distance := np.abs(found - wanted)).max() > tolerance_hz:
             worst = distance.argmax()
             raise InstrumentError(
-                f"{self._link.name} measured at {found[worst]:.12g} Hz, not at {wanted[worst]:.12g} Hz"
+                f"{self.link.name} measured at {found[worst]:.12g} Hz, not at {wanted[worst]:.12g} Hz"
             )
 
 
@@ -114,25 +114,25 @@ class BenchAnalyzer(Analyzer):
     _format: tuple[str, ...] = ("FORM REAL,64", "FORM:BORD SWAP")
 
     def live_outputs(self) -> list[str]:
-        return ["the RF output"] if self._link.query(f"{self._output}?", flag, twice=True) else []
+        return ["the RF output"] if self.link.query(f"{self._output}?", flag, twice=True) else []
 
     def switch_off(self) -> None:
-        self._link.write(f"{self._output} OFF")
+        self.link.write(f"{self._output} OFF")
 
     def _kept_settings(self) -> bool:
         command, source = self._trigger_source
-        return bool(self.live_outputs()) and self._link.query(f"{command}?", twice=True).upper().startswith(source)
+        return bool(self.live_outputs()) and self.link.query(f"{command}?", twice=True).upper().startswith(source)
 
     def _trigger(self, command: str, duration_s: float) -> None:
         """An analyzer that ignores it still answers *OPC?, and still holds its previous sweep."""
-        self._link.query(f"{command};*OPC?", integer, extra_s=duration_s)
-        self._link.check_errors()
+        self.link.query(f"{command};*OPC?", integer, extra_s=duration_s)
+        self.link.check_errors()
 
     def _switch_on(self) -> None:
         """Call it once the power is set. With the output off, the ratios would be those of noise."""
-        self._link.write(f"{self._output} ON")
+        self.link.write(f"{self._output} ON")
         if not self.live_outputs():
-            raise InstrumentError(f"{self._link.name}: its RF output stays off after {self._output} ON")
+            raise InstrumentError(f"{self.link.name}: its RF output stays off after {self._output} ON")
 
     def _linear_sweep(self, frequencies: Array) -> list[str]:
         return [
@@ -153,7 +153,7 @@ class BenchAnalyzer(Analyzer):
             refuse_markers(values)
             return values
 
-        return self._link.query_block(command, parse, twice=self._options.read_twice)
+        return self.link.query_block(command, parse, twice=self._options.read_twice)
 
     def _matching_layout(self, layouts: list[Array], command: str) -> Array:
         """The manuals leave the order of the data open, so the trace S21, read alone, decides it."""
@@ -161,4 +161,4 @@ class BenchAnalyzer(Analyzer):
         for s in layouts:
             if np.allclose(s[:, 1, 0], s21, rtol=1e-6, atol=0):
                 return s
-        raise InstrumentError(f"{self._link.name}: {command} disagrees with the whole matrix, so its order is unknown")
+        raise InstrumentError(f"{self.link.name}: {command} disagrees with the whole matrix, so its order is unknown")

@@ -35,18 +35,18 @@ class Ena(BenchAnalyzer):
         ports, traces = range(1, self.ports + 1), _SURE_TRACES
         parameters = [f"S{row}{column}" for column in ports for row in ports]
         if len(parameters) > traces:
-            traces = max(traces, self._link.query("SERV:CHAN:TRAC:COUN?", integer, twice=True))
+            traces = max(traces, self.link.query("SERV:CHAN:TRAC:COUN?", integer, twice=True))
         size = traces - traces % self.ports  # whole columns, so that a sweep drives few ports
         self._groups = [parameters[start : start + size] for start in range(0, len(parameters), size)]
 
     def _port_count(self) -> int:
-        return self._link.query("SERV:PORT:COUN?", integer, twice=True)
+        return self.link.query("SERV:PORT:COUN?", integer, twice=True)
 
     def _point_limit(self) -> int:
         return _MOST_POINTS
 
     def _configure(self, frequencies: Array) -> None:
-        link, wanted_dbm = self._link, self._options.power_dbm
+        link, wanted_dbm = self.link, self._options.power_dbm
         link.write(
             "DISP:WIND1:ACT",
             " ".join(self._trigger_source),
@@ -63,7 +63,7 @@ class Ena(BenchAnalyzer):
         points, traces = len(frequencies), []
         for group in self._groups:
             if len(self._groups) > 1:
-                self._link.write(*_showing(group))
+                self.link.write(*_showing(group))
             self._trigger("TRIG:SING", duration_s)
             self._check_axis(self._doubles("SENS1:FREQ:DATA?", points), frequencies)
             for trace in range(1, len(group) + 1):
@@ -81,4 +81,4 @@ class CopperMountain(Ena):
         def parse(reply: str) -> Array:
             return np.array([number(field) for field in reply.split(",")]).reshape(count)
 
-        return self._link.query(command, parse, twice=self._options.read_twice)
+        return self.link.query(command, parse, twice=self._options.read_twice)

@@ -34,10 +34,10 @@ class LibreVna(Analyzer):
             ("system.frequency_hz", site.setup.system.frequency_hz, self._range_hz),
         ):
             if not low <= value <= high:
-                raise InputError(f"{name} is {value:g}, but {self._link.name} takes {low:g} to {high:g}")
+                raise InputError(f"{name} is {value:g}, but {self.link.name} takes {low:g} to {high:g}")
 
     def _limits(self, quantity: str) -> list[float]:
-        return [self._link.query(f"DEV:INF:LIM:{end}{quantity}?", number, twice=True) for end in ("MIN", "MAX")]
+        return [self.link.query(f"DEV:INF:LIM:{end}{quantity}?", number, twice=True) for end in ("MIN", "MAX")]
 
     def _check_firmware(self, link: Link) -> None:
         version = re.search(r",\s*v?(\d+)\.(\d+)\.(\d+)[^,]*$", link.identity)
@@ -45,30 +45,30 @@ class LibreVna(Analyzer):
             raise InstrumentError(f"{link.name} is {link.identity!r}; update LibreVNA-GUI to 1.6.1 or later")
 
     def _kept_settings(self) -> bool:
-        return self._link.query("DEV:CONN?", twice=True) != "Not connected"
+        return self.link.query("DEV:CONN?", twice=True) != "Not connected"
 
     def _port_count(self) -> int:
         if not self._kept_settings():
             try:
-                self._link.write("DEV:CONN")
+                self.link.write("DEV:CONN")
             except RefusedError:
-                raise InstrumentError(f"{self._link.name} finds no device; check the USB cable") from None
-            self._link.reconnect()  # its identity now holds the serial number
+                raise InstrumentError(f"{self.link.name} finds no device; check the USB cable") from None
+            self.link.reconnect()  # its identity now holds the serial number
         return 2
 
     def _point_limit(self) -> int:
-        return self._link.query("DEV:INF:LIM:MAXP?", integer, twice=True)
+        return self.link.query("DEV:INF:LIM:MAXP?", integer, twice=True)
 
     def live_outputs(self) -> list[str]:
-        if (mode := self._link.query("DEV:MODE?", twice=True)) == "GEN":
+        if (mode := self.link.query("DEV:MODE?", twice=True)) == "GEN":
             return ["the generator"]
-        return ["the sweep"] if mode == "VNA" and self._link.query("VNA:ACQ:RUN?", flag, twice=True) else []
+        return ["the sweep"] if mode == "VNA" and self.link.query("VNA:ACQ:RUN?", flag, twice=True) else []
 
     def switch_off(self) -> None:
-        self._link.write("DEV:MODE VNA", "VNA:ACQ:STOP")
+        self.link.write("DEV:MODE VNA", "VNA:ACQ:STOP")
 
     def _configure(self, frequencies: Array) -> None:
-        link, (low, high) = self._link, self._range_hz
+        link, (low, high) = self.link, self._range_hz
         if frequencies[0] < low or frequencies[-1] > high:
             raise InputError(
                 f"{link.name} covers {low:g} to {high:g} Hz, not {frequencies[0]:.12g} to {frequencies[-1]:.12g} Hz"
@@ -100,7 +100,7 @@ class LibreVna(Analyzer):
         self._check_axis(np.array(ends), frequencies[[0, -1]])
 
     def _sweep(self, frequencies: Array, duration_s: float) -> Array:
-        link = self._link
+        link = self.link
 
         def parse(reply: str) -> Array:
             if reply == "EMPTY":

@@ -15,7 +15,6 @@ from milac_hw._errors import InputError, InstrumentError
 from milac_hw._interrupts import Uninterrupted
 from milac_hw.devices._capabilities import NetworkAnalyzer, as_network, sweep_frequencies
 from milac_hw.devices._correction import Correction
-from milac_hw.drivers.link._locks import reserved
 from milac_hw.drivers.link._site import LinkOptions, Site
 from milac_hw.drivers.link._transport import Transport, open_transport, port_advice
 from milac_hw.drivers.link._wire import Reader
@@ -78,7 +77,7 @@ class NanoVna(NetworkAnalyzer):
         self._name = f"{site.role} at {options.address}"
         self._transport: Transport | None = None
         self._serial, self._in_usb_mode = "", False
-        site._stack.enter_context(reserved(options.address))
+        site.reserve(options.address)
         site.on_close(self._give_back)
         variant, protocol, self._hardware, *self._firmware = self._registers(_VARIANT, 5)
         if (variant, protocol) != (2, 1):

@@ -51,21 +51,21 @@ class Pna(BenchAnalyzer):
         site.on_close(self._give_back)
 
     def _port_count(self) -> int:
-        return self._link.query("SYST:CAP:HARD:PORT:COUN?", integer, twice=True)
+        return self.link.query("SYST:CAP:HARD:PORT:COUN?", integer, twice=True)
 
     def _point_limit(self) -> int:
-        return self._link.query("SENS1:SWE:POIN? MAX", integer, twice=True)
+        return self.link.query("SENS1:SWE:POIN? MAX", integer, twice=True)
 
     def _keep_traces(self, wanted: dict[str, str]) -> None:
         """Leave just these of our own. Neither command may be repeated, so the catalogue says what is left to do."""
         for attempt in range(1, _EDITS + 1):
-            listed = self._link.query("CALC1:PAR:CAT:EXT?", twice=True).strip('"').split(",")
+            listed = self.link.query("CALC1:PAR:CAT:EXT?", twice=True).strip('"').split(",")
             ours = {name: kind for name, kind in itertools.pairwise(listed) if re.fullmatch(r"milac_\d+_\d+", name)}
             right = {name for name in ours if ours[name].replace("_", "") == wanted.get(name, "").replace("_", "")}
             edits = [f"CALC1:PAR:DEL '{name}'" for name in ours if name not in right]
             edits += [f"CALC1:PAR:EXT '{name}',{kind}" for name, kind in wanted.items() if name not in right]
             with contextlib.suppress(*[InstrumentError] * (attempt < _EDITS)):
-                return self._link.write(*edits, repeatable=False, extra_s=0.05 * len(edits))
+                return self.link.write(*edits, repeatable=False, extra_s=0.05 * len(edits))
         return None
 
     def _give_back(self) -> None:
@@ -74,15 +74,15 @@ class Pna(BenchAnalyzer):
                 self._keep_traces({})
                 for name, value in self._as_found.items():
                     with contextlib.suppress(RefusedError):  # a trace that was selected may be gone
-                        self._link.write(f"{name} {value}")
+                        self.link.write(f"{name} {value}")
             except InstrumentError as error:
                 logging.getLogger("milac_hw.drivers").warning("channel 1 keeps our settings: %s", error)
 
     def _configure(self, frequencies: Array) -> None:
         if not self._as_found:
-            self._as_found = {name: self._link.query(f"{name}?", _one_argument, twice=True) for name in _BORROWED}
+            self._as_found = {name: self.link.query(f"{name}?", _one_argument, twice=True) for name in _BORROWED}
         self._keep_traces(self._traces)
-        self._link.write(
+        self.link.write(
             " ".join(self._trigger_source),
             "CALC1:PAR:SEL 'milac_2_1'",
             "SENS1:SWE:MODE HOLD",

@@ -60,8 +60,8 @@ class Sounder:
         if site.model is None or setup.precoding.architecture != "single":
             raise InputError(f'{self._name} needs one board for both directions: precoding.architecture = "single"')
         self._site, self._seed = site, seed
-        self._board, self.analyzer = site._peer("main"), site._peer("analyzer")
-        self._switch = site._peer("switch") if "switch" in setup.instruments else None
+        self._board, self.analyzer = site.peer("main"), site.peer("analyzer")
+        self._switch = site.peer("switch") if "switch" in setup.instruments else None
         topology = board_model(site).topology
         self._chains, self._users = list(range(topology.inputs)), user_ports(setup)
         if self._switch is not None:

@@ -14,13 +14,13 @@ class Znb(BenchAnalyzer):
         super().__init__(site, "SYST:ERR?", r"rohde.*,\s*ZN[ABDL]")
 
     def _port_count(self) -> int:
-        return self._link.query("INST:PORT:COUN?", integer, twice=True)
+        return self.link.query("INST:PORT:COUN?", integer, twice=True)
 
     def _point_limit(self) -> int:
         return 100_001
 
     def _configure(self, frequencies: Array) -> None:
-        self._link.write(
+        self.link.write(
             "INIT1:CONT OFF",
             " ".join(self._trigger_source),
             *self._linear_sweep(frequencies),

@@ -57,16 +57,16 @@ class ControllerBoard(Linked, Board):
     def __init__(self, site: Site) -> None:
         options, model = site.options(ControllerOptions), board_model(site)
         super().__init__(options, [site.connect(options)])
-        *found, cell_map, slots = self._link.query("BOARD:GEOM?", _geometry, twice=True)
+        *found, cell_map, slots = self.link.query("BOARD:GEOM?", _geometry, twice=True)
         self.info = BoardInfo.of(model, slots, site.setup.board.range_s)
         topology, max_code = model.topology, self.info.max_code
         zeros = self.info.encoding.as_array(self.info.safe_configuration())
         self._cells, self._record = zeros.size, _RECORDS[zeros.dtype.kind]
         if found != (drawn := [topology.inputs, topology.outputs, self._cells, max_code or 0]):
             design = "{} inputs, {} outputs, {} cells and codes up to {}".format
-            raise InstrumentError(f"{self._link.name} has {design(*found)}, but the setup has {design(*drawn)}")
+            raise InstrumentError(f"{self.link.name} has {design(*found)}, but the setup has {design(*drawn)}")
         if max_code is not None and cell_map != zlib.crc32((topology.pairs + 1).astype("<u2").tobytes()):
-            raise InstrumentError(f"{self._link.name} lists its cells in another order than board.topology does")
+            raise InstrumentError(f"{self.link.name} lists its cells in another order than board.topology does")
         self._settling_s = site.setup.board.settling_s
         # They go with every whole upload, which is what follows a restart.
         self._settings = [f"BOARD:SETT {format_number(self._settling_s)}"]
@@ -77,22 +77,22 @@ class ControllerBoard(Linked, Board):
             self._check_bias(site.setup.board.bias_v)
         self._watched = self.version > 1 and options.watchdog_s > 0
         self._settings += [f"BOARD:WATC {format_number(options.watchdog_s)}"] * (self.version > 1)
-        self._feeder = Feeder(functools.partial(self._link.write, "BOARD:FEED"), options.watchdog_s)
+        self._feeder = Feeder(functools.partial(self.link.write, "BOARD:FEED"), options.watchdog_s)
         site.on_close(self._feeder.stop)
 
     def _ask_version(self) -> int:
         """By a command, since version 1 would leave an unknown query without any answer."""
         try:
-            self._link.write("BOARD:FEED")
+            self.link.write("BOARD:FEED")
         except RefusedError:
             return 1
         return 2
 
     def _check_bias(self, wanted: tuple[float, float]) -> None:
-        found = self._link.query("BOARD:BIAS?", lambda reply: np.array([*map(number, reply.split(","))]), twice=True)
+        found = self.link.query("BOARD:BIAS?", lambda reply: np.array([*map(number, reply.split(","))]), twice=True)
         if found.shape != (2,) or not np.allclose(found, wanted, rtol=0, atol=1e-3):
             raise InstrumentError(
-                f"{self._link.name} gives {' to '.join(f'{volts:g}' for volts in found)} V, but board.bias_v is "
+                f"{self.link.name} gives {' to '.join(f'{volts:g}' for volts in found)} V, but board.bias_v is "
                 f"{wanted[0]:g} to {wanted[1]:g} V; write its firmware again with milac firmware"
             )
 
@@ -107,7 +107,7 @@ class ControllerBoard(Linked, Board):
         return values
 
     def _upload(self, slot: int, contents: _Slot) -> None:
-        self._link.write((f"SLOT:DATA {slot},{contents.checksum},", contents.records.tobytes()), *self._settings)
+        self.link.write((f"SLOT:DATA {slot},{contents.checksum},", contents.records.tobytes()), *self._settings)
 
     def _store(self, slot: int, configuration: Configuration) -> None:
         # Adding zero turns −0.0 into 0.0, so that equal values have equal bytes.
@@ -119,7 +119,7 @@ class ControllerBoard(Linked, Board):
         else:
             changes = self._listed(values, np.flatnonzero(values != self._dense(before.records)))
             try:
-                self._link.write((f"SLOT:PATC {slot},{contents.checksum},", changes.tobytes()))
+                self.link.write((f"SLOT:PATC {slot},{contents.checksum},", changes.tobytes()))
             except RefusedError:
                 self._upload(slot, contents)
         self._slots[slot] = contents
@@ -132,13 +132,13 @@ class ControllerBoard(Linked, Board):
             self._feeder.start()
         for _ in range(2):
             try:
-                return self._link.write(*commands, extra_s=self._settling_s)
+                return self.link.write(*commands, extra_s=self._settling_s)
             except RefusedError:
                 self._upload(slot, self._slots[slot])
-        return self._link.write(*commands, extra_s=self._settling_s)
+        return self.link.write(*commands, extra_s=self._settling_s)
 
     def active_slot(self) -> int | None:
-        slot = self._link.query("SLOT:ACT?", integer, twice=True)
+        slot = self.link.query("SLOT:ACT?", integer, twice=True)
         return None if slot < 0 else slot
 
     def read_back(self) -> Configuration:
@@ -149,18 +149,18 @@ class ControllerBoard(Linked, Board):
             refuse_markers(np.append(records["value"].real, records["value"].imag))
             return self._dense(records)
 
-        values = self._link.query_block("BOARD:DATA?", parse)
-        self._link.check_errors()
+        values = self.link.query_block("BOARD:DATA?", parse)
+        self.link.check_errors()
         return self.info.encoding.from_array(values)
 
     def safe(self) -> None:
         self._feeder.stop()  # first, so that a board which misses the command still goes safe
-        self._link.write("BOARD:SAFE", extra_s=self._settling_s)
+        self.link.write("BOARD:SAFE", extra_s=self._settling_s)
 
     def reset(self) -> None:
         self._feeder.stop()
         self._slots.clear()
-        self._link.write("*RST", extra_s=self._settling_s)
+        self.link.write("*RST", extra_s=self._settling_s)
 
     def bad_commands(self) -> dict[str, Callable[[], None]]:
         """Each would give the safe state, or change nothing, if it were obeyed."""
@@ -181,4 +181,4 @@ class ControllerBoard(Linked, Board):
         if (empty := self.info.slots - 1) not in self._slots:
             messages["a switch to an empty slot"] = f"SLOT:SEL {empty},0"
             messages["a patch of an empty slot"] = (f"SLOT:PATC {empty},0,", b"")
-        return {name: functools.partial(self._link.write, message) for name, message in messages.items()}
+        return {name: functools.partial(self.link.write, message) for name, message in messages.items()}

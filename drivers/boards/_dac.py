@@ -95,12 +95,12 @@ class DacBoard(Linked, Board):
     def _apply(self, codes: Array) -> None:
         """A unit that restarts within a write gets its voltages again and reads back well, but its outputs are off."""
         for _ in range(_MOST_SETUPS):
-            afresh, self._set_up_at = self._set_up_at != self._recoveries, self._recoveries
+            afresh, self._set_up_at = self._set_up_at != self.recoveries, self.recoveries
             self._send(codes, afresh=afresh)
-            if self._set_up_at == self._recoveries:
+            if self._set_up_at == self.recoveries:
                 return
         self._applied = self._active = None
-        raise InstrumentError(f"{self._links[0].name}: the link failed in each of {_MOST_SETUPS} settings of the bias")
+        raise InstrumentError(f"{self.links[0].name}: the link failed in each of {_MOST_SETUPS} settings of the bias")
 
     def _send(self, codes: Array, *, afresh: bool) -> None:
         """Every unit is tried, so that one that is down leaves no other biased."""
@@ -112,14 +112,14 @@ class DacBoard(Linked, Board):
         staged, failures = [], []
         for unit, volts in by_unit.items():
             try:
-                self._stage(self._links[unit - 1], volts, before is None)
+                self._stage(self.links[unit - 1], volts, before is None)
             except EarlierError as error:
                 # The new voltages were accepted, and they may be the safe state, so they are still applied.
                 logging.getLogger("milac_hw.drivers").warning("%s", error)
             except InstrumentError as error:
                 failures.append(str(error))
                 continue
-            staged.append(self._links[unit - 1])
+            staged.append(self.links[unit - 1])
         for link in staged:
             try:
                 self._commit(link)
@@ -142,7 +142,7 @@ class DacBoard(Linked, Board):
     def _read_volts(self, cell: int, *, twice: bool) -> tuple[float, float]:
         """The read-back, and how far it may be from the setting."""
         unit, channel = self._map[cell]
-        volts, digit = self._links[unit - 1].query(self._query(channel), voltage, twice=twice)
+        volts, digit = self.links[unit - 1].query(self._query(channel), voltage, twice=twice)
         return volts, self._step_v + min(digit, _COARSEST_DIGIT_V)
 
     def _first_wrong_cell(self, codes: Array) -> tuple[str, bool] | None:
@@ -154,13 +154,13 @@ class DacBoard(Linked, Board):
                     break
             else:
                 unit, channel = self._map[cell]
-                wrong = f"{self._links[unit - 1].name}: the read-back {self._query(channel)} is {volts:g} V"
+                wrong = f"{self.links[unit - 1].name}: the read-back {self._query(channel)} is {volts:g} V"
                 return f"{wrong}, not {wanted:g} V", min(abs(volts), abs(volts - self._volts[0])) <= slack
         self._check_errors()
         return None
 
     def _check_errors(self) -> None:
-        for link in self._links:
+        for link in self.links:
             link.check_errors()
 
     def active_slot(self) -> int | None:

@@ -137,6 +137,11 @@ class Link:
         if self._unchecked:
             self._exchange(self._error_query.decode(), (), _no_reply, True, 0, check_first=True)
 
+    def try_error_query(self) -> None:
+        """Raise InstrumentError if the error query gets no answer. Every `write` ends in that query."""
+        with contextlib.suppress(RefusedError):
+            self._exchange(self._error_query.decode(), [self._error_query], self._accept, True, 0, check_first=True)
+
     @overload
     def query(self, command: str, *, twice: bool = ..., repeatable: bool = ..., extra_s: float = ...) -> str: ...
 
@@ -204,11 +209,6 @@ class Link:
             self.timeout_s = timeout_s
             if not self.identity:
                 raise
-
-    def _try_error_query(self) -> None:
-        """Every write ends in it, so a driver that will write learns now whether it works."""
-        with contextlib.suppress(RefusedError):
-            self._exchange(self._error_query.decode(), [self._error_query], self._accept, True, 0, check_first=True)
 
     def _ask(
         self,

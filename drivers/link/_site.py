@@ -54,14 +54,20 @@ class Site:
         table = {name: value for name, value in self.setup.instruments[self.role].items() if name != "driver"}
         return structure(cls, table, f"instruments.{self.role}")
 
-    def connect_all(self, options: LinkOptions, *, expected: str = "", error_query: str = "SYST:ERR?") -> list[Link]:
-        """A link to each address, whose reply to *IDN? must hold the regular expression `expected`.
+    def connect_all(
+        self, options: LinkOptions, *, expected: str = "", error_query: str = "SYST:ERR?", link_class: type[Link] = Link
+    ) -> list[Link]:
+        """Connect to each unit. Roles with the same address share a link, and the bench closes it.
 
-        Roles with the same address share a link, and the bench closes it.
+        Args:
+            options: The addresses, and how to talk to them.
+            expected: A regular expression that each unit's reply to *IDN? must hold.
+            error_query: How a unit reports errors, as for `Link`.
+            link_class: A subclass of `Link`, for an instrument that does not follow SCPI's rules.
+
+        Returns:
+            A link for each address, in their order.
         """
-        return self._connect_all(options, Link, expected, error_query)
-
-    def _connect_all(self, options: LinkOptions, kind: type[Link], expected: str, error_query: str) -> list[Link]:
         addresses, faults = unit_addresses(options), []
         if len(set(addresses)) != len(addresses) or not addresses:
             raise InputError(f"instruments.{self.role}.address must list each unit once")
@@ -69,8 +75,8 @@ class Site:
             try:
                 if address not in self._links:
                     settings = {name: getattr(options, name) for name in ("timeout_s", "visa_library", "baud_rate")}
-                    self._stack.enter_context(reserved(address))
-                    link = kind(address, name=self.role, error_query=error_query, **settings)
+                    self.reserve(address)
+                    link = link_class(address, name=self.role, error_query=error_query, **settings)
                     self._links[address] = self._stack.enter_context(link)
                 link = self._links[address]
                 if not re.search(expected, link.identity, re.IGNORECASE):
@@ -88,8 +94,12 @@ class Site:
             raise InputError(f"instruments.{self.role}.address must be one address for this driver")
         return self.connect_all(options, expected=expected, error_query=error_query)[0]
 
-    def _peer(self, role: str) -> Any:
-        """Another role's instrument, which this one works through."""
+    def reserve(self, address: str) -> None:
+        """Keep other processes off `address` until the bench closes. `connect` does this by itself."""
+        self._stack.enter_context(reserved(address))
+
+    def peer(self, role: str) -> Any:
+        """The instrument of another `role`, which this one works through. Boards are opened before all others."""
         if role in self._opened:
             return self._opened[role]
         if role in self.setup.instruments:
@@ -125,26 +135,27 @@ def check_template(site: Site, option: str, template: str, fields: Mapping[str, 
 
 
 class Linked(Instrument):
-    """An instrument behind one link for each unit."""
+    """An instrument behind one link for each unit. `link` is the first of `links`."""
 
     def __init__(self, options: LinkOptions, links: Sequence[Link]) -> None:
-        self._recorded, self._links, self._link = attrs.asdict(options), links, links[0]
+        self._recorded, self.links, self.link = attrs.asdict(options), links, links[0]
         for link in links:
-            link._try_error_query()
+            link.try_error_query()
 
     @property
     def identity(self) -> str:
         """Without the firmware version, so that an update does not void a calibration."""
-        return " + ".join(",".join(part.strip() for part in link.identity.split(",")[:3]) for link in self._links)
+        return " + ".join(",".join(part.strip() for part in link.identity.split(",")[:3]) for link in self.links)
 
     def settings(self) -> dict[str, Any]:
         options = {name: value for name, value in self._recorded.items() if value not in (None, (), [])}
-        return {"idn": [link.identity for link in self._links], **options}
+        return {"idn": [link.identity for link in self.links], **options}
 
     def reconnect(self) -> None:
-        for link in self._links:
+        for link in self.links:
             link.reconnect()
 
     @property
-    def _recoveries(self) -> int:
-        return sum(link.recoveries for link in self._links)
+    def recoveries(self) -> int:
+        """How often a link was lost, after which its unit may have restarted."""
+        return sum(link.recoveries for link in self.links)

@@ -73,8 +73,8 @@ class MiniCircuitsSwitch(Linked, Switch):
     def __init__(self, site: Site) -> None:
         options, self._name = site.options(MiniCircuitsOptions), f"instruments.{site.role}"
         self._ports, self._settling_s = switch_ports(site), options.settling_s
-        super().__init__(options, site._connect_all(options, _AnsweringLink, "^SN=", ""))
-        self._boxes = [_Box(link) for link in self._links]
+        super().__init__(options, site.connect_all(options, expected="^SN=", error_query="", link_class=_AnsweringLink))
+        self._boxes = [_Box(link) for link in self.links]
         self._paths: dict[tuple[int, int], States] = {}
         for path in options.paths:
             found = re.fullmatch(r"\s*([1-9]\d?)-([1-9]\d{0,4})\s*:(.*)", path)

@@ -24,10 +24,10 @@ class PinSwitchOptions:
 class PinSwitch(Switch):
     def __init__(self, site: Site) -> None:
         self._settling_s, self._ports = site.options(PinSwitchOptions).settling_s, switch_ports(site)
-        board = site._peer(site.role.removesuffix("switch").removesuffix("_") or "main")
+        board = site.peer(site.role.removesuffix("switch").removesuffix("_") or "main")
         if not isinstance(board, ControllerBoard) or board.version < 2:
             raise InputError(f'instruments.{site.role} needs a board with driver = "milac-board", of version 2')
-        self._board, self._link = board, board._link
+        self._board, self._link = board, board.link
         if (found := self._link.query("ROUT:COUN?", integer, twice=True)) < self._ports:
             raise InstrumentError(
                 f"{self._link.name} switches {found} ports, and this setup needs {self._ports}; "

@@ -48,9 +48,9 @@ class ScpiSwitch(Linked, Switch):
         check_ports(board_ports, self._ports)
         options = self._options
         paths = [{"analyzer_port": index, "board_port": int(port) + 1} for index, port in enumerate(board_ports, 1)]
-        self._link.write(options.open_command, *(options.close_command.format(**path) for path in paths))
+        self.link.write(options.open_command, *(options.close_command.format(**path) for path in paths))
         time.sleep(options.settling_s)
         for query in [options.query_command.format(**path) for path in paths] if options.query_command else ():
-            if not self._link.query(query, flag, twice=True):
-                raise InstrumentError(f"{self._link.name}: {query} shows that the path did not close")
-        self._link.check_errors()
+            if not self.link.query(query, flag, twice=True):
+                raise InstrumentError(f"{self.link.name}: {query} shows that the path did not close")
+        self.link.check_errors()

@@ -18,8 +18,8 @@ class _Baseband(Linked):
         options = site.options(LinkOptions)
         super().__init__(options, [site.connect(options)])
         self.channels, self._symbol_s = site.channels, 1 / site.setup.system.symbol_rate_hz
-        if (found := self._link.query(f"{subsystem}:CHAN?", integer, twice=True)) != site.channels:
-            raise InstrumentError(f"{self._link.name} has {found} channels, but the setup needs {site.channels}")
+        if (found := self.link.query(f"{subsystem}:CHAN?", integer, twice=True)) != site.channels:
+            raise InstrumentError(f"{self.link.name} has {found} channels, but the setup needs {site.channels}")
 
 
 class BasebandSource(_Baseband, Source):
@@ -31,17 +31,17 @@ class BasebandSource(_Baseband, Source):
         check_burst(symbols, self.channels)
         if (data := symbols.astype("<c16").tobytes()) != self._loaded:
             self._loaded = None
-            self._link.write((f"SOUR:DATA {zlib.crc32(data)},", data))
+            self.link.write((f"SOUR:DATA {zlib.crc32(data)},", data))
             self._loaded = data
 
     def fire(self) -> None:
         if self._loaded is None:
             raise StateError("the source holds no burst; call load() first")
         try:
-            trigger(self._link)
+            trigger(self.link)
         except CaptureError:
             # It may have restarted and lost the burst.
-            self._link.write((f"SOUR:DATA {zlib.crc32(self._loaded)},", self._loaded))
+            self.link.write((f"SOUR:DATA {zlib.crc32(self._loaded)},", self._loaded))
             raise
 
 
@@ -53,19 +53,19 @@ class BasebandReceiver(_Baseband, Receiver):
     def arm(self, symbols: int, level_w: float) -> None:
         check_arming(symbols, level_w)
         self._symbols = 0
-        self._link.write(f"CAPT:ARM {symbols},{format_number(level_w)}")
+        self.link.write(f"CAPT:ARM {symbols},{format_number(level_w)}")
         self._symbols = symbols
 
     def fetch(self) -> Capture:
         if not self._symbols:
-            raise CaptureError(f"{self._link.name} was not armed")
+            raise CaptureError(f"{self.link.name} was not armed")
         wait_until(
-            self._link,
-            lambda: self._link.query("CAPT:DONE?", integer, twice=True) == 1,
+            self.link,
+            lambda: self.link.query("CAPT:DONE?", integer, twice=True) == 1,
             "was not triggered (CAPT:DONE?); check the trigger cable",
             self._symbols * self._symbol_s,
         )
-        return self._link.query_block("CAPT:DATA?", self._parse)
+        return self.link.query_block("CAPT:DATA?", self._parse)
 
     def _parse(self, block: bytes) -> Capture:
         data = checked(block)
@@ -80,9 +80,9 @@ class ScpiChannelEmulator(Linked, ChannelEmulator):
     def __init__(self, site: Site) -> None:
         options = site.options(LinkOptions)
         super().__init__(options, [site.connect(options)])
-        self._link.query("CHAN:BLOC?", integer)
+        self.link.query("CHAN:BLOC?", integer)
 
     def set_block(self, index: int) -> None:
         if index < 0:
             raise InputError(f"blocks count from 0, so there is no block {index}")
-        self._link.write(f"CHAN:BLOC {int(index)}")
+        self.link.write(f"CHAN:BLOC {int(index)}")

@@ -34,7 +34,7 @@ class InfiniiVision(Oscilloscope):
 
     def _input_count(self) -> int:
         """The model number ends in it: a DSO-X 3034T has four."""
-        name, identity = self._link.name, self._link.identity
+        name, identity = self.link.name, self.link.identity
         if re.search(_WITHOUT_50_OHM, identity, re.IGNORECASE):
             raise InstrumentError(f"{name} is {identity!r}, which has no 50 Ω inputs; it takes a 3000 X or above")
         if not re.search(_MODELS, identity, re.IGNORECASE):
@@ -42,7 +42,7 @@ class InfiniiVision(Oscilloscope):
         return 2 if re.search(r",[^,]*\d{3}2[A-Z]*,", identity) else 4
 
     def _stop(self) -> None:
-        self._link.query(":STOP;*OPC?", integer)
+        self.link.query(":STOP;*OPC?", integer)
 
     def _configure(self, acquisition: Acquisition) -> None:
         options, span = self._options, acquisition.stop_s - acquisition.start_s
@@ -56,25 +56,25 @@ class InfiniiVision(Oscilloscope):
         messages += [f":TRIG:EDGE:LEV {format_number(options.trigger_level_v)}"]
         points = next((n for n in _POINTS if n >= math.ceil(span * acquisition.sample_rate_hz)), _POINTS[-1])
         messages += [":WAV:FORM WORD", ":WAV:BYT LSBF", ":WAV:UNS 1", ":WAV:POIN:MODE RAW", f":WAV:POIN {points}"]
-        self._link.write(*messages)
+        self.link.write(*messages)
 
     def _start(self) -> None:
-        self._link.write("*CLS", ":SING")  # *CLS clears the arm event of the last acquisition
-        wait_until(self._link, lambda: self._link.query(":AER?", integer) == 1, "did not arm (:AER?)")
+        self.link.write("*CLS", ":SING")  # *CLS clears the arm event of the last acquisition
+        wait_until(self.link, lambda: self.link.query(":AER?", integer) == 1, "did not arm (:AER?)")
 
     def _finished(self) -> bool:
-        return not self._link.query(":OPER:COND?", integer, twice=True) & _RUNNING
+        return not self.link.query(":OPER:COND?", integer, twice=True) & _RUNNING
 
     def _trace(self, channel: int) -> Trace:
         twice = self._options.read_twice
-        self._link.write(f":WAV:SOUR CHAN{channel}")
-        form, _, points, _, step, origin, first, volts, offset, zero = self._link.query(
+        self.link.write(f":WAV:SOUR CHAN{channel}")
+        form, _, points, _, step, origin, first, volts, offset, zero = self.link.query(
             ":WAV:PRE?", _preamble, twice=twice
         )
         if form != _WORD:
-            raise CaptureError(f"{self._link.name}: :WAV:PRE? shows that its settings were changed")
-        codes = self._link.query_block(":WAV:DATA?", lambda data: np.frombuffer(data, "<u2"), twice=twice)
+            raise CaptureError(f"{self.link.name}: :WAV:PRE? shows that its settings were changed")
+        codes = self.link.query_block(":WAV:DATA?", lambda data: np.frombuffer(data, "<u2"), twice=twice)
         if len(codes) != points:
-            raise CaptureError(f"{self._link.name}: :WAV:DATA? gave {len(codes)} of {points:.0f} samples")
+            raise CaptureError(f"{self.link.name}: :WAV:DATA? gave {len(codes)} of {points:.0f} samples")
         clipped = (codes != _HOLE) & ((codes <= _CLIPPED_LOW) | (codes >= _CLIPPED_HIGH))
         return Trace((codes - zero) * volts + offset, origin - first * step, step, clipped, codes == _HOLE)

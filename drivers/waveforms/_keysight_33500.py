@@ -53,9 +53,9 @@ class Keysight33500(Linked, Source):
             )
         super().__init__(options, site.connect_all(options, expected=r",\s*33[56]\d\d"))
         # The model number's last digit is the number of channels: 33522B has two.
-        two = [bool(re.search(r",\s*33[56]\d[20]", link.identity)) for link in self._links]
+        two = [bool(re.search(r",\s*33[56]\d[20]", link.identity)) for link in self.links]
         outputs = [
-            (link, channel) for link, both in zip(self._links, two, strict=True) for channel in (1, 2)[: 1 + both]
+            (link, channel) for link, both in zip(self.links, two, strict=True) for channel in (1, 2)[: 1 + both]
         ]
         if len(outputs) < self.channels:
             raise InputError(f"instruments.{site.role} has {len(outputs)} outputs, but the setup needs {self.channels}")
@@ -88,7 +88,7 @@ class Keysight33500(Linked, Source):
         codes[:, 0] = 0  # the output rests at the first point between bursts
         self._burst, self._loaded_at, waveforms = symbols, -1, iter(codes)
         for link, channels in self._outputs.items():
-            leads = link is self._link
+            leads = link is self.link
             messages: list[Message] = [
                 "FORM:BORD SWAP",
                 f"ROSC:SOUR {'EXT' if self._options.external_clock else 'INT'}",
@@ -98,7 +98,7 @@ class Keysight33500(Linked, Source):
             messages += ["SOUR1:FUNC:ARB:SYNC"] if len(channels) > 1 else []
             messages += ["OUTP:TRIG:SOUR CH1", "OUTP:TRIG:SLOP POS", "OUTP:TRIG 1"] if leads else ["OUTP:TRIG 0"]
             link.write(*messages, *(f"OUTP{channel} ON" for channel in channels), extra_s=1e-5 * codes.shape[1])
-        self._loaded_at = self._recoveries
+        self._loaded_at = self.recoveries
 
     def _channel_messages(self, channel: int, codes: Array, amplitude: float, leads: bool) -> list[Message]:
         """Clearing the memory first makes the upload safe to repeat."""
@@ -135,11 +135,11 @@ class Keysight33500(Linked, Source):
             raise StateError("the source holds no burst; call load() first")
         # A unit that restarted has its outputs off, and would stay silent without complaint.
         ready = all(link.query("OUTP1?", flag) for link in self._outputs)
-        if not ready or self._loaded_at != self._recoveries:
+        if not ready or self._loaded_at != self.recoveries:
             self._upload(self._burst)
         for link in self._outputs:  # a follower gets no write that would show its errors
             link.check_errors()
-        trigger(self._link)
+        trigger(self.link)
 
     def live_outputs(self) -> list[str]:
         return [

@@ -119,27 +119,27 @@ class Oscilloscope(Linked, Receiver):
         acquisition = Acquisition(scales, -0.05 * stop_s, 1.05 * stop_s, _SAMPLES_PER_CYCLE * self._carrier)
         self._stop()
         configured, self._configured = self._configured, None
-        if configured != (acquisition, self._recoveries):
+        if configured != (acquisition, self.recoveries):
             self._configure(acquisition)
-        state = acquisition, self._recoveries
+        state = acquisition, self.recoveries
         self._start()
         self._configured, self._symbols = state, symbols
 
     def fetch(self) -> Capture:
         if not self._symbols:
-            raise CaptureError(f"{self._link.name} was not armed")
+            raise CaptureError(f"{self.link.name} was not armed")
         # Whatever goes wrong, the next capture starts from known settings.
         configured, self._configured = self._configured, None
         failure = "was not triggered; check the trigger cable and trigger_level_v"
-        wait_until(self._link, self._finished, failure, self._symbols / self._symbol_rate)
+        wait_until(self.link, self._finished, failure, self._symbols / self._symbol_rate)
         rows, clipped = zip(*map(self._read, self._inputs), strict=True)
         reference = self._read(self._options.reference_channel)[0] if self._options.reference_channel else None
-        self._link.check_errors()
+        self.link.check_errors()
         self._configured = configured
         return Capture(np.array(rows), sum(clipped), reference)
 
     def _read(self, channel: int) -> tuple[Array, int]:
-        trace, name = self._trace(channel), f"{self._link.name}, input {channel},"
+        trace, name = self._trace(channel), f"{self.link.name}, input {channel},"
         if not 0 < trace.step_s * self._carrier * _FEWEST_SAMPLES_PER_CYCLE <= 1:
             raise CaptureError(
                 f"{name} has a sample every {trace.step_s:g} s, too few for the carrier; send fewer symbols"

@@ -21,21 +21,21 @@ class TektronixMso(Oscilloscope):
         super().__init__(site, "*ESR?", _MODEL)
         if not self._options.trigger_channel:
             try:
-                self._link.write("TRIG:A:EDGE:SOU AUX")
+                self.link.write("TRIG:A:EDGE:SOU AUX")
             except RefusedError:
                 raise InputError(
-                    f"{self._link.name} has no AUX trigger input; "
+                    f"{self.link.name} has no AUX trigger input; "
                     f"cable the trigger to a channel, and set instruments.{site.role}.trigger_channel"
                 ) from None
 
     def _input_count(self) -> int:
-        return int(re.findall(_MODEL, self._link.identity, re.IGNORECASE)[0])
+        return int(re.findall(_MODEL, self.link.identity, re.IGNORECASE)[0])
 
     def _stop(self) -> None:
-        self._link.write("HEAD 0", "ACQ:STATE 0")
+        self.link.write("HEAD 0", "ACQ:STATE 0")
 
     def _configure(self, acquisition: Acquisition) -> None:
-        options, link = self._options, self._link
+        options, link = self._options, self.link
         messages = [f"ROSC:SOU {'EXT' if options.external_clock else 'INTER'}", "ACQ:MOD SAM", "ACQ:STOPA SEQ"]
         messages += ["ACQ:SEQ:NUMSEQ 1", "ACQ:FASTA:STATE OFF", "HOR:FAST:STATE OFF", "TRIG:B:STATE OFF"]
         for channel, scale in acquisition.scales_v.items():
@@ -64,17 +64,17 @@ class TektronixMso(Oscilloscope):
         link.write("DAT:ENC SRI", "DAT:WID 2", "DAT:RES 1", "DAT:STAR 1", f"DAT:STOP {self._points}")
 
     def _state(self) -> str:
-        return self._link.query("TRIG:STATE?", twice=True).upper()
+        return self.link.query("TRIG:STATE?", twice=True).upper()
 
     def _start(self) -> None:
-        self._link.write("ACQ:STATE 1")
-        wait_until(self._link, lambda: self._state().startswith("REA"), "did not arm (TRIG:STATE?)")
+        self.link.write("ACQ:STATE 1")
+        wait_until(self.link, lambda: self._state().startswith("REA"), "did not arm (TRIG:STATE?)")
 
     def _finished(self) -> bool:
         return self._state().startswith("SAV")
 
     def _trace(self, channel: int) -> Trace:
-        link, twice = self._link, self._options.read_twice
+        link, twice = self.link, self._options.read_twice
         link.write(f"DAT:SOU CH{channel}")
         # XZERO holds the trigger's place between two samples, so it differs in every acquisition.
         fields = ("YMU", "YOF", "YZE", "XIN", "XZE", "PT_O")

@@ -146,7 +146,7 @@ def test_a_dacs_read_back_that_comes_with_an_error_is_refused(kind, monkeypatch)
 def test_an_error_that_a_query_left_does_not_keep_a_dac_biased(caplog):
     with virtual_lab("desk") as (lab, bench):
         apply(bench, NEW)
-        bench.boards["main"]._link.query("sour1:volt 99;*OPC?")
+        bench.boards["main"].link.query("sour1:volt 99;*OPC?")
         bench.boards["main"].safe()
         assert is_safe(lab)
     assert "Data out of range" in caplog.text
