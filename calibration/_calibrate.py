@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import View, shown
 from milac_hw._errors import CheckError, InstrumentError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import BoardCalibration, Calibration
@@ -169,6 +170,7 @@ def calibrate(
     return calibration
 
 
+@shown
 @attrs.frozen(eq=False)
 class DriftCheck:
     """`accuracy_db` is the old calibration's today, on its worst board. `updated` follows the drift.
@@ -180,6 +182,15 @@ class DriftCheck:
     drifted: bool
     states: int
     updated: Calibration | None
+
+    def _view(self) -> View:
+        update = "is not enough; calibrate again" if self.updated is None else "is in the attribute updated"
+        return View([drift_line(self, "the calibration"), ("Update", f"one from {self.states} states {update}")])
+
+
+def drift_line(check: DriftCheck, name: str) -> tuple[str, str]:
+    found = "found" if check.drifted else "none"
+    return "Drift", f"{found}: {name} predicts the boards to {check.accuracy_db:.1f} dB now"
 
 
 def check_drift(

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError
 from milac_hw.circuits._sweeps import Sweeps, assemble, driven_ports
+from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
 from milac_hw.devices._bench import Bench, board_role, required
 from milac_hw.devices._capabilities import connections
 
 Prompt = Callable[[str], object]
+States = Array | Sequence[Configuration]
 _ATTEMPTS = 3
 
 
@@ -68,7 +70,7 @@ class Meter:
                 return s
         raise InstrumentError(f"board {self._name} does not stay in its state during a sweep; check its supply")
 
-    def sweeps(self, states: Array, known: Sweeps) -> Iterator[tuple[int, tuple[int, ...], Array]]:
+    def sweeps(self, states: States, known: Sweeps) -> Iterator[tuple[int, tuple[int, ...], Array]]:
         """Every sweep that is not `known`. Cables and relays are slow, so each connection is made once."""
         held: dict[int, int] = {}
         taken = dict(known)
@@ -84,9 +86,9 @@ class Meter:
             if ports == self.connections[0] and len(ports) == 2 and not driven_ports(taken[0, ports]).all():
                 self._turn_round()
 
-    def measure(self, states: Array, ways: Ways | None) -> Array:
+    def measure(self, states: States, ways: Ways | None, *, reciprocal: bool = True) -> Array:
         """S (states, N, N), corrected by the `ways` that a calibration found."""
         sweeps = {(state, ports): s for state, ports, s in self.sweeps(states, {})}
         if ways is None or len(self.connections) == 1:
-            return assemble(sweeps, len(states), self.ports)
+            return assemble(sweeps, len(states), self.ports, reciprocal=reciprocal)
         return ways.remove(sweeps, len(states))

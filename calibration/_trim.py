@@ -1,17 +1,18 @@
 """Sharpening one configuration on the board itself: measure, correct, repeat."""
 
+import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import InputError
-from milac_hw.calibration._measure import Meter, Prompt
-from milac_hw.calibration._measurements import Fixture
+from milac_hw.calibration._manual import ManualBoard
+from milac_hw.calibration._measure import Prompt
 from milac_hw.calibration._states import calibrated_boards
-from milac_hw.control._compile import Compiled, compile_matrix, compile_on
-from milac_hw.devices._bench import Bench, check_identity
+from milac_hw.control._compile import Compiled, compile_on
+from milac_hw.devices._bench import Bench
 from milac_hw.files._disk import PathLike
-from milac_hw.planning._plan import make_plan
 from milac_hw.setup._schema import Setup
+
+_TOO_FAR = "the board is too far from its drawing to be trimmed alone; calibrate it, and pass --calibration"
 
 
 def trim(
@@ -24,30 +25,33 @@ def trim(
     fixture: PathLike | None = None,
     prompt: Prompt | None = None,
 ) -> list[Compiled]:
-    """`compile_matrix`, and then `rounds` corrections. The best is left applied, from slot 0.
+    """Compile a matrix, and then measure the board, correct the model by that measurement and tune again.
 
-    The list holds every configuration in the order tried, each with its error as measured.
+    The configuration with the least measured error is left applied, from slot 0.
+
+    Args:
+        matrix: The complex matrix, (outputs, inputs), of the board's own size.
+        setup: The board's design, and its calibration if it has one.
+        bench: The instruments, from `open_bench`.
+        board: "main", or "stage_a" or "stage_b" of a cascade.
+        rounds: The number of corrections.
+        fixture, prompt: As for `calibrate`.
+
+    Returns:
+        Every configuration in the order tried, each with its `error_db` as measured.
     """
-    models, frequency = calibrated_boards(setup), setup.system.frequency_hz
-    if board not in models or np.shape(matrix) != (
-        size := (models[board].topology.outputs, models[board].topology.inputs)
-    ):
-        wanted = f"a {size[0]}×{size[1]} matrix" if board in models else f"one of the boards {', '.join(models)}"
-        raise InputError(f"trimming runs on the setup's own board, so it needs {wanted}")
-    check_identity(plan := make_plan(setup, bench.seed), bench, board)
-    meter = Meter(bench, board, frequency, prompt)
-    de_embedding, compiled, tried = (
-        Fixture(fixture, frequency, meter.ports),
-        compile_matrix(matrix, setup, board=board),
-        [],
-    )
+    calibrated_boards(setup)  # refuses boards that take no codes
+    manual = ManualBoard(setup, bench, board=board, fixture=fixture, prompt=prompt)
+    compiled, tried = manual._compile(matrix), []
     for remaining in range(max(rounds, 0), -1, -1):
         model, codes = compiled.model, np.asarray(compiled.synthesis.configuration)
-        (s,) = de_embedding.remove(meter.measure(codes[None], plan.ways(board)))
+        s = manual._sweep(codes)
         local = model.corrected(codes, (s + s.T) / 2)
-        tried.append(compile_on(local, matrix, setup, codes, refine=False))
+        measured = compile_on(local, matrix, setup, codes, refine=False)
+        if measured.synthesis.advice and setup.board.calibration is None:
+            measured = attrs.evolve(measured, synthesis=attrs.evolve(measured.synthesis, advice=_TOO_FAR))
+        tried.append(measured)
         if remaining:
             compiled = compile_on(local, matrix, setup, codes)
-    bench.boards[board].store(0, min(tried, key=lambda result: result.error_db).synthesis.configuration)
-    bench.boards[board].select(0)
+    manual._apply(min(tried, key=lambda result: result.error_db).synthesis.configuration)
     return tried

@@ -5,10 +5,11 @@ from pathlib import Path
 import attrs
 
 from milac_hw.drivers import LinkOptions
-from milac_hw.drivers.analyzers import _analyzer, _nanovna, _sounder
+from milac_hw.drivers.analyzers import _analyzer, _nanovna
 from milac_hw.drivers.boards import _controller, _qdac2, _scpi_dac
 from milac_hw.drivers.switches import _mini_circuits, _pin_switch, _switch
 from milac_hw.drivers.waveforms import _keysight_33500, _oscilloscope
+from milac_hw.planning._user_ports import SounderOptions
 from milac_hw.setup._loading import describe_key, format_value
 from milac_hw.setup._schema import SECTIONS
 
@@ -17,7 +18,7 @@ FIRST_HEADING = "## `[system]`"
 DRIVERS = {
     "`milac-board`": _controller.ControllerOptions,
     "`milac-switch`": _pin_switch.PinSwitchOptions,
-    "`sounder`": _sounder.SounderOptions,
+    "`sounder`": SounderOptions,
     "`qdac2`": _qdac2.Qdac2Options,
     "`scpi-dac`": _scpi_dac.ScpiDacOptions,
     "`scpi-switch`": _switch.SwitchOptions,

@@ -5,12 +5,16 @@ import importlib
 # Names load on first use, so that the command line can take Ctrl-C before NumPy is imported.
 _HOMES = {
     "_errors": "CaptureError CheckError InputError InstrumentError MilacError StateError StorageError",
+    "_inspection": "Description inspect_file",
     "_version": "__version__",
+    "calibration._manual": "ManualBoard Response open_board",
     "control._compile": "Compiled compile_matrix",
     "control._results": "Block",
     "control._station": "BaseStation",
     "devices._bench": "open_bench",
     "planning._plan": "Plan make_plan",
+    "planning._setup_file": "write_setup",
+    "records._running": "RunResult run_setup",
     "setup._loading": "load_setup",
     "setup._schema": "Setup",
 }
@@ -26,12 +30,16 @@ if TYPE_CHECKING:
         StateError,
         StorageError,
     )
+    from milac_hw._inspection import Description, inspect_file
     from milac_hw._version import __version__
+    from milac_hw.calibration._manual import ManualBoard, Response, open_board
     from milac_hw.control._compile import Compiled, compile_matrix
     from milac_hw.control._results import Block
     from milac_hw.control._station import BaseStation
     from milac_hw.devices._bench import open_bench
     from milac_hw.planning._plan import Plan, make_plan
+    from milac_hw.planning._setup_file import write_setup
+    from milac_hw.records._running import RunResult, run_setup
     from milac_hw.setup._loading import load_setup
     from milac_hw.setup._schema import Setup
 else:
@@ -57,16 +65,24 @@ __all__ = [
     "CaptureError",
     "CheckError",
     "Compiled",
+    "Description",
     "InputError",
     "InstrumentError",
+    "ManualBoard",
     "MilacError",
     "Plan",
+    "Response",
+    "RunResult",
     "Setup",
     "StateError",
     "StorageError",
     "__version__",
     "compile_matrix",
+    "inspect_file",
     "load_setup",
     "make_plan",
     "open_bench",
+    "open_board",
+    "run_setup",
+    "write_setup",
 ]

@@ -5,7 +5,6 @@ import itertools
 import math
 from typing import Any
 
-import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, complex_normal, decibels, power, solve
@@ -23,23 +22,12 @@ from milac_hw.devices._capabilities import (
     check_burst,
 )
 from milac_hw.drivers.link._site import Site, board_model
-from milac_hw.planning._boards import drawn_models
 from milac_hw.planning._plan import Plan, make_plan
+from milac_hw.planning._user_ports import user_ports
 from milac_hw.radio._estimation import noise_factor
-from milac_hw.setup._keys import key, structure
-from milac_hw.setup._schema import Setup
 
 _NOISE_SWEEPS = 16
 _AMPLE_RANGE_DB = 25
-
-
-@attrs.frozen(kw_only=True)
-class SounderOptions:
-    """The main board's analyzer, in place of all sources and receivers. It has no address of its own."""
-
-    user_ports: tuple[int, ...] | None = key(
-        None, "Each user's port on the switch, or else the analyzer; those after the board's if unset.", low=1
-    )
 
 
 def _routes(chains: list[int], users: list[int], ports: int) -> list[tuple[list[int], list[int]]]:
@@ -162,20 +150,6 @@ class Sounder:
             f"an analyzer sounded the link, and noise of {noise_dbm:g} dBm was added from seed {self._seed}; "
             f"the analyzer's own noise is {margin_db:.0f} dB below the weakest user's path"
         ) + ", which costs rate: lower its bandwidth_hz, or average more" * (margin_db < _AMPLE_RANGE_DB)
-
-
-def user_ports(setup: Setup) -> list[int]:
-    """From 0, on the switch or the analyzer."""
-    topology, users = drawn_models(setup)["main"].topology, setup.system.users
-    table = {name: value for name, value in setup.instruments.get("sounder", {}).items() if name != "driver"}
-    stated = structure(SounderOptions, table, "instruments.sounder").user_ports
-    ports = list(range(topology.ports, topology.ports + users)) if stated is None else [port - 1 for port in stated]
-    if {len(ports), len(set(ports))} != {users} or min(ports) < topology.inputs:
-        raise InputError(
-            f"instruments.sounder.user_ports must list {users} different ports above {topology.inputs}, "
-            "since the board's inputs have the first ones"
-        )
-    return ports
 
 
 class _End(Instrument):

@@ -9,16 +9,17 @@ from milac_hw.devices._bench import open_bench
 from milac_hw.devices._correction import BARREL_DELAY_S, STANDARDS, Correction
 from milac_hw.drivers.analyzers._nanovna import NanoVna
 from milac_hw.setup._loading import load_setup
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._schema import Setup, check_setup
 
 _HALF_SPAN_HZ, _POINTS = 5e6, 11
 _LONGEST_THRU_S = 10e-9
 
 
-def measure_standards(
-    setup: Setup, prompt: Callable[[str], object], thru_delay_s: float = BARREL_DELAY_S
+def calibrate_analyzer(
+    setup: Setup, prompt: Callable[[str], object], *, thru_delay_s: float = BARREL_DELAY_S
 ) -> Correction:
     """Around the carrier, at the ends of the cables to the main board's ports 1 and 2."""
+    check_setup(setup, "calibrate_analyzer")
     if setup.instruments.get("analyzer", {}).get("driver") != "nanovna":
         raise InputError('only [instruments.analyzer] with driver = "nanovna" needs this; others correct themselves')
     if not 0 <= thru_delay_s <= _LONGEST_THRU_S:

@@ -7,9 +7,9 @@ import attrs
 
 from milac_hw._errors import InputError, InstrumentError
 from milac_hw.devices._capabilities import Switch
-from milac_hw.drivers.analyzers._sounder import user_ports
 from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model, check_template
 from milac_hw.drivers.link._wire import flag
+from milac_hw.planning._user_ports import user_ports
 from milac_hw.setup._keys import key
 
 

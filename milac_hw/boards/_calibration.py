@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import unpack_model
@@ -32,6 +33,7 @@ class Fault:
         return f"{self.kind}: " + ", ".join(map(str, self.cells))
 
 
+@shown
 @attrs.frozen(eq=False)
 class BoardCalibration:
     """One board's fitted model, and how well it predicts states that the fit never saw.
@@ -69,7 +71,11 @@ class BoardCalibration:
             / usual
         )
 
+    def _view(self) -> View:
+        return View(_board_lines("Board", self))
 
+
+@shown
 @attrs.frozen(eq=False)
 class Calibration:
     """The boards of one bench by name, and its RF chains where they were measured."""
@@ -84,6 +90,9 @@ class Calibration:
         """Write the file atomically: it is either whole or as it was."""
         refuse_existing(Path(path), overwrite)
         write_archive(Path(path), "calibration", FORMAT_VERSION, *pack_calibration(self))
+
+    def _view(self) -> View:
+        return View(calibration_lines(self))
 
 
 def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -158,3 +167,20 @@ def matching_model(calibration: Calibration, name: str, drawn: BoardKind) -> Boa
     if design(model) != design(drawn) or not np.array_equal(model.topology.pairs, drawn.topology.pairs):
         raise InputError(f"the calibration is for another design: {design(model)}, where {name} has {design(drawn)}")
     return model.with_drawing(drawn)
+
+
+def _board_lines(label: str, board: BoardCalibration) -> list[tuple[str, str]]:
+    lines = [
+        (label, f"{board.identity}, a {board.model.pack()[0]['kind']} model from {board.states} states"),
+        ("Accuracy", f"{board.accuracy_db:.1f} dB on states that the fit never saw"),
+    ]
+    if board.ways is not None:
+        lines.append(("Switch", f"its ways have errors of {-board.ways.spread_db:.0f} dB, which are corrected"))
+    return lines + [("Fault", str(fault)) for fault in board.faults]
+
+
+def calibration_lines(calibration: Calibration) -> list[tuple[str, str]]:
+    lines = [("Calibration", f"{calibration.date}, at {calibration.frequency_hz / 1e6:g} MHz")]
+    for name, board in calibration.boards.items():
+        lines += _board_lines(f"Board {name}", board)
+    return [*lines, ("RF chains", "measured in both directions" if calibration.uplink_chains else "not measured")]

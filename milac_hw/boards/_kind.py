@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Encoding
 from milac_hw.boards._specimen import CodeLevelSpecimen, Flaws, Specimen
@@ -46,6 +47,11 @@ class BoardKind(abc.ABC):
 
     exact: ClassVar[bool] = False
     reciprocal: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        # attrs would otherwise give each kind a repr that prints all its arrays.
+        if "__repr__" not in vars(cls):
+            shown(cls)
 
     @property
     @abc.abstractmethod

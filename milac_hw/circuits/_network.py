@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, hermitian, power, solve, transpose
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 
 Y0 = 1 / 50
@@ -117,6 +118,7 @@ def is_stable(y: Array) -> Array:
     return np.asarray(passive | (np.linalg.eigvals(p_from_y(y)).real.min(axis=-1) > 0))
 
 
+@shown
 @attrs.frozen(eq=False)
 class Load:
     """Whatever follows a board's outputs, for the waves `a` that enter it.

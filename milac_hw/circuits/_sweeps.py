@@ -26,9 +26,11 @@ def _sums(sweeps: Sweeps, states: int, ports: int) -> tuple[Array, Array]:
     return sums, counts
 
 
-def assemble(sweeps: Sweeps, states: int, ports: int) -> Array:
+def assemble(sweeps: Sweeps, states: int, ports: int, *, reciprocal: bool = True) -> Array:
     """S (states, N, N). What was measured several times is averaged, and what never was, either way, is NaN."""
     sums, counts = _sums(sweeps, states, ports)
+    if not reciprocal:  # a one-way board's columns of zeros look undriven, and its rows say nothing of them
+        return sums / np.maximum(counts, 1)
     s = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
     return np.where(counts > 0, s, transpose(s))
 

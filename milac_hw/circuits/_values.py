@@ -6,10 +6,12 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import Y0, cells_from_y, split, y_from_cells
 
 
+@shown
 @attrs.frozen(eq=False)
 class CellValues:
     """Every cell of a board, in siemens. A block that is None is all zeros.

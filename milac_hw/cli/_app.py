@@ -16,9 +16,10 @@ from typer.core import TyperGroup
 from milac_hw._errors import InputError, MilacError
 from milac_hw._interrupts import catching_signals
 from milac_hw._version import __version__
-from milac_hw.cli import _bench, _calibrate, _conform, _files, _inspect, _lab, _loop, _studies
+from milac_hw.cli import _bench, _calibrate, _conform, _files, _lab, _loop, _studies
 from milac_hw.cli._paths import guarded_paths
-from milac_hw.cli._terminal import note, print_json, traffic_log
+from milac_hw.cli._terminal import note, print_json
+from milac_hw.drivers import traffic_log
 
 
 class _Commands(TyperGroup):
@@ -92,9 +93,9 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "firmware": _bench.firmware,
     "doctor": _lab.doctor,
     "calibrate": _calibrate.calibrate_command,
-    "calibrate-analyzer": _bench.calibrate_analyzer,
+    "calibrate-analyzer": _bench.calibrate_analyzer_command,
     "conform": _conform.conform_command,
-    "inspect": _inspect.inspect,
+    "inspect": _files.inspect,
     "report": _files.report,
     "export": _files.export,
     "replay": _files.replay_command,

@@ -8,11 +8,12 @@ from typing import Annotated
 import typer
 
 from milac_hw._errors import CheckError, InputError
+from milac_hw._inspection import describe_calibration
 from milac_hw.boards._calibration import Calibration
 from milac_hw.calibration import calibrate, check_drift, fit_plan, load_calibration, write_plan
+from milac_hw.calibration._calibrate import drift_line
 from milac_hw.calibration._journal import is_finished
 from milac_hw.calibration._states import DEFAULT_STATES
-from milac_hw.cli._inspect import describe_calibration
 from milac_hw.cli._terminal import (
     FixtureOption,
     Force,
@@ -110,11 +111,13 @@ def calibrate_command(
         with open_bench(loaded, seed) as bench:
             old, wanted = load_calibration(check), chains and out is not None
             drift = check_drift(loaded, bench, old, fixture=fixture, chains=wanted, prompt=ask_to_recable)
-        verdict = f"{check} predicts the boards to {drift.accuracy_db:.1f} dB now"
         if drift.updated is None:
-            raise CheckError(f"{verdict}, and an update from {drift.states} states is not enough; calibrate again")
+            raise CheckError(
+                f"{check} predicts the boards to {drift.accuracy_db:.1f} dB now, "
+                f"and an update from {drift.states} states is not enough; calibrate again"
+            )
         extra = {"drifted": drift.drifted, "checked_accuracy_db": drift.accuracy_db}
-        extra_lines = [("Drift", f"{'found' if drift.drifted else 'none'}: {verdict}")]
+        extra_lines = [drift_line(drift, str(check))]
         if out is None:
             advice = [("Next", "add --out FILE to save an updated calibration")] * drift.drifted
             show({"states": drift.states, "accuracy_db": drift.accuracy_db, **extra}, extra_lines + advice, as_json)

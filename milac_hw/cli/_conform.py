@@ -1,12 +1,8 @@
 """milac conform."""
 
 import collections
-import re
-import shlex
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
-from xml.etree import ElementTree
+from typing import Annotated
 
 import attrs
 import typer
@@ -25,20 +21,7 @@ from milac_hw.cli._terminal import (
     setup_from,
 )
 from milac_hw.devices._bench import open_bench
-from milac_hw.files._output import refuse_existing, write_text
-
-
-def _junit(name: str, rows: Sequence[dict[str, Any]], counts: collections.Counter[str]) -> str:
-    totals = {"tests": len(rows), "failures": counts["failed"], "skipped": counts["skipped"], "errors": 0}
-    suite = ElementTree.Element("testsuite", {"name": name} | {key: str(value) for key, value in totals.items()})
-    for row in rows:
-        title = f"{row['requirement']}-{row['subject']}"
-        case = ElementTree.SubElement(suite, "testcase", classname="milac_hw", name=title, time=f"{row['seconds']:.3f}")
-        if row["outcome"] != "passed":
-            tag = "failure" if row["outcome"] == "failed" else "skipped"
-            ElementTree.SubElement(case, tag, message=row["message"]).text = row["details"]
-    # XML cannot hold the control characters that a garbled reply may have.
-    return re.sub(r"[\x00-\x08\x0b-\x1f]", "?", ElementTree.tostring(suite, "unicode", xml_declaration=False)) + "\n"
+from milac_hw.files._output import refuse_existing
 
 
 def conform_command(
@@ -57,7 +40,9 @@ def conform_command(
     as_json: Json = False,
 ) -> None:
     """Test whether a bench keeps the contract."""
-    from milac_hw.conformance import conform  # Hypothesis is slow to import
+    # Hypothesis is slow to import.
+    from milac_hw.conformance import conform
+    from milac_hw.conformance._junit import details, repeat_command, write_junit
 
     loaded = setup_from(setup, overrides, calibration)
     if junit is not None:
@@ -70,14 +55,11 @@ def conform_command(
     command = ["milac", "conform", setup, *(f"--set={text}" for text in overrides or ())]
     command += [f"--calibration={calibration}"] * bool(calibration)
     command += [f"--seed={seed}", f"--budget={budget:g}", f"--examples={examples}"]
-    rows, counts = [], collections.Counter(result.outcome for result in results)
-    for result in results:
-        repeat = shlex.join([*command, f"--only={result.requirement}"])
-        details = result.explain() + f"\nrepeat: {repeat}" * (result.outcome == "failed")
-        rows.append(attrs.asdict(result) | {"repeat": repeat, "details": details})
+    counts = collections.Counter(result.outcome for result in results)
+    rows = [attrs.asdict(r) | {"repeat": repeat_command(r, command), "details": details(r, command)} for r in results]
     ok = counts["passed"] > 0 and not counts["failed"]
     if junit is not None:
-        write_text(junit, _junit(f"milac conform {setup}", rows, counts))
+        write_junit(results, junit, name=f"milac conform {setup}", command=command, overwrite=force)
     if as_json:
         totals = {outcome: counts[outcome] for outcome in ("passed", "failed", "skipped")}
         print_json({"ok": ok, **totals, "seed": seed, "bench": instruments, "results": rows})

@@ -7,15 +7,30 @@ import attrs
 import numpy as np
 import typer
 
+from milac_hw._arrays import as_pairs
 from milac_hw._errors import InputError
+from milac_hw._inspection import inspect_file
 from milac_hw.boards._calibration import load_calibration
-from milac_hw.cli._terminal import Force, Json, progress_bar, show
+from milac_hw.cli._terminal import Force, Json, Variable, progress_bar, show
 from milac_hw.files._archive import is_archive
-from milac_hw.files._output import refuse_existing, replacing
+from milac_hw.files._output import refuse_existing
 from milac_hw.records import export_run, open_run, replay, write_report
 from milac_hw.records._export import export_paths
+from milac_hw.records._replay import replay_lines
 
 RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A file from milac run --out.")]
+
+
+def inspect(
+    file: Annotated[str, typer.Argument(help="A matrix, Touchstone or setup file, or any file that milac wrote.")],
+    variable: Variable = None,
+    frequency_hz: Annotated[float | None, typer.Option(help="Show a Touchstone file at this frequency only.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Show what a file holds, as milac reads it."""
+    found = inspect_file(file, variable=variable, frequency_hz=frequency_hz)
+    arrays = {name: as_pairs(fact) for name, fact in found.facts.items() if as_json and isinstance(fact, np.ndarray)}
+    show(found.facts | arrays, found.lines, as_json)
 
 
 def report(
@@ -75,26 +90,8 @@ def replay_command(
     if out is not None:
         refuse_existing(out, force)
     with open_run(run) as opened, progress_bar("replaying"):
-        result, recorded, original = (
-            replay(opened, estimator, method=method),
-            opened.summary(),
-            opened.setup.training.estimator,
-        )
+        result = replay(opened, estimator, method=method)
     if out is not None:
-        with replacing(out) as temporary, temporary.open("wb") as file:
-            np.save(file, result.estimates)
-    lines = [
-        ("Estimator", f"{result.estimator} on {len(result.estimates)} blocks, recorded with {original}"),
-        ("Change", f"{result.change_db:.1f} dB from the recorded estimates"),
-    ]
-    if result.nmse_theory_db is not None:
-        lines.append(("Closed-form NMSE", f"{result.nmse_theory_db:.2f} dB"))
-    if result.statistics_change_db is not None:
-        lines.append(("Statistics", f"learned again, {result.statistics_change_db:.0f} dB from the recorded ones"))
-    if result.nmse_db is not None:
-        lines.append(("NMSE", f"{result.nmse_db:.2f} dB (recorded {recorded['nmse_db']:.2f})"))
-        lines.append(
-            ("Sum rate", f"{result.sum_rate:.2f} bit/s/Hz, precoded exactly (recorded {recorded['sum_rate']:.2f})")
-        )
-    values = attrs.asdict(result, filter=lambda field, _: field.name != "estimates")
-    show(values | {"blocks": len(result.estimates)}, lines, as_json)
+        result.save(out, overwrite=force)
+    values = attrs.asdict(result, filter=lambda field, _: field.name not in ("estimates", "recorded"))
+    show(values | {"blocks": len(result.estimates)}, replay_lines(result), as_json)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from milac_hw._errors import InputError
-from milac_hw.files._disk import read_start, user_path
+from milac_hw.files._disk import user_path
 from milac_hw.files._output import protecting, refuse_input
 from milac_hw.setup._loading import built_in
 
@@ -25,6 +25,4 @@ def guarded_paths(arguments: dict[str, Any]) -> Iterator[dict[str, Any]]:
             refuse_input(log)
             if any(log.resolve() == path.resolve() for name, path in paths.items() if name != "traffic"):
                 raise InputError(f"{log} cannot be both the traffic log and another file of this command")
-            if log.is_file() and b"\0" in read_start(log, 512):
-                raise InputError(f"{log} is not a text file, and adding a log would spoil it; choose another name")
         yield arguments | paths

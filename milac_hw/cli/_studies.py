@@ -24,7 +24,7 @@ from milac_hw.cli._terminal import (
 from milac_hw.setup._loading import load_in_steps, parse_value, split_assignment
 from milac_hw.setup._schema import Setup
 from milac_hw.studies import compare, reproduce, sweep
-from milac_hw.studies._table import LABELS
+from milac_hw.studies._table import INTERVAL_NOTE
 
 Drops = Annotated[int, typer.Option(min=1, help="User drops, each with the next seed.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
@@ -56,13 +56,6 @@ def _base(source: str, overrides: list[str] | None, calibration: Path | None, gr
     except InputError:  # the grid may mend it, and every point sets the same keys as the first
         first = {name: values[0] for name, values in grid.items() if values}
         return load_in_steps(source, overrides or (), {"board.calibration": calibration} if calibration else {}, first)
-
-
-def _with_interval(row: dict[str, Any], name: str) -> str:
-    if row.get(name) is None:
-        return "-"
-    form = "z.2f" if name.endswith(("_db", "sum_rate")) else ".3g"
-    return f"{row[name]:{form}}" + ("" if row[f"{name}_ci"] is None else f" ± {row[f'{name}_ci']:{form}}")
 
 
 def sweep_command(
@@ -101,11 +94,9 @@ def sweep_command(
     if as_json:
         print_json(attrs.asdict(result))
         return
-    shown = result.measured
-    rows = ([row[key] for key in result.keys] + [_with_interval(row, name) for name in shown] for row in result.rows)
-    print_table([*result.keys, *(LABELS[name] for name in shown)], rows)
+    print_table(*result.table())
     written = f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}." if out else "Pass --out DIR for a table and a plot."
-    print(f"\n± is the 95% confidence interval. {written}")
+    print(f"\n{INTERVAL_NOTE} {written}")
 
 
 def compare_command(
@@ -141,7 +132,7 @@ def compare_command(
     print_table([label.replace(" (", "\n(").replace(", ", ",\n") for label in header], lines)
     print("", *result.verdict(), *(f"Not run: {name}: {why}" for name, why in result.skipped.items()), sep="\n")
     written = f"Wrote {out / 'compare.csv'} and {out / 'compare.html'}." if out else "Pass --out DIR for a page."
-    print(f"\n± is the 95% confidence interval. The MiLAC is the better design of real cells. {written}")
+    print(f"\n{INTERVAL_NOTE} The MiLAC is the better design of real cells. {written}")
 
 
 def reproduce_command(

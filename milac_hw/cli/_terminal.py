@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -34,36 +33,6 @@ Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; one p
 
 def setup_from(source: str, overrides: list[str] | None, calibration: Path | None = None) -> Setup:
     return load_setup(source, [*(overrides or ()), *([f"board.calibration={calibration}"] if calibration else ())])
-
-
-class _TrafficFile(logging.FileHandler):
-    """A log that cannot be written ends with one warning, and the work goes on."""
-
-    def handleError(self, record: logging.LogRecord) -> None:
-        cause = getattr(sys.exception(), "strerror", None) or sys.exception()
-        note(f"warning: cannot write {self.baseFilename}: {cause}; the traffic log ends here")
-        self.setLevel(logging.CRITICAL)
-
-    def close(self) -> None:
-        with contextlib.suppress(OSError):  # the line that failed is still in the buffer
-            super().close()
-
-
-@contextlib.contextmanager
-def traffic_log(path: Path | None) -> Iterator[None]:
-    if path is None:
-        yield
-        return
-    logger = logging.getLogger("milac_hw.traffic")
-    with contextlib.closing(_TrafficFile(path, encoding="utf-8")) as handler:
-        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-        logger.addHandler(handler)
-        logger.setLevel(logging.DEBUG)
-        try:
-            yield
-        finally:
-            logger.removeHandler(handler)
-            logger.setLevel(logging.NOTSET)
 
 
 def note(message: str) -> None:

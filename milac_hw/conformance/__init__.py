@@ -1,5 +1,6 @@
 """Whether a bench keeps the contract. The Hypothesis strategies are in `strategies`."""
 
+from milac_hw.conformance._junit import write_junit
 from milac_hw.conformance._runner import Result, conform
 
-__all__ = ["Result", "conform"]
+__all__ = ["Result", "conform", "write_junit"]

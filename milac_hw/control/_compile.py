@@ -10,12 +10,14 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, as_pairs, decibels, energy, present
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_CELLS
 from milac_hw.boards._calibration import BoardCalibration, load_calibration
 from milac_hw.boards._kind import BoardKind, synthesise
 from milac_hw.circuits._network import Load, is_passive, is_stable, terminate
 from milac_hw.control._forecast import bandwidth_hz, drive_advice, expected_error_db, linear_drive_dbm
+from milac_hw.control._wording import compiled_lines
 from milac_hw.devices._board import BoardInfo
 from milac_hw.files._disk import PathLike
 from milac_hw.files._netlist import subcircuit
@@ -31,6 +33,7 @@ from milac_hw.tuning._synthesis import Synthesis, Tuning
 _MAX_PORTS = math.isqrt(8 * MAX_CELLS)
 
 
+@shown
 @attrs.frozen(eq=False)
 class Compiled:
     """A board for which transfer·digital ≈ gain·matrix.
@@ -55,6 +58,7 @@ class Compiled:
     linear_drive_dbm: float | None = None
     bandwidth_hz: float | None = None
     drive_advice: str | None = None
+    antennas: Array | None = None
 
     def summary(self) -> dict[str, Any]:
         """What `milac compile --json` prints."""
@@ -100,6 +104,9 @@ class Compiled:
             rows = (",".join(f"{value.real!r}{value.imag:+}j" for value in row) for row in self.digital.tolist())
             write_text(paths[3], "\n".join(rows) + "\n")
         return paths
+
+    def _view(self) -> View:
+        return View(compiled_lines(self.summary(), self.model.cell, self.antennas is not None))
 
 
 def compile_matrix(matrix: Array, setup: Setup, *, board: str = "main") -> Compiled:
@@ -148,7 +155,8 @@ def compile_on(
     scale = math.sqrt(energy(result.digital) / inputs) or 1.0
     error = energy(terminate(s, inputs, load)[1] @ result.digital - unit) / energy(unit)
     bias_v = model.volts(result.configuration, board.bias_v)
-    compiled = Compiled(model, result, s, result.digital / scale, 1 / (2 * scale * size), decibels(error), bias_v)
+    digital, gain = result.digital / scale, 1 / (2 * scale * size)
+    compiled = Compiled(model, result, s, digital, gain, decibels(error), bias_v, antennas=load.reflection)
     if model.exact:
         return attrs.evolve(compiled, expected_error_db=compiled.error_db)
     stages = [(model, result.configuration)]

@@ -8,8 +8,10 @@ from typing import Any
 import attrs
 
 from milac_hw._arrays import Array, decibels
+from milac_hw._display import View, shown
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._forecast import drive_advice
+from milac_hw.control._wording import OUTLOOK, result_lines
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._power import PARTS, cell_count, power_parts
 from milac_hw.radio._estimation import Observation
@@ -35,6 +37,7 @@ class Epoch:
         return next(iter(self.plan.downlink_places), ("", 0))
 
 
+@shown
 @attrs.frozen(eq=False, kw_only=True)
 class Block:
     """One coherence block. Rates are in bit/s/Hz, and SINRs are linear, one per user.
@@ -100,9 +103,18 @@ class Block:
         plan = self.epoch.plan
         return power_parts(plan, 10 ** (self.amplifier_gain_db / 10), plan.operations.total + self.tuning_operations)
 
+    def _view(self) -> View:
+        results = attrs.asdict(self, recurse=False) | {
+            "scheme": None if self.epoch is None else self.epoch.plan.subspace.scheme,
+            "nmse_db": self.nmse_db,
+            "nmse_theory_db": None,
+            "measured_sinr_db": [decibels(value) for value in self.measured_sinr],
+        }
+        advice = [("Advice", self.advice)] if self.advice else []
+        return View([("Index", str(self.index)), *result_lines(results), *advice])
+
 
 _PLAUSIBLE_SNR_DB = 75
-OUTLOOK = ("expected_error_db", "linear_drive_dbm", "bandwidth_hz")
 _MEANS = (
     "sum_rate",
     "effective_sum_rate",

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from milac_hw._arrays import Array
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError, StateError
 from milac_hw._functions import blaming
 from milac_hw.control._checks import LevelCheck
@@ -17,6 +18,7 @@ from milac_hw.control._results import Block, Epoch, Summary
 from milac_hw.control._scoring import score
 from milac_hw.control._sources import Told, Tracked
 from milac_hw.control._uplink import Uplink, every_frame
+from milac_hw.control._wording import summary_lines
 from milac_hw.devices._bench import Bench, calibration_advice, check_identity
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._precoders import make_precoder
@@ -37,6 +39,7 @@ _STEPS = {
 _log = logging.getLogger("milac_hw.control")
 
 
+@shown
 class BaseStation:
     """Runs the protocol on any bench, one coherence block at a time.
 
@@ -188,3 +191,6 @@ class BaseStation:
             return self.sound()
         finally:
             self.abandon()
+
+    def _view(self) -> View:
+        return View([("State", self.state), *summary_lines(self.summary())])

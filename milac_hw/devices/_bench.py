@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import attrs
 
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError, InstrumentError, MilacError
 from milac_hw._interrupts import Uninterrupted, adopt_new_handlers, catching_signals, rescued_by
 from milac_hw._plugins import load_entry_point
@@ -21,7 +22,7 @@ from milac_hw.devices._capabilities import (
     Switch,
 )
 from milac_hw.planning._plan import Plan, check_seed, make_plan
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._schema import Setup, check_setup
 
 T = TypeVar("T")
 SIGNAL_ROLES = ("uplink_source", "uplink_receiver", "downlink_source", "downlink_receiver")
@@ -41,6 +42,7 @@ class Sounding:
     input_routes: tuple[tuple[int, ...], ...] = ()
 
 
+@shown
 @attrs.define(eq=False)
 class Bench:
     """Whatever a bench has. `boards`, `analyzers` and `switches` are keyed by the board's name.
@@ -89,6 +91,9 @@ class Bench:
                     failures.append(f"{risk}: {error}")
             if failures:
                 raise InstrumentError("\n".join(failures))
+
+    def _view(self) -> View:
+        return View([(role, item.identity) for role, item in self.instruments().items()])
 
 
 def board_role(kind: str, board: str) -> str:
@@ -174,8 +179,7 @@ def open_bench(setup: Setup, seed: int = 1) -> Iterator[Bench]:
     returns a context manager for a `Bench`.
     """
     check_seed(seed)
-    if not isinstance(setup, Setup):
-        raise InputError(f"open_bench takes a Setup; pass it load_setup({setup!r})")
+    check_setup(setup, "open_bench")
     backend, real = load_entry_point("milac_hw.backends", setup.backend, "back end"), setup.backend != "twin"
     with catching_signals() if real else contextlib.nullcontext(), contextlib.ExitStack() as stack:
         stack.push(closing := Uninterrupted())

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_SYMBOLS
 
@@ -70,6 +71,7 @@ def check_arming(symbols: int, level_w: float) -> None:
         raise InputError(f"a capture needs 1 to {MAX_SYMBOLS} symbols and a level above 0 W")
 
 
+@shown
 @attrs.frozen(eq=False)
 class Capture:
     """`symbols` is (channels, n), and `clipped` counts the samples that hit full scale.

@@ -1,5 +1,6 @@
 """The error terms of a one-path analyzer that returns raw data, and their file."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
@@ -8,8 +9,11 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import View, shown
 from milac_hw._errors import CheckError, InputError
 from milac_hw.files._archive import read_archive, write_archive
+from milac_hw.files._disk import PathLike
+from milac_hw.files._output import refuse_existing
 
 _KIND, _VERSION = "analyzer correction", 2
 _TERMS = (
@@ -40,6 +44,7 @@ def _reflection(raw_s11: Array, directivity: Array, match: Array, tracking: Arra
     return np.asarray(seen / (tracking + match * seen))
 
 
+@shown
 @attrs.frozen(eq=False)
 class Correction:
     """`terms` is (7, frequencies), in the order of `_TERMS`. `identity` is the analyzer's."""
@@ -72,6 +77,11 @@ class Correction:
         """What port 2 reflects at most. One path cannot correct for it."""
         return float(np.abs(self.terms[5]).max())
 
+    @property
+    def load_match_db(self) -> float:
+        """Port 2's worst return loss, −20·log₁₀(load_match), in dB. It limits the accuracy."""
+        return -20 * math.log10(max(self.load_match, 1e-15))
+
     def apply(self, frequencies_hz: Array, raw: Array) -> Array:
         """The enhanced response: S11 and S21, beside a column of zeros."""
         known = self.frequencies_hz
@@ -90,16 +100,25 @@ class Correction:
         s[:, 1, 0] = (raw[:, 1, 0] - leakage - slope * raw[:, 0, 0]) / transmission * (1 - match * s[:, 0, 0])
         return s
 
-    def save(self, path: Path) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        refuse_existing(Path(path), overwrite)
         arrays = {"frequencies_hz": self.frequencies_hz, "terms": self.terms}
-        write_archive(path, _KIND, _VERSION, {"identity": self.identity}, arrays)
+        write_archive(Path(path), _KIND, _VERSION, {"identity": self.identity}, arrays)
 
     @classmethod
-    def load(cls, path: Path) -> Self:
-        header, arrays = read_archive(path, _KIND, _VERSION)
+    def load(cls, path: PathLike) -> Self:
+        header, arrays = read_archive(Path(path), _KIND, _VERSION)
         frequencies, terms = (arrays.get(name, np.zeros(0)) for name in ("frequencies_hz", "terms"))
         if header["version"] == 1 and terms.ndim == 2:
             terms = np.vstack([terms, np.zeros(terms.shape[1])])
         if not frequencies.size or terms.shape != (len(_TERMS), *frequencies.shape) or not np.isfinite(terms).all():
             raise InputError(f"{path} is damaged; run milac calibrate-analyzer again")
         return cls(str(header.get("identity")), frequencies, terms)
+
+    def _view(self) -> View:
+        return View([("Analyzer", self.identity), *correction_lines(self)])
+
+
+def correction_lines(correction: Correction) -> list[tuple[str, str]]:
+    low, high = correction.frequencies_hz[[0, -1]] / 1e6
+    return [("Range", f"{low:g} to {high:g} MHz"), ("Port 2", f"{correction.load_match_db:.0f} dB of return loss")]

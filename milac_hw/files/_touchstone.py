@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, solve, transpose
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, read_text
@@ -23,6 +24,7 @@ _REPEATABILITY = 0.01
 _WAVES_AGREE = 0.01
 
 
+@shown
 @attrs.frozen(eq=False)
 class Touchstone:
     """Scattering matrices `s` (frequencies, N, N) at 50 Ω, at ascending `frequency_hz`.

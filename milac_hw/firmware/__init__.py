@@ -1,3 +1,5 @@
 """The reference firmware for a Raspberry Pi Pico, in `pico/`, and what fits it to one board."""
 
-__all__: list[str] = []
+from milac_hw.firmware._writing import Firmware, write_firmware
+
+__all__ = ["Firmware", "write_firmware"]

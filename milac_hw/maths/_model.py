@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import shown
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import lumped_board
 from milac_hw.circuits._cells import CellLaw
@@ -15,6 +16,7 @@ from milac_hw.circuits._topology import Topology
 from milac_hw.circuits._values import Configuration
 
 
+@shown
 @attrs.frozen(eq=False)
 class BoardModel(abc.ABC):
     """Predicts a board's scattering matrix from the configuration that it is sent.

@@ -9,6 +9,7 @@ from typing import Self
 
 import attrs
 
+from milac_hw._display import shown
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Load
 from milac_hw.radio._estimation import frame_count
@@ -40,6 +41,7 @@ class Framing:
         return [("main", self.frames)] if self.models else []
 
 
+@shown
 @attrs.frozen(eq=False)
 class Loop(Framing):
     """All that the devices need. No setup is needed to make one.

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 
 from milac_hw._arrays import Array, watts
+from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw._functions import load_function, named
 from milac_hw._limits import MAX_ARRAY_BYTES, MAX_SYMBOLS
@@ -27,6 +28,7 @@ from milac_hw.setup._schema import ESTIMATORS, PRECODERS, Setup
 from milac_hw.tuning._beamformers import Goal
 
 
+@shown
 @attrs.frozen(eq=False)
 class Plan(Framing):
     """A setup's statistics, subspace and board models, for one seed's user drop.
@@ -139,6 +141,21 @@ class Plan(Framing):
         name = named(method or self.setup.training.estimator)
         found = estimation_method(load_function(ESTIMATORS, name), name)
         return Estimator(self.subspace, self.path_gains, found, self.snr, self.noise_w, observation)
+
+    def _view(self) -> View:
+        subspace, known = self.subspace, "as designed" if self.calibration is None else "calibrated"
+        lines = [
+            (
+                "System",
+                f"{subspace.antennas} antennas, {self.chains} RF chains, {subspace.users} users, seed {self.seed}",
+            ),
+            ("Group ranks", brief([group.rank for group in subspace.groups])),
+            ("Training", f"{subspace.scheme}, dimension {subspace.dimension}, {self.frames} frames"),
+        ]
+        for name, model in self.models.items():
+            size = f"{model.topology.inputs} inputs, {model.topology.outputs} outputs"
+            lines.append((f"Board {name}", f"{size}, {model.cell} cells, {known}"))
+        return View(lines)
 
 
 def check_seed(seed: int) -> None:

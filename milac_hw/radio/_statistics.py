@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.radio._correlation import fix_phases, joint_span
 
@@ -14,6 +15,7 @@ from milac_hw.radio._correlation import fix_phases, joint_span
 _SAME_GROUP = 0.5
 
 
+@shown
 @attrs.frozen(eq=False)
 class Group:
     """Users with one correlation matrix, R = basis·diag(eigenvalues)·basisᴴ.
@@ -56,6 +58,7 @@ class Group:
         return slice(first, last + 1) if last - first + 1 == len(self.users) else self.users
 
 
+@shown
 @attrs.frozen(eq=False)
 class Statistics:
     """What the controller knows of the channel, and from which `source`. They may have seen its first `blocks_seen`.
@@ -77,6 +80,7 @@ def group_of_user(members: Sequence[Array]) -> Array:
     return labels
 
 
+@shown
 @attrs.frozen(eq=False)
 class Subspace:
     """The coordinates in which a scheme estimates: H = basis·H_v.

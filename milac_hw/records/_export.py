@@ -7,45 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, stacked
+from milac_hw._arrays import Array, stacked
 from milac_hw._errors import InputError
 from milac_hw._version import __version__
-from milac_hw.control._results import Block, Epoch
+from milac_hw.control._results import Epoch
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing, replacing, write_text
 from milac_hw.files._tables import write_table
 from milac_hw.planning._statistics import save_statistics
 from milac_hw.radio._statistics import Statistics
 from milac_hw.records._reader import Run, epoch_of, require_blocks
+from milac_hw.records._rows import block_row, table_row
 from milac_hw.setup._loading import to_toml
 
 _SUFFIXES = {".mat": "mat", ".npz": "npz", ".csv": "csv", ".stats": "stats"} | dict.fromkeys(
     (".sigmf", ".sigmf-meta", ".sigmf-data"), "sigmf"
 )
-_SCALARS = (
-    "nmse_db",
-    "sum_rate",
-    "effective_sum_rate",
-    "measured_sum_rate",
-    "sum_rate_radiated",
-    "sum_rate_at_drive",
-    "amplifier_gain_db",
-    "insertion_loss_db",
-    "synthesis_error_db",
-    "gain",
-    "evm",
-    "bit_error_rate",
-    "clipped",
-    "retries",
-    "estimate_lost",
-    "precoder_lost",
-)
 _ARRAYS = ("captures", "estimate", "drive", "sinr", "measured_sinr", "channel", "constellation")
-
-
-def block_row(block: Block) -> dict[str, Any]:
-    values = {name: getattr(block, name) for name in _SCALARS}
-    return {"block": block.index} | {name: value for name, value in values.items() if value is not None}
 
 
 def _variables(run: Run) -> dict[str, Any]:
@@ -75,16 +53,6 @@ def _variables(run: Run) -> dict[str, Any]:
         sent = plan.models[board].encoding.pack(configuration)
         variables |= {f"{board}_slot{slot}_{name}": cells for name, cells in sent.items()}
     return variables | {"pilots": plan.pilots, "seed": run.seed, "setup": to_toml(run.setup)}
-
-
-def _write_csv(run: Run, path: Path) -> None:
-    rows = []
-    for block in run:
-        row = block_row(block)
-        for name in ("sinr", "measured_sinr"):
-            row |= {f"{name}_db_{user}": decibels(value) for user, value in enumerate(getattr(block, name), 1)}
-        rows.append(row)
-    write_table(path, rows)
 
 
 def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
@@ -137,7 +105,7 @@ def export_run(run: Run, path: PathLike, *, overwrite: bool = False) -> list[Pat
         last = epoch_of(run[-1]).plan
         save_statistics(last.statistics or Statistics(last.subspace.groups, last.path_gains), path)
     elif kind == "csv":
-        _write_csv(run, path)
+        write_table(path, [table_row(block) for block in run])
     else:
         from scipy.io import savemat
 

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,15 +27,6 @@ def image(figure: "Figure", description: str) -> str:
     figure.savefig(buffer, format="png", dpi=140)
     source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(description)}" width="{100 * figure.get_figwidth():.0f}" src="{source}">'
-
-
-def table(header: Sequence[str], rows: Iterable[Iterable[object]], *, tight: bool = False) -> str:
-    def line(tag: str, cells: Iterable[object]) -> str:
-        texts = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
-
-    body = "\n".join(([line("th", header)] if header else []) + [line("td", row) for row in rows])
-    return f'<div class="table{" tight" * tight}"><table>{body}</table></div>'
 
 
 def folded(title: str, body: str) -> str:

@@ -4,17 +4,19 @@ import functools
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import InputError
+from milac_hw._display import View, dataframe, shown
+from milac_hw._errors import InputError, StateError
 from milac_hw.boards._calibration import Calibration, unpack_calibration
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import unpack_model
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._results import Block, Epoch, Summary
+from milac_hw.control._wording import summary_lines
 from milac_hw.files._archive import with_prefix
 from milac_hw.files._arrays import reading
 from milac_hw.files._database import from_blob
@@ -23,10 +25,18 @@ from milac_hw.planning._plan import Plan
 from milac_hw.planning._statistics import unpack_groups, unpack_statistics
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Subspace
+from milac_hw.records._rows import table_row
 from milac_hw.records._writer import FIXED, RUN_FORMAT
 from milac_hw.setup._loading import from_tables
 
+if TYPE_CHECKING:
+    import pandas
 
+# A longer run takes too long to read whenever it is printed.
+_MOST_BLOCKS_SHOWN = 2000
+
+
+@shown
 class Run:
     """A recorded run: a sequence of blocks, read one at a time. Use it as a context manager.
 
@@ -35,7 +45,7 @@ class Run:
 
     def __init__(self, path: Path) -> None:
         self.path, self._epoch = path, functools.lru_cache(maxsize=4)(self._read_epoch)
-        self._database = RUN_FORMAT.open(path)
+        self._database, self._closed = RUN_FORMAT.open(path), False
         try:
             with reading(path, "run"):
                 rows = self._database.execute("SELECT name, json FROM header")
@@ -51,6 +61,8 @@ class Run:
             raise
 
     def _arrays(self, position: int) -> dict[str, Array]:
+        if self._closed:
+            raise StateError(f"{self.path} is closed; read it inside the with block of open_run")
         query = "SELECT name, npy FROM arrays JOIN blobs USING (digest) WHERE position = ?"
         with reading(self.path, "run"):
             return {name: from_blob(blob) for name, blob in self._database.execute(query, (position,)).fetchall()}
@@ -137,12 +149,23 @@ class Run:
 
     def close(self) -> None:
         self._database.close()
+        self._closed = True
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each block, with the columns of `milac export --format csv`."""
+        return dataframe(map(table_row, self))
+
+    def _view(self) -> View:
+        lines = [("File", f"{self.path}, {len(self)} blocks, recorded {self.created}")]
+        if self._closed or len(self) > _MOST_BLOCKS_SHOWN:
+            return View(lines, notes=["It is closed." if self._closed else "summary() reads them all."])
+        return View(lines + summary_lines(self.summary()))
 
 
 def open_run(path: PathLike) -> Run:

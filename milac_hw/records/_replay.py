@@ -1,18 +1,23 @@
 """Estimating again from stored captures."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, decibels, energy, stacked
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._functions import blaming, load_function, named
+from milac_hw.control._results import Summary
 from milac_hw.control._scoring import estimation_error
 from milac_hw.devices._combiner import stack_frames
 from milac_hw.files._archive import with_prefix
+from milac_hw.files._disk import PathLike
+from milac_hw.files._output import refuse_existing, replacing
 from milac_hw.radio._learning import BasisSweeps, learn
 from milac_hw.radio._precoding import PrecodingMethod, precoded_rate, precoding_method
 from milac_hw.radio._statistics import Statistics, group_of_user
@@ -20,6 +25,7 @@ from milac_hw.records._reader import Run, epoch_of, require_blocks
 from milac_hw.setup._schema import PRECODERS
 
 
+@shown
 @attrs.frozen(eq=False)
 class Replay:
     """`estimates` is (blocks, dimension, K), and `change_db` their distance from the recorded ones.
@@ -36,6 +42,34 @@ class Replay:
     nmse_theory_db: float | None
     sum_rate: float | None
     statistics_change_db: float | None = None
+    recorded: Mapping[str, Any] | None = None
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write `estimates` to `path` in NumPy's .npy format. A file that exists is replaced only with `overwrite`."""
+        refuse_existing(Path(path), overwrite)
+        with replacing(Path(path)) as temporary, temporary.open("wb") as file:
+            np.save(file, self.estimates)
+
+    def _view(self) -> View:
+        return View(replay_lines(self))
+
+
+def replay_lines(result: Replay) -> list[tuple[str, str]]:
+    recorded = result.recorded or {"estimator": "an unknown one", "nmse_db": np.nan, "sum_rate": np.nan}
+    lines = [
+        ("Estimator", f"{result.estimator} on {len(result.estimates)} blocks, recorded with {recorded['estimator']}"),
+        ("Change", f"{result.change_db:.1f} dB from the recorded estimates"),
+    ]
+    if result.nmse_theory_db is not None:
+        lines.append(("Closed-form NMSE", f"{result.nmse_theory_db:.2f} dB"))
+    if result.statistics_change_db is not None:
+        lines.append(("Statistics", f"learned again, {result.statistics_change_db:.0f} dB from the recorded ones"))
+    if result.nmse_db is not None:
+        lines.append(("NMSE", f"{result.nmse_db:.2f} dB (recorded {recorded['nmse_db']:.2f})"))
+        lines.append(
+            ("Sum rate", f"{result.sum_rate:.2f} bit/s/Hz, precoded exactly (recorded {recorded['sum_rate']:.2f})")
+        )
+    return lines
 
 
 def replay(
@@ -52,7 +86,7 @@ def replay(
     if estimator_of(run._epoch(0)).method.reads_truth:
         raise InputError(f"captures can be replayed with ls, mmse or an estimator of your own, not {name!r}")
     precode = None if run[0].channel is None else _precoder(method)
-    estimates, rates, theories = [], [], []
+    estimates, rates, theories, summary = [], [], [], Summary(run._epoch(0))
     change = recorded = error = truth = 0.0
     for block in run:
         with blaming(block.index):
@@ -62,6 +96,7 @@ def replay(
                 error, truth = error + estimation_error(plan, estimate, block.channel), truth + energy(block.channel)
                 at_antennas = plan.subspace.expand(estimate)
                 rates.append(precoded_rate(precode, at_antennas, block.channel, plan.noise_w, plan.transmit_w))
+        summary.add(block)
         estimates.append(estimate)
         theories.append(estimate_from.nmse)
         change, recorded = change + energy(estimate - block.estimate), recorded + energy(block.estimate)
@@ -73,6 +108,7 @@ def replay(
         None if None in theories else decibels(np.mean(theories)),
         float(np.mean(rates)) if rates else None,
         _relearned_change_db(run),
+        summary.as_dict(),
     )
 
 

@@ -7,15 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from milac_hw._arrays import Array, decibels
+from milac_hw._display import html_table
 from milac_hw.boards._calibration import Calibration
 from milac_hw.boards._stored import UnknownCircuitError
+from milac_hw.control._wording import summary_lines
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.records import _figures as figures
-from milac_hw.records._export import block_row
-from milac_hw.records._page import folded, image, table, write_page
+from milac_hw.records._page import folded, image, write_page
 from milac_hw.records._reader import Run, epoch_of, require_blocks
-from milac_hw.records._wording import summary_lines
+from milac_hw.records._rows import block_row
 from milac_hw.setup._loading import to_toml
 
 _MOST_ROWS = 2000
@@ -32,7 +33,7 @@ def _calibration_sections(calibration: Calibration) -> dict[str, str]:
             *(("Fault", fault) for fault in board.faults or ["none"]),
         ]
         figure = image(figures.calibration_figure(board), "Cell curves and residuals")
-        sections[f"Calibration of {name}"] = table((), facts) + figure
+        sections[f"Calibration of {name}"] = html_table((), facts) + figure
     rows = [
         (direction, number, decibels(abs(gain) ** 2), round(float(np.degrees(np.angle(gain))), 2) + 0.0, 1e9 * delay)
         for direction, chains in (("uplink", calibration.uplink_chains), ("downlink", calibration.downlink_chains))
@@ -40,7 +41,7 @@ def _calibration_sections(calibration: Calibration) -> dict[str, str]:
         for number, (gain, delay) in enumerate(zip(chains.gains, chains.delays_s, strict=True), 1)
     ]
     header = ("direction", "chain", "gain (dB)", "phase (degrees)", "delay (ns)")
-    return sections | {"RF chains": table(header, rows) if rows else "<p>Not measured.</p>"}
+    return sections | {"RF chains": html_table(header, rows) if rows else "<p>Not measured.</p>"}
 
 
 def _board_sections(run: Run) -> dict[str, str]:
@@ -77,7 +78,7 @@ def _run_sections(run: Run) -> dict[str, str]:
     group_of = {user: number for number, users in enumerate(summary["group_users"], 1) for user in users}
     rates = np.log2(1 + np.array(sinrs)).mean(axis=0)
     per_user = zip(summary["path_gain_db"], summary["measured_sinr_db"], rates, strict=True)
-    users = table(
+    users = html_table(
         ("user", "group", "path gain (dB)", "mean measured SINR (dB)", "rate (bit/s/Hz)"),
         ((user, group_of[user], *values) for user, values in enumerate(per_user, 1)),
     )
@@ -88,9 +89,9 @@ def _run_sections(run: Run) -> dict[str, str]:
     ]
     versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
     return {
-        "Summary": table((), summary_lines(summary)),
+        "Summary": html_table((), summary_lines(summary)),
         "Blocks": image(figures.blocks_figure(rows, summary["nmse_theory_db"], reloads), "Results of each block")
-        + folded(shown, table(list(rows[0]), (row.values() for row in rows[:_MOST_ROWS]))),
+        + folded(shown, html_table(list(rows[0]), (row.values() for row in rows[:_MOST_ROWS]))),
         "Users": image(figures.users_figure(np.array(sinrs)), "SINR of each user") + folded("Every user", users),
         "Angular spectrum": f"<p>The controller's last statistics: {escape(summary['statistics'])}.</p>"
         + image(figures.spectrum_figure(epoch.plan), "Angular spectrum of each group"),
@@ -100,7 +101,7 @@ def _run_sections(run: Run) -> dict[str, str]:
         else "<p>This run sent no data. Set <code>downlink.modulation</code> to see a constellation.</p>",
         "Time of each step": image(figures.timing_figure(seconds), "Time of each step"),
         **({} if run.plan.calibration is None else _calibration_sections(run.plan.calibration)),
-        "Bench": table(("role", "identity", "settings"), bench)
+        "Bench": html_table(("role", "identity", "settings"), bench)
         + f"<p>{escape(f'Recorded {run.created} with {versions}.')}</p>"
         + folded("Setup", f"<pre>{escape(to_toml(run.setup))}</pre>"),
     }

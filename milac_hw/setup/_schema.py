@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 
 from milac_hw._arrays import watts
+from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw._functions import Plugin
 from milac_hw._limits import MAX_ANTENNAS, MAX_BITS, MAX_SYMBOLS, MAX_USERS
@@ -332,6 +333,7 @@ class FirmwareSetup:
     )
 
 
+@shown
 @attrs.frozen
 class Setup:
     """A whole experiment. `instruments` holds each role's driver and options."""
@@ -356,6 +358,14 @@ class Setup:
     @property
     def backend(self) -> str:
         return self.system.backend or ("visa" if self.instruments else "twin")
+
+    def _view(self) -> View:
+        lines = [("System", f"{self.system.antennas} antennas, {self.system.users} users, back end {self.backend}")]
+        for name in SECTIONS:
+            if changed := attrs.asdict(getattr(self, name), recurse=False, filter=lambda key, own: own != key.default):
+                lines.append((f"[{name}]", ", ".join(f"{key} = {brief(value)}" for key, value in changed.items())))
+        lines += [(f"[instruments.{role}]", brief(table)) for role, table in self.instruments.items()]
+        return View(lines, notes=["All other keys have their defaults."])
 
 
 SECTIONS: dict[str, Any] = {field.name: field.type for field in attrs.fields(Setup) if field.name != "instruments"}
@@ -466,3 +476,8 @@ def _board_rules(setup: Setup) -> list[tuple[object, str]]:
         (dac_errors and board.cell == "dtc", "a digitally tuned capacitor has no DAC, so it has no DAC errors"),
         ((board.calibration or twin.calibration) and not board.coded, "only cells with codes have a calibration"),
     ]
+
+
+def check_setup(setup: object, function: str) -> None:
+    if not isinstance(setup, Setup):
+        raise InputError(f"{function} takes a Setup; pass it load_setup({setup!r})")

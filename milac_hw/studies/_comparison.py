@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 
+from milac_hw._display import View, dataframe, html_table, shown
 from milac_hw.planning._power import PARTS
 from milac_hw.records._figures import panels
-from milac_hw.records._page import folded, image, table, write_page
+from milac_hw.records._page import folded, image, write_page
 from milac_hw.setup._loading import to_toml
 from milac_hw.setup._schema import Setup
+from milac_hw.studies._table import INTERVAL_NOTE
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
 
 Row = dict[str, Any]
@@ -56,6 +59,7 @@ _ABOUT = (
 )
 
 
+@shown
 @attrs.frozen(eq=False)
 class Comparison:
     """`rows` has a sweep's columns, for each design at each `power`. `skipped` says why a design did not run."""
@@ -72,6 +76,10 @@ class Comparison:
         columns = [[measure.text(row) for row in self._at(measure.power)] for measure in _MEASURES]
         lines = zip((row["design"] for row in self._at("radiated")), *columns, strict=True)
         return ["design", *(measure.label for measure in _MEASURES)], [list(line) for line in lines]
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """`rows` as a pandas table. A result that a design lacks is NaN."""
+        return dataframe(self.rows)
 
     def verdict(self) -> list[str]:
         """For each measure, the best MiLAC of real cells against digital and the best hybrid. Losses come first."""
@@ -121,13 +129,17 @@ class Comparison:
         watts = ([row["design"], row["power"], *(row[name] for name in PARTS)] for row in self.rows)
         sections = {
             "Results": f"<p>{escape(size + _ABOUT)}</p>"
-            + table(*self.table(), tight=True)
+            + html_table(*self.table(), tight=True)
             + image(self.plot(), "The results as bars"),
             "Where the MiLAC loses and wins": f"<ul>{verdict}</ul>"
             if verdict
             else "<p>No board of real cells ran.</p>",
-            "Not run": table((), self.skipped.items()) if self.skipped else "<p>Every design ran.</p>",
-            "Power": table(["design", "P_T is", *parts], watts)
+            "Not run": html_table((), self.skipped.items()) if self.skipped else "<p>Every design ran.</p>",
+            "Power": html_table(["design", "P_T is", *parts], watts)
             + folded("Setup", f"<pre>{escape(to_toml(self.setup))}</pre>"),
         }
         write_page(path, "Digital, hybrid and MiLAC", sections)
+
+    def _view(self) -> View:
+        header, lines = self.table()
+        return View(lines, header, [INTERVAL_NOTE, *(f"Not run: {name}: {why}" for name, why in self.skipped.items())])

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from milac_hw._display import View, dataframe, shown
 from milac_hw._errors import InputError
 from milac_hw.records._figures import panels
 from milac_hw.setup._loading import is_choice
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
 
 LABELS = {
@@ -31,8 +33,10 @@ LABELS = {
 # Below this, a loss is rounding.
 _NOTABLE = {"insertion_loss_db": 1e-6, "amplifier_gain_db": math.inf, "estimate_lost": 1e-4, "precoder_lost": 1e-4}
 _PANELS_IN_A_ROW = 4
+INTERVAL_NOTE = "± is the 95% confidence interval."
 
 
+@shown
 @attrs.frozen(eq=False)
 class Sweep:
     """A tidy table with a row per grid point, ready for `pandas.DataFrame(rows)`.
@@ -51,6 +55,18 @@ class Sweep:
             for name in LABELS
             if any(row.get(name) is not None and row[name] > _NOTABLE.get(name, -math.inf) for row in self.rows)
         ]
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header, and a line of text for each point: what `milac sweep` prints."""
+        results, lines = self.measured, []
+        for row in self.rows:
+            keys = ["" if row[key] is None else str(row[key]) for key in self.keys]
+            lines.append(keys + [_with_interval(row, name) for name in results])
+        return [*self.keys, *(LABELS[name] for name in results)], lines
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """`rows` as a pandas table. A result that a point lacks is NaN."""
+        return dataframe(self.rows)
 
     def plot(self, results: Sequence[str] = ("nmse_db", "sum_rate", "effective_sum_rate")) -> "Figure":
         """A panel per result against the first key, with a line for each setting of the others.
@@ -92,6 +108,17 @@ class Sweep:
             )
         return figure
 
+    def _view(self) -> View:
+        header, lines = self.table()
+        return View(lines, header, [INTERVAL_NOTE])
+
 
 def _as_text(value: object) -> str:
     return str(value).replace("$", r"\$")
+
+
+def _with_interval(row: dict[str, Any], name: str) -> str:
+    if row.get(name) is None:
+        return "-"
+    form = "z.2f" if name.endswith(("_db", "sum_rate")) else ".3g"
+    return f"{row[name]:{form}}" + ("" if row[f"{name}_ci"] is None else f" ± {row[f'{name}_ci']:{form}}")

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, decibels, energy, orthonormal_span
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw._progress import working_on
 from milac_hw.circuits._network import Load, terminate
@@ -77,6 +78,7 @@ class Goal:
         return (self.scale(driven) if self.at_drive else scale) * digital, decibels(driven / radiated)
 
 
+@shown
 @attrs.frozen(eq=False)
 class Precoding:
     """One block's precoder. The chains send `drive` (chains, K) times unit-power symbols, in √W.

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, decibels, energy, power
+from milac_hw._display import shown
 from milac_hw.circuits._network import Load
 from milac_hw.circuits._topology import Topology
 from milac_hw.circuits._values import Configuration
@@ -20,6 +21,7 @@ REACHED_LOSS_DB = 30.0
 _HARMLESS_ERROR_DB = -12.5
 
 
+@shown
 @attrs.frozen(eq=False)
 class Tuning:
     """How a target is to be met. `synthesise` explains each field."""
@@ -31,6 +33,7 @@ class Tuning:
     thorough: bool = True
 
 
+@shown
 @attrs.frozen(eq=False)
 class Synthesis:
     """A configuration, and how near `realised @ digital` comes to the target.

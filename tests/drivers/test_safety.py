@@ -12,7 +12,7 @@ import pytest
 from fronts import behind, device, is_safe
 
 from milac_hw import BaseStation, InstrumentError, load_setup, open_bench
-from milac_hw.cli._terminal import traffic_log
+from milac_hw.drivers import traffic_log
 from milac_hw.drivers.link._locks import instrument_key
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate

@@ -10,8 +10,7 @@ import skrf
 
 from milac_hw import CheckError, InputError, InstrumentError, load_setup, open_bench
 from milac_hw.devices._correction import Correction
-from milac_hw.drivers import diagnose
-from milac_hw.drivers.analyzers._standards import measure_standards
+from milac_hw.drivers import calibrate_analyzer, diagnose
 from milac_hw.maths import CellValues, y_from_s
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate
@@ -105,7 +104,7 @@ def test_the_guided_calibration_of_a_litevna(monkeypatch):
         assert "milac calibrate-analyzer" in "".join(item.detail for item in diagnose(bare) if not item.ok)
         for mistake in ({"thru": "open"}, {"open": "short"}, {"load": "open", "open": "load"}):
             with pytest.raises(CheckError):
-                measure_standards(bare, guide(lab, **mistake))
+                calibrate_analyzer(bare, guide(lab, **mistake))
         text = to_toml(bare).replace('driver = "nanovna"', 'driver = "nanovna"\ncorrection = "lite.correction"')
         Path("bench/lab.toml").write_text(text)
         monkeypatch.setattr("milac_hw.cli._bench.ask_to_recable", guide(lab))

@@ -1,11 +1,12 @@
-"""A run's summary as labelled lines with units, for the terminal and the report alike."""
+"""Results as labelled lines with units, for the terminal, notebooks and the report alike."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from milac_hw.control._results import OUTLOOK
+from milac_hw.planning._port_files import port_lines
 from milac_hw.radio._operations import COUNTED_METHODS
 
+OUTLOOK = ("expected_error_db", "linear_drive_dbm", "bandwidth_hz")
 _NOTABLE_SHARE = 1e-4
 
 
@@ -50,9 +51,19 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
     if not s["blocks"]:
         return lines
+    lines += result_lines(s)
+    lines += _cost_lines(s)
+    lines += [
+        (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
+    ]
+    return lines + [("Advice", advice) for advice in s["advice"]]
+
+
+def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """What one block or the mean of many reached."""
     theory = "" if s["nmse_theory_db"] is None else f" (closed form {s['nmse_theory_db']:.2f} dB)"
     known = s["nmse_db"] is not None
-    lines += [
+    lines = [
         ("NMSE", (f"{s['nmse_db']:.2f} dB" if known else "unknown without a true channel") + theory),
         (
             "Sum rate",
@@ -78,11 +89,7 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     for name, outside in (("estimate", "the subspace"), ("precoder", "what the boards can give")):
         if (share := s[f"{name}_lost"]) > _NOTABLE_SHARE:
             lines.append((f"{name.capitalize()} lost", f"{100 * share:.3g} % of its power lies outside {outside}"))
-    lines += _cost_lines(s)
-    lines += [
-        (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
-    ]
-    return lines + [("Advice", advice) for advice in s["advice"]]
+    return lines
 
 
 def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -103,3 +110,23 @@ def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             "unknown to this model" if band is None else f"{band / 1e6:.3g} MHz, for a span error under −20 dB",
         ),
     ]
+
+
+def compiled_lines(s: Mapping[str, Any], cell: str, under_load: bool) -> list[tuple[str, str]]:
+    """From `Compiled.summary()`, to which trimming may have added "measured_errors_db"."""
+    lines = [("Board", f"{s['inputs']} inputs, {s['outputs']} outputs, {cell} cells, {s['frequency_hz'] / 1e6:g} MHz")]
+    if s["network_ports"] is not None:
+        lines += port_lines(s["network_ports"])
+    load = ", under the antennas' load" if under_load else ""
+    lines += [
+        ("Gain", f"{s['gain']:.6g}, in transfer · digital = gain · matrix{load}"),
+        ("Error", f"{s['error_db']:.1f} dB"),
+        ("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"),
+        ("Network", f"{'passive' if s['passive'] else 'active'}, {'stable' if s['stable'] else 'unstable'}"),
+    ]
+    if s["codes"] is not None:
+        lines.append(("Cells at a limit", f"{len(s['saturated_cells'])} of {len(s['codes'])}"))
+        lines += outlook_lines(s)
+    if errors := s.get("measured_errors_db"):
+        lines.append(("Measured errors", ", ".join(f"{error:.1f}" for error in errors) + " dB, round by round"))
+    return lines + [("Advice", s[name]) for name in ("advice", "drive_advice") if s[name]]

@@ -1,39 +1,37 @@
-"""milac inspect."""
+"""What a file holds. It knows the files of every package, and so stands above them all."""
 
 import contextlib
 import csv
 import json
+import os
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import attrs
 import numpy as np
-import typer
 
 from milac_hw._arrays import Array, as_pairs, decibels
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError
-from milac_hw.boards._calibration import Calibration, load_calibration
+from milac_hw.boards._calibration import Calibration, calibration_lines, load_calibration
 from milac_hw.calibration._journal import JOURNAL_FORMAT
-from milac_hw.cli._terminal import Json, Variable, show
 from milac_hw.control._learning import LEARNING_FORMAT
+from milac_hw.control._wording import summary_lines
 from milac_hw.devices._correction import Correction
 from milac_hw.files._archive import archive_kind, is_archive
 from milac_hw.files._arrays import read_array, reading
 from milac_hw.files._database import application_id, from_blob
-from milac_hw.files._disk import read_start, read_text, user_path
+from milac_hw.files._disk import PathLike, read_start, read_text, user_path
 from milac_hw.files._touchstone import is_touchstone, read_touchstone
 from milac_hw.planning._boards import drawn_models
 from milac_hw.planning._port_files import port_lines, taken_ports
 from milac_hw.planning._statistics import load_statistics
 from milac_hw.records._reader import open_run
-from milac_hw.records._wording import summary_lines
 from milac_hw.setup._loading import built_in, load_setup, to_tables, to_toml
 from milac_hw.studies._checkpoint import SWEEP_FORMAT
 
-Description = tuple[dict[str, Any], list[tuple[str, str]]]
-
-
+_Found = tuple[dict[str, Any], list[tuple[str, str]]]
 _SETUP = rb"version = \d|# Written by milac emulate"
 _OUTPUTS = (
     (
@@ -50,11 +48,28 @@ _OUTPUTS = (
 )
 
 
+@shown
+@attrs.frozen(eq=False)
+class Description:
+    """What a file holds.
+
+    Attributes:
+        facts: What `milac inspect --json` prints, with a matrix or S-parameters as an array. "kind" names the format.
+        lines: What `milac inspect` prints, as pairs of a label and a text.
+    """
+
+    facts: dict[str, Any]
+    lines: list[tuple[str, str]]
+
+    def _view(self) -> View:
+        return View(self.lines)
+
+
 def _preview(array: Array) -> str:
     return np.array2string(array if array.imag.any() else array.real, precision=4, threshold=100, max_line_width=100)
 
 
-def _describe_run(path: Path) -> Description:
+def _describe_run(path: Path) -> _Found:
     with open_run(path) as run:
         summary = run.summary()
         about = {"created": run.created, "versions": run.versions, "bench": run.bench, "setup": to_tables(run.setup)}
@@ -64,7 +79,7 @@ def _describe_run(path: Path) -> Description:
         ]
 
 
-def describe_calibration(calibration: Calibration) -> Description:
+def describe_calibration(calibration: Calibration) -> _Found:
     boards = calibration.boards
     faults = [{"board": name, **attrs.asdict(fault)} for name, board in boards.items() for fault in board.faults]
     chains = {"uplink": calibration.uplink_chains, "downlink": calibration.downlink_chains}
@@ -85,17 +100,10 @@ def describe_calibration(calibration: Calibration) -> Description:
             name: c and {"gains": as_pairs(c.gains), "delays_s": c.delays_s.tolist()} for name, c in chains.items()
         },
     }
-    lines = [("Calibration", f"{calibration.date}, at {calibration.frequency_hz / 1e6:g} MHz")]
-    for name, board in boards.items():
-        lines.append((f"Board {name}", f"{board.identity}, a {kinds[name]} model from {board.states} states"))
-        lines.append(("Accuracy", f"{board.accuracy_db:.1f} dB on states that the fit never saw"))
-        if board.ways is not None:
-            lines.append(("Switch", f"its ways have errors of {-board.ways.spread_db:.0f} dB, which are corrected"))
-        lines += [("Fault", str(fault)) for fault in board.faults]
-    return result, [*lines, ("RF chains", "measured in both directions" if chains["uplink"] else "not measured")]
+    return result, calibration_lines(calibration)
 
 
-def _describe_touchstone(path: Path, frequency_hz: float | None, as_json: bool) -> Description:
+def _describe_touchstone(path: Path, frequency_hz: float | None) -> _Found:
     data = read_touchstone(path)
     frequencies, s = data.frequency_hz, data.s
     if frequency_hz is not None:
@@ -112,13 +120,13 @@ def _describe_touchstone(path: Path, frequency_hz: float | None, as_json: bool) 
         ("Largest |Sik − Ski|", f"{np.abs(s - s.swapaxes(1, 2)).max():.3g}"),
         (f"S at {frequencies[0]:.9g} Hz, 50 Ω", _preview(s[0])),
     ]
-    result = {"kind": "touchstone", "frequency_hz": frequencies.tolist(), "s": as_pairs(s) if as_json else None}
+    result = {"kind": "touchstone", "frequency_hz": frequencies.tolist(), "s": s}
     if data.port_names:
         result["port_names"] = data.port_names
     return result, lines
 
 
-def _describe_setup(source: str) -> Description:
+def _describe_setup(source: PathLike) -> _Found:
     setup = load_setup(source)
     result: dict[str, Any] = {"kind": "setup", "setup": to_tables(setup)}
     lines = [("Setup", to_toml(setup))]
@@ -133,24 +141,24 @@ def _describe_setup(source: str) -> Description:
     return result, lines
 
 
-def _describe_array(path: Path, variable: str | None, as_json: bool) -> Description:
+def _describe_array(path: Path, variable: str | None) -> _Found:
     array = read_array(path, variable)
     lines = [("Array", f"{' × '.join(map(str, array.shape))}, {'complex' if array.imag.any() else 'real'}")]
     if array.ndim == 2:
         singular = np.linalg.svd(array, compute_uv=False)
         lines.append(("Singular values", f"{singular[0]:.4g} down to {singular[-1]:.4g}"))
-    result = {"kind": "matrix", "shape": array.shape, "matrix": as_pairs(array) if as_json else None}
+    result = {"kind": "matrix", "shape": array.shape, "matrix": array}
     return result, [*lines, ("Values", _preview(array))]
 
 
-def _facts(kind: str, title: str, **facts: Any) -> Description:
+def _facts(kind: str, title: str, **facts: Any) -> _Found:
     return {"kind": kind, **facts}, [
         (title, ""),
         *((name.replace("_", " "), str(value)) for name, value in facts.items()),
     ]
 
 
-def _describe_sweeps(path: Path) -> Description:
+def _describe_sweeps(path: Path) -> _Found:
     with contextlib.closing(JOURNAL_FORMAT.open(path)) as database, reading(path, "measurements"):
         definition, finished = database.execute("SELECT json, finished FROM header").fetchone()
         sweeps = dict(database.execute("SELECT board, count(*) FROM sweeps GROUP BY board"))
@@ -159,14 +167,14 @@ def _describe_sweeps(path: Path) -> Description:
     return _facts("calibration sweeps", "The sweeps of a calibration", **facts)
 
 
-def _describe_learning(path: Path) -> Description:
+def _describe_learning(path: Path) -> _Found:
     with contextlib.closing(LEARNING_FORMAT.open(path)) as database, reading(path, "learning"):
         facts = json.loads(database.execute("SELECT json FROM header").fetchone()[0])
         (facts["blocks"],) = database.execute("SELECT count(*) FROM blocks").fetchone()
     return _facts("learning", "Unfinished learning of the channel statistics", **facts)
 
 
-def _describe_checkpoint(path: Path) -> Description:
+def _describe_checkpoint(path: Path) -> _Found:
     with contextlib.closing(SWEEP_FORMAT.open(path)) as database, reading(path, "sweep"):
         definition = json.loads(database.execute("SELECT json FROM header").fetchone()[0])
         facts = {"keys": list(definition["grid"][0]), "points": len(definition["grid"])}
@@ -175,7 +183,7 @@ def _describe_checkpoint(path: Path) -> Description:
     return _facts("sweep checkpoint", "The checkpoint of a sweep", **facts)
 
 
-def _describe_json(path: Path) -> Description:
+def _describe_json(path: Path) -> _Found:
     with reading(path, "plan or SigMF"):
         content = json.loads(read_text(path))
         if "global" not in content:
@@ -189,7 +197,7 @@ def _describe_json(path: Path) -> Description:
         return _facts("sigmf", "A SigMF recording", **header, segments=len(content["captures"]))
 
 
-def _describe_export(path: Path) -> Description | None:
+def _describe_export(path: Path) -> _Found | None:
     from scipy.io import whosmat
 
     # Any other file is left to the reader of arrays, which says what is wrong with it.
@@ -204,7 +212,7 @@ def _describe_export(path: Path) -> Description | None:
     return None
 
 
-def _describe_output(path: Path) -> Description | None:
+def _describe_output(path: Path) -> _Found | None:
     """The other files that we write, each by how it starts."""
     start = read_start(path, 256).decode("utf-8", "replace")
     for pattern, kind, title in _OUTPUTS:
@@ -216,7 +224,7 @@ def _describe_output(path: Path) -> Description | None:
     return None
 
 
-def _describe(path: Path, variable: str | None, frequency_hz: float | None, as_json: bool) -> Description:
+def _describe(path: Path, variable: str | None, frequency_hz: float | None) -> _Found:
     if path.is_dir():
         path = next((own for name in ("plan.json", "checkpoint.sqlite") if (own := path / name).is_file()), path)
     if path.suffix.lower() == ".sigmf-data":
@@ -229,7 +237,7 @@ def _describe(path: Path, variable: str | None, frequency_hz: float | None, as_j
         }
         return others.get(number, _describe_run)(path)
     if is_touchstone(path):
-        return _describe_touchstone(path, frequency_hz, as_json)
+        return _describe_touchstone(path, frequency_hz)
     if archive_kind(path) == "statistics":
         found = load_statistics(path)
         groups = {"group_users": [(group.users + 1).tolist() for group in found.groups]}
@@ -252,18 +260,18 @@ def _describe(path: Path, variable: str | None, frequency_hz: float | None, as_j
         return _describe_json(path)
     if variable is None and (known := _describe_output(path) or _describe_export(path)):
         return known
-    return _describe_array(path, variable, as_json)
+    return _describe_array(path, variable)
 
 
-def inspect(
-    file: Annotated[str, typer.Argument(help="A matrix, Touchstone or setup file, or any file that milac wrote.")],
-    variable: Variable = None,
-    frequency_hz: Annotated[float | None, typer.Option(help="Show a Touchstone file at this frequency only.")] = None,
-    as_json: Json = False,
-) -> None:
-    """Show what a file holds, as milac reads it."""
-    path = user_path(file)
+def inspect_file(file: PathLike, *, variable: str | None = None, frequency_hz: float | None = None) -> Description:
+    """Say what a file holds, as `milac inspect` does.
+
+    Args:
+        file: A matrix, Touchstone or setup file, a built-in setup's name, or any file that milac-hw wrote.
+        variable: The variable to read from a .mat or .npz file.
+        frequency_hz: The one frequency at which to show a Touchstone file, in Hz.
+    """
+    path = user_path(os.fspath(file))
     if built_in(file) or path.suffix.lower() == ".toml" or (path.is_file() and re.match(_SETUP, read_start(path, 64))):
-        show(*_describe_setup(file), as_json)
-    else:
-        show(*_describe(path, variable, frequency_hz, as_json), as_json)
+        return Description(*_describe_setup(file))
+    return Description(*_describe(path, variable, frequency_hz))

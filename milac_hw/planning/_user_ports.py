@@ -1,0 +1,31 @@
+"""Where the users' antennas are cabled on an analyzer's bench. The sounder, a switch and the firmware must agree."""
+
+import attrs
+
+from milac_hw._errors import InputError
+from milac_hw.planning._boards import drawn_models
+from milac_hw.setup._keys import key, structure
+from milac_hw.setup._schema import Setup
+
+
+@attrs.frozen(kw_only=True)
+class SounderOptions:
+    """The main board's analyzer, in place of all sources and receivers. It has no address of its own."""
+
+    user_ports: tuple[int, ...] | None = key(
+        None, "Each user's port on the switch, or else the analyzer; those after the board's if unset.", low=1
+    )
+
+
+def user_ports(setup: Setup) -> list[int]:
+    """From 0, on the switch or the analyzer."""
+    topology, users = drawn_models(setup)["main"].topology, setup.system.users
+    table = {name: value for name, value in setup.instruments.get("sounder", {}).items() if name != "driver"}
+    stated = structure(SounderOptions, table, "instruments.sounder").user_ports
+    ports = list(range(topology.ports, topology.ports + users)) if stated is None else [port - 1 for port in stated]
+    if {len(ports), len(set(ports))} != {users} or min(ports) < topology.inputs:
+        raise InputError(
+            f"instruments.sounder.user_ports must list {users} different ports above {topology.inputs}, "
+            "since the board's inputs have the first ones"
+        )
+    return ports

@@ -1,0 +1,38 @@
+"""A block's results as one row of a table."""
+
+from typing import Any
+
+from milac_hw._arrays import decibels
+from milac_hw.control._results import Block
+
+_SCALARS = (
+    "nmse_db",
+    "sum_rate",
+    "effective_sum_rate",
+    "measured_sum_rate",
+    "sum_rate_radiated",
+    "sum_rate_at_drive",
+    "amplifier_gain_db",
+    "insertion_loss_db",
+    "synthesis_error_db",
+    "gain",
+    "evm",
+    "bit_error_rate",
+    "clipped",
+    "retries",
+    "estimate_lost",
+    "precoder_lost",
+)
+
+
+def block_row(block: Block) -> dict[str, Any]:
+    values = {name: getattr(block, name) for name in _SCALARS}
+    return {"block": block.index} | {name: value for name, value in values.items() if value is not None}
+
+
+def table_row(block: Block) -> dict[str, Any]:
+    """With each user's SINRs too."""
+    row = block_row(block)
+    for name in ("sinr", "measured_sinr"):
+        row |= {f"{name}_db_{user}": decibels(value) for user, value in enumerate(getattr(block, name), 1)}
+    return row
