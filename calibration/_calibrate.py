@@ -96,15 +96,25 @@ def calibrate(
     progress: Progress | None = None,
     save: Callable[[Calibration], object] | None = None,
 ) -> Calibration:
-    """Measure and fit every board, and then the RF chains if the bench has them.
+    """Measure each board's S in many states and fit its model. Then measure the RF chains, if the bench has them.
 
-    `fixture` is the Touchstone file of what lies between analyzer and board. Sweeps are saved in
-    the file `journal`, from which the same call resumes. `prompt(instruction)` must return once
-    the cables have been moved. `progress(done, total)` counts sweeps, and is called before the
-    first. The total grows where a board proves to be electrically large, and board.model is "auto".
-    A state that disagrees with the others is measured once more.
-    A fit below board.model_accuracy_db raises CheckError. `save(calibration)` is called before
-    the journal is marked as finished, so that a save which fails loses no sweep.
+    A state that disagrees with the others is measured once more. A fit whose accuracy is below
+    `board.model_accuracy_db` raises CheckError.
+
+    Args:
+        setup: The boards' design, which the fit starts from.
+        bench: The instruments, from `open_bench`.
+        states: How many states to measure at first. With `board.model = "auto"`, more follow if a board proves to be
+            electrically large.
+        fixture: The Touchstone file of what lies between the analyzer and the board: one 2-port for every port, or a
+            2N-port.
+        chains: Whether to measure the RF chains too, through their loopback.
+        journal: A file in which each analyzer sweep is saved. The same call resumes from it.
+        prompt: Called with an instruction, and returns once the cables are moved, as `input` does.
+        progress: Called with the number of sweeps that are done, and the total: first at the start, and then after
+            each. The total grows if more states are needed.
+        save: Called with the result before the journal is marked as finished, so that a save which fails loses no
+            sweep.
     """
     models, plan, frequency = calibrated_boards(setup), _drawn_plan(setup, bench), setup.system.frequency_hz
     meters = {name: Meter(bench, name, frequency, prompt) for name in models}
@@ -173,9 +183,14 @@ def calibrate(
 @shown
 @attrs.frozen(eq=False)
 class DriftCheck:
-    """`accuracy_db` is the old calibration's today, on its worst board. `updated` follows the drift.
+    """Whether a calibration still holds.
 
-    `updated` is None where even the update falls short, so that only a new calibration helps.
+    Attributes:
+        accuracy_db: The old calibration's accuracy today on its worst board, ‖S‖²/‖predicted S − S‖², in dB.
+        drifted: Whether a board's accuracy is below `board.model_accuracy_db`, or has fallen by 6 dB to below 60 dB.
+        states: How many states of each board were measured.
+        updated: A calibration that follows the drift. None where even that falls short, so that only a new calibration
+            helps.
     """
 
     accuracy_db: float
@@ -184,8 +199,8 @@ class DriftCheck:
     updated: Calibration | None
 
     def _view(self) -> View:
-        update = "is not enough; calibrate again" if self.updated is None else "is in the attribute updated"
-        return View([drift_line(self, "the calibration"), ("Update", f"one from {self.states} states {update}")])
+        update = "not enough; calibrate again" if self.updated is None else "ready in .updated"
+        return View([drift_line(self, "the calibration"), ("Update", f"from {self.states} states, {update}")])
 
 
 def drift_line(check: DriftCheck, name: str) -> tuple[str, str]:
@@ -202,7 +217,13 @@ def check_drift(
     chains: bool = True,
     prompt: Prompt | None = None,
 ) -> DriftCheck:
-    """Measure six states of each board: four to update its model, and two to judge the update."""
+    """Measure six states of each board: four to update its model, and two to judge the update.
+
+    Args:
+        setup, bench, fixture, prompt: As for `calibrate`.
+        calibration: The calibration to check. It is not changed.
+        chains: Whether the update measures the RF chains again, if the calibration has them.
+    """
     plan, frequency, needed_db = _drawn_plan(setup, bench), setup.system.frequency_hz, setup.board.model_accuracy_db
     rng, boards, worst, drifted = generator(bench.seed, Purpose.CALIBRATION, 2), {}, np.inf, False
     meters = {name: Meter(bench, name, frequency, prompt) for name in calibrated_boards(setup)}

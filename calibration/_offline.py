@@ -65,7 +65,18 @@ def _write_states(setup: Setup, folder: Path, name: str, model: CellBoard, state
 def write_plan(
     setup: Setup, folder: PathLike, *, states: int = DEFAULT_STATES, seed: int = 1, overwrite: bool = False
 ) -> list[Path]:
-    """Write a CSV file for each state to be measured, and return those. Also plan.json and README.txt."""
+    """Write the states that a calibration needs, so that they can be measured by other means.
+
+    Args:
+        setup: The boards' design. Without instruments, `board.serial` must name the board.
+        folder: It gets a CSV file of codes and biases for each state, plan.json, and instructions in README.txt.
+        states: How many states to measure at first.
+        seed: Chooses the states.
+        overwrite: Whether files that exist may be replaced.
+
+    Returns:
+        The paths of the CSV files.
+    """
     folder, models, frequency = Path(folder), calibrated_boards(setup), setup.system.frequency_hz
     planned = {name: planned_states(setup, model, states, seed) for name, model in models.items()}
     listed = (path for name, codes in planned.items() for path in _state_paths(folder, name, 0, len(codes)))
@@ -83,11 +94,15 @@ def write_plan(
 
 
 def fit_plan(setup: Setup, folder: PathLike, *, fixture: PathLike | None = None) -> Calibration:
-    """Fit the Touchstone files in a folder. The RF chains are not measured.
+    """Fit the boards' models to the Touchstone files in a folder. The RF chains are not measured.
 
-    The folder is one that `write_plan` wrote, or else its states.csv lists each file with its biases.
-    Where a board proves to be electrically large, a plan is extended by the states that it needs.
-    That raises CheckError, unless the fit so far is good enough to be accepted.
+    Where a board proves to be electrically large, a plan is extended by the states that it needs. That raises
+    CheckError, unless the fit so far is good enough to be accepted.
+
+    Args:
+        setup: The boards' design, which the fit starts from.
+        folder: One that `write_plan` wrote, or one whose states.csv lists each file with its biases.
+        fixture: As for `calibrate`.
     """
     folder = Path(folder)
     if (folder / "plan.json").exists():

@@ -31,7 +31,7 @@ DRIVERS = {
 
 
 def table(heading, cls, without=()):
-    lines = [heading, "", cls.__doc__, "", "| key | default | meaning |", "|---|---|---|"]
+    lines = [heading, "", cls.__doc__.splitlines()[0], "", "| key | default | meaning |", "|---|---|---|"]
     for field in attrs.fields(cls):
         if field.name not in without:
             default = {None: "", attrs.NOTHING: "required"}.get(field.default)

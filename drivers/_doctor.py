@@ -17,9 +17,13 @@ from milac_hw.setup._schema import Setup
 
 @attrs.frozen
 class Finding:
-    """What is known of one role, or of the setup: its identity if `ok`, else what is wrong.
+    """What `diagnose` found of one instrument, or of the setup.
 
-    `unsafe` tells of a board that is biased or of outputs that are on. That does not stop a run.
+    Attributes:
+        subject: The instrument's role, or "setup", "bench" or "safe state".
+        ok: Whether it is fit for a run.
+        detail: Its identity if `ok`, and else what is wrong.
+        unsafe: Tells of a board that is biased, or of outputs that are on. That does not stop a run.
     """
 
     subject: str
@@ -70,7 +74,16 @@ def _check_role(role: str, bench: Bench, setup: Setup, plan: Plan | None) -> str
 
 
 def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:
-    """Reach and identify every instrument, and check it against the setup. Only `make_safe` changes an output."""
+    """Reach and identify every instrument, and check it against the setup, as `milac doctor` does.
+
+    Args:
+        setup: The bench to examine.
+        make_safe: Whether to switch the outputs off and put the boards in their safe state. Nothing else changes an
+            output.
+
+    Returns:
+        A finding for the setup, and one for each instrument that it has or needs.
+    """
     plan = None
 
     def check_plan() -> str:

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 
 class MilacError(Exception):
-    """Base of every error that names its cause and needs no traceback."""
+    """The base of the errors that milac-hw raises on purpose. Each names its cause, and needs no traceback."""
 
 
 class InputError(MilacError, ValueError):
-    """A setup, file or argument is wrong. The command line exits with 2."""
+    """A setup, a file or an argument is wrong. It is also a ValueError. The command line exits with status 2."""
 
 
 class MethodError(InputError):
@@ -17,7 +17,7 @@ class MethodError(InputError):
 
 
 class StateError(MilacError, RuntimeError):
-    """A step was called out of order."""
+    """A step was called out of order, or on something that is closed. It is also a RuntimeError."""
 
 
 class CheckError(MilacError):
@@ -37,7 +37,7 @@ class InstrumentError(MilacError):
 
 
 class CaptureError(InstrumentError):
-    """One capture cannot be trusted, and taking it again may help."""
+    """One capture cannot be trusted, as after a missed trigger. Taking it again may help."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

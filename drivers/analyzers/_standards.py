@@ -18,7 +18,18 @@ _LONGEST_THRU_S = 10e-9
 def calibrate_analyzer(
     setup: Setup, prompt: Callable[[str], object], *, thru_delay_s: float = BARREL_DELAY_S
 ) -> Correction:
-    """Around the carrier, at the ends of the cables to the main board's ports 1 and 2."""
+    """Calibrate a NanoVNA V2 or a LiteVNA with a short, an open, a load and a thru, around the carrier.
+
+    The reference planes are the ends of the cables to the main board's ports 1 and 2.
+
+    Args:
+        setup: A bench whose `[instruments.analyzer]` has the driver "nanovna". This function opens it.
+        prompt: Called with an instruction for each standard, and returns once that is connected, as `input` does.
+        thru_delay_s: The thru's one-way delay, in s. The default is that of a usual SMA barrel.
+
+    Returns:
+        The error terms, for `instruments.analyzer.correction`.
+    """
     check_setup(setup, "calibrate_analyzer")
     if setup.instruments.get("analyzer", {}).get("driver") != "nanovna":
         raise InputError('only [instruments.analyzer] with driver = "nanovna" needs this; others correct themselves')

@@ -82,14 +82,23 @@ def _same_instrument(one: str, other: str) -> bool:
 class Link:
     """A connection to one SCPI instrument, safe to share between threads.
 
-    Every exchange has a deadline. After a late, garbled or missing reply the link finds its place
-    again, and repeats the exchange if it is `repeatable`. What it cannot mend raises
-    InstrumentError, with the instrument and the command named. Ctrl-C waits for the exchange.
-    It learns an instrument's line ends, echo and prompt, and sends one command at a time if it must.
+    Every exchange has a deadline. After a late, garbled or missing reply the link finds its place again, and repeats
+    the exchange if that is safe. What it cannot mend raises InstrumentError, with the instrument and the command named.
+    Ctrl-C waits for the exchange. The link learns an instrument's line ends, echo and prompt, and sends one command at
+    a time if it must.
 
-    `error_query` is an error queue's query, "*ESR?" for the event status register, or "*OPC?" for
-    an instrument with neither. `identity` is the reply to *IDN?. `recoveries` counts the times
-    that the link was lost, after which the instrument may have restarted.
+    Args:
+        address: A VISA address, or a serial port such as COM3.
+        name: What messages call the instrument.
+        timeout_s: How long a reply may take, in s.
+        visa_library: "@py" for pyvisa-py, or "@ivi" or a path for a vendor's library.
+        baud_rate: The speed of a serial port, in bit/s.
+        error_query: An error queue's query, "*ESR?" for the event status register, or "*OPC?" for an instrument with
+            neither.
+
+    Attributes:
+        identity: The reply to *IDN?.
+        recoveries: How often the link was lost, after which the instrument may have restarted.
     """
 
     _identity_query = b"*IDN?"
@@ -122,9 +131,12 @@ class Link:
     def write(self, *messages: Message, repeatable: bool = True, extra_s: float = 0) -> None:
         """Send commands, and return once the instrument has accepted them all.
 
-        A message is text, or (text, data) for text followed by a binary block. `extra_s` is how
-        long the commands may take beyond the timeout. If an earlier query left an error, the
-        commands are still carried out, and then CaptureError quotes it.
+        If an earlier query left an error, the commands are still carried out, and then CaptureError quotes it.
+
+        Args:
+            messages: Each is text, or (text, data) for text followed by a binary block.
+            repeatable: Whether they may be sent again after a fault. A trigger may not.
+            extra_s: How long they may take beyond the timeout, in s.
         """
         if messages:
             first = messages[0] if isinstance(messages[0], str) else messages[0][0]
@@ -165,15 +177,24 @@ class Link:
         repeatable: bool = True,
         extra_s: float = 0,
     ) -> object:
-        """One line, through `parse`, which raises ValueError if it is garbled.
+        """Send a query, and return its reply of one line.
 
-        With `twice` the query is repeated until two replies in a row agree, which stands in for a checksum.
+        Args:
+            command: The query.
+            parse: Turns the line into the result, and raises ValueError if it is garbled.
+            twice: Whether to ask until two replies in a row agree, which stands in for a checksum.
+            repeatable, extra_s: As for `write`.
         """
         read = self._any_line if _ASKS_IDENTITY.search(command) else self._line
         return self._ask(command, read, lambda line: parse(line.decode("ascii")), twice, repeatable, extra_s)
 
     def query_block(self, command: str, parse: Callable[[bytes], T], *, twice: bool = False) -> T:
-        """One binary block, as `query` gives one line."""
+        """Send a query, and return its reply of one binary block.
+
+        Args:
+            command, twice: As for `query`.
+            parse: Turns the block's bytes into the result, and raises ValueError if they are garbled.
+        """
         return self._ask(command, self._block, parse, twice, True, 0)
 
     def reconnect(self) -> None:
@@ -183,6 +204,7 @@ class Link:
         self._contact()
 
     def close(self) -> None:
+        """Drop the connection for good. Any later exchange raises StateError."""
         with self._lock:
             self._closed = True
             self._drop()

@@ -22,7 +22,13 @@ T = TypeVar("T")
 
 @attrs.frozen(kw_only=True)
 class LinkOptions:
-    """The options that every driver takes."""
+    """The options that every driver takes.
+
+    Args:
+        address: The VISA address or serial port, or one for each unit.
+        timeout_s, visa_library, baud_rate: As for `Link`.
+        setup_commands: The user's own commands, which are sent once connected.
+    """
 
     address: str | tuple[str, ...] = key(
         attrs.NOTHING, "The VISA address or serial port, such as COM3, or one for each unit."
@@ -37,8 +43,11 @@ class LinkOptions:
 class Site:
     """One role of a setup. A driver is a callable that takes a site and returns an instrument.
 
-    `model` is the drawing of the board that the role belongs to, if any, and `channels` is how
-    many a source or receiver needs.
+    Attributes:
+        setup: The whole setup.
+        role: The name of the instrument's table in `[instruments]`.
+        model: The nominal model of the board that the role belongs to, if any.
+        channels: How many channels a source or a receiver needs.
     """
 
     setup: Setup
@@ -50,7 +59,7 @@ class Site:
     _opened: Mapping[str, Any] = types.MappingProxyType({})
 
     def options(self, cls: type[T]) -> T:
-        """The role's table as an attrs class of `key` fields. Every bad key is named."""
+        """The role's table as an instance of `cls`, an attrs class of `key` fields. InputError names every bad key."""
         table = {name: value for name, value in self.setup.instruments[self.role].items() if name != "driver"}
         return structure(cls, table, f"instruments.{self.role}")
 
@@ -89,7 +98,7 @@ class Site:
         return [self._links[address] for address in addresses]
 
     def connect(self, options: LinkOptions, *, expected: str = "", error_query: str = "SYST:ERR?") -> Link:
-        """The link of a driver that has one unit."""
+        """The link of a driver that has one unit. `options`, `expected` and `error_query` are as for `connect_all`."""
         if len(unit_addresses(options)) != 1:
             raise InputError(f"instruments.{self.role}.address must be one address for this driver")
         return self.connect_all(options, expected=expected, error_query=error_query)[0]

@@ -12,13 +12,20 @@ from milac_hw._arrays import Array
 
 @attrs.frozen(eq=False)
 class Branch:
-    """Series resistance, inductance and elastance (1/C). Infinite resistance is an open circuit."""
+    """A resistor, an inductor and a capacitor in series. Each value is a number, or an array with one for each cell.
+
+    Args:
+        resistance_ohm: R, in Ω. Infinity is an open circuit.
+        inductance_h: L, in H.
+        elastance_per_f: 1/C, in 1/F. Zero means that there is no capacitor.
+    """
 
     resistance_ohm: Array | float
     inductance_h: Array | float = 0.0
     elastance_per_f: Array | float = 0.0
 
     def admittance(self, frequency_hz: float) -> Array:
+        """1/(R + jωL + 1/(jωC)) in siemens, with ω = 2π·`frequency_hz`."""
         omega = 2 * math.pi * frequency_hz
         reactance = omega * np.asarray(self.inductance_h) - np.asarray(self.elastance_per_f) / omega
         return np.asarray(1 / (self.resistance_ohm + 1j * reactance))
@@ -41,10 +48,13 @@ def equivalent_branches(admittance_s: Array, frequency_hz: float) -> list[Branch
 
 @attrs.frozen(eq=False)
 class CellLaw(abc.ABC):
-    """How a cell's circuit follows its code, from 0 to `max_code`.
+    """How a cell's circuit follows its code. A subclass writes `branches`.
 
-    Codes may be fractional or a little out of range, as after a DAC's error. A cell that is `biased`
-    takes its code as a voltage.
+    Codes may be fractional or a little out of range, as after a DAC's error.
+
+    Args:
+        max_code: The largest code. The smallest is 0.
+        biased: Whether the cell takes its code as a bias voltage.
     """
 
     max_code: int
@@ -52,24 +62,38 @@ class CellLaw(abc.ABC):
 
     @abc.abstractmethod
     def branches(self, codes: Array) -> list[Branch]:
-        """The tuned branch, and then any beside it."""
+        """The parallel branches at `codes`, an array of any shape: the tuned branch, and then any beside it."""
 
     # Whether each cell is a chip that is sent its code on a serial line, as a PE6490x is.
     takes_serial_codes: ClassVar[bool] = False
 
     def known_at(self, frequency_hz: float) -> bool:
-        """Whether `branches` are the cell's true circuit there."""
+        """Whether `branches` are the cell's true circuit at `frequency_hz`."""
         return True
 
     def curvature(self, codes: Array) -> tuple[Array, Array] | None:
-        """C₁ and C₂ in q = C·v + C₁·v² + C₂·v³, for the tuned branch's capacitor. None where they are unknown."""
+        """The nonlinearity of the tuned branch's capacitor, whose charge is q = C·v + C₁·v² + C₂·v³.
+
+        Args:
+            codes: The cells' codes, of any shape.
+
+        Returns:
+            C₁ in F/V and C₂ in F/V², each in the shape of `codes`. None where they are unknown.
+        """
         return None
 
     def scattered(self, rng: np.random.Generator, spread: float, cells: int) -> "CellLaw":
-        """For the twin: parts whose curves differ in shape."""
+        """A law whose curve differs in shape from cell to cell, for the twin. By default it is this one.
+
+        Args:
+            rng: The source of the random draws.
+            spread: The relative standard deviation of the curve's parameters.
+            cells: The number of cells.
+        """
         return self
 
     def admittance(self, codes: Array, frequency_hz: float) -> Array:
+        """The sum of the branches' admittances at `frequency_hz`, in siemens and in the shape of `codes`."""
         return np.asarray(sum(branch.admittance(frequency_hz) for branch in self.branches(codes)))
 
 

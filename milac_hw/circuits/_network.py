@@ -39,28 +39,63 @@ def _inverse(matrix: Array, failure: str) -> Array:
 
 
 def p_from_y(y: Array) -> Array:
-    """P = Y/Y0 + I."""
+    """P = Y/Y0 + I, the matrix whose inverse a MiLAC computes.
+
+    Args:
+        y: The admittance matrix Y, (..., N, N), in siemens.
+
+    Returns:
+        P, (..., N, N).
+    """
     return y / Y0 + _identity(y)
 
 
 def y_from_p(p: Array) -> Array:
-    """Y = Y0·(P − I)."""
+    """Y = Y0·(P − I).
+
+    Args:
+        p: The matrix P, (..., N, N).
+
+    Returns:
+        The admittance matrix, (..., N, N), in siemens.
+    """
     return np.asarray(Y0 * (p - _identity(p)))
 
 
 def s_from_y(y: Array) -> Array:
-    """S = 2P⁻¹ − I."""
+    """S = 2·(Y/Y0 + I)⁻¹ − I. A network that would oscillate raises InputError.
+
+    Args:
+        y: The admittance matrix Y, (..., N, N), in siemens.
+
+    Returns:
+        The scattering matrix at 50 Ω, (..., N, N).
+    """
     return np.asarray(2 * _inverse(p_from_y(y), "the network oscillates: Y/Y0 + I is singular") - _identity(y))
 
 
 def y_from_s(s: Array) -> Array:
-    """Y = Y0·(2(S + I)⁻¹ − I)."""
+    """Y = Y0·(2·(S + I)⁻¹ − I). A network that holds a short circuit raises InputError.
+
+    Args:
+        s: The scattering matrix S at 50 Ω, (..., N, N).
+
+    Returns:
+        The admittance matrix, (..., N, N), in siemens.
+    """
     short = "the network holds a short circuit, so it has no admittance matrix"
     return y_from_p(2 * _inverse(s + _identity(s), short))
 
 
 def cells_from_y(y: Array) -> Array:
-    """Cell (i, k) is −Y[i, k], and the shunt cell (k, k) is the sum of column k of Y."""
+    """The cells that realise an admittance matrix: cell (i, k) is −Y[i, k], and cell (k, k) is Σᵢ Y[i, k].
+
+    Args:
+        y: The admittance matrix Y, (..., N, N), in siemens.
+
+    Returns:
+        The cells' admittances, (..., N, N), in siemens. The diagonal holds the shunts to ground.
+    """
     cells = -y.astype(complex)
     ports = np.arange(y.shape[-1])
     cells[..., ports, ports] = y.sum(axis=-2)
@@ -68,12 +103,27 @@ def cells_from_y(y: Array) -> Array:
 
 
 def y_from_cells(cells: Array) -> Array:
-    """The inverse of `cells_from_y`, which happens to be the same map."""
+    """The admittance matrix of a network of cells. It is the inverse of `cells_from_y`, which is the same map.
+
+    Args:
+        cells: The cells' admittances, (..., N, N), in siemens, with the shunts on the diagonal.
+
+    Returns:
+        Y, (..., N, N), in siemens.
+    """
     return cells_from_y(cells)
 
 
 def transfer(y: Array, inputs: int) -> Array:
-    """The (outputs, inputs) block of P⁻¹, which is S21/2. Shape (..., N − inputs, inputs)."""
+    """A MiLAC's transfer matrix: the block of (Y/Y0 + I)⁻¹ from its inputs to its outputs, which is S21/2.
+
+    Args:
+        y: The admittance matrix Y, (..., N, N), in siemens.
+        inputs: How many of the first ports are inputs.
+
+    Returns:
+        The ratios of output voltages to source voltages, (..., N − inputs, inputs).
+    """
     return s_from_y(y)[..., inputs:, :inputs] / 2
 
 
@@ -84,10 +134,15 @@ def split(matrix: Array, first: int) -> tuple[Array, Array, Array, Array]:
 
 
 def cascade(s_a: Array, s_b: Array, shared: int) -> Array:
-    """Join the last `shared` ports of A to the first `shared` ports of B.
+    """Join two networks, with every reflection between them: S21 = B21·(I − A22·B11)⁻¹·A21, and so on.
 
-    S21 = B21·(I − A22·B11)⁻¹·A21, and likewise for the other blocks, so every reflection
-    between the stages counts. The result has A's free ports and then B's.
+    Args:
+        s_a: The scattering matrix of A, (..., Na, Na).
+        s_b: The scattering matrix of B, (..., Nb, Nb).
+        shared: How many of A's last ports are joined to B's first ports.
+
+    Returns:
+        S, (..., N, N) with N = Na + Nb − 2·shared. A's free ports come first, and then B's.
     """
     if not 0 < shared <= min(s_a.shape[-1], s_b.shape[-1]):
         raise InputError(f"cannot join {shared} ports of a {s_a.shape[-1]}-port and a {s_b.shape[-1]}-port")
@@ -101,9 +156,13 @@ def cascade(s_a: Array, s_b: Array, shared: int) -> Array:
 
 
 def is_passive(y: Array) -> Array:
-    """Whether ‖S‖₂ ≤ 1, to rounding. Shape (...).
+    """Whether ‖S‖₂ ≤ 1, to rounding. That holds exactly where Y + Yᴴ has no negative eigenvalue.
 
-    That holds exactly where Y + Yᴴ has no negative eigenvalue, which needs no inverse.
+    Args:
+        y: The admittance matrix Y, (..., N, N), in siemens.
+
+    Returns:
+        Booleans of shape (...).
     """
     lowest = np.linalg.eigvalsh(y + hermitian(y))[..., 0]
     rounding = 1e-13 * np.maximum(np.abs(y).sum(axis=-2).max(axis=-1), Y0)
@@ -111,7 +170,14 @@ def is_passive(y: Array) -> Array:
 
 
 def is_stable(y: Array) -> Array:
-    """Whether every eigenvalue of P has a positive real part. Shape (...)."""
+    """Whether every eigenvalue of P = Y/Y0 + I has a positive real part. A passive network is always stable.
+
+    Args:
+        y: The admittance matrix Y, (..., N, N), in siemens.
+
+    Returns:
+        Booleans of shape (...).
+    """
     passive = is_passive(y)
     if passive.all():
         return passive
@@ -121,16 +187,18 @@ def is_stable(y: Array) -> Array:
 @shown
 @attrs.frozen(eq=False)
 class Load:
-    """Whatever follows a board's outputs, for the waves `a` that enter it.
+    """What follows a board's n outputs: the antennas, or the next stage.
 
-    `reflection @ a` comes back and `through @ a` goes on. None stands for no reflection, and for
-    the waves `a` themselves.
+    Args:
+        reflection: The matrix (n, n) that gives the waves which come back. None is a matched load.
+        through: The matrix (M, n) that gives the waves which go on. None passes them on unchanged.
     """
 
     reflection: Array | None = None
     through: Array | None = None
 
     def forward(self, waves: Array) -> Array:
+        """The waves that go on, (M, streams), when `waves` (n, streams) enter."""
         return waves if self.through is None else self.through @ waves
 
     @functools.cached_property
@@ -138,11 +206,11 @@ class Load:
         return None if self.through is None else np.linalg.pinv(self.through, rcond=1e-10)
 
     def undo(self, waves: Array) -> Array:
-        """What must enter for `waves` to go on, in the least-squares sense."""
+        """The waves that must enter, (n, streams), for `waves` (M, streams) to go on, in the least-squares sense."""
         return waves if self._undoing is None else self._undoing @ waves
 
     def admittance(self, ports: int) -> Array:
-        """The load's admittance matrix over Y0."""
+        """The load's admittance matrix divided by Y0, (ports, ports), where `ports` is n."""
         return np.eye(ports) if self.reflection is None else y_from_s(self.reflection) / Y0
 
 

@@ -26,9 +26,14 @@ def stem_ports(inputs: int, outputs: int) -> Array:
 
 @attrs.frozen(eq=False)
 class Topology:
-    """A board's ports and cells. `kind` is "full", "stem" or "custom"; ports count from 0.
+    """A reciprocal board's ports, and the pairs of ports that a cell joins. Ports count from 0, inputs first.
 
-    The cells of a "numbered" board stand between no two ports, and cell n is called (n, n).
+    Args:
+        kind: "full" joins every pair. "stem" joins the inputs and a few outputs to every port. "custom" has the listed
+            cells. The cells of a "numbered" board stand between no two ports, and cell n is called (n, n).
+        inputs: The number of ports that face the RF chains.
+        outputs: The number of ports that face the antennas.
+        listed: The pairs of ports of a "custom" or "numbered" board. (k, k) is a shunt.
     """
 
     kind: str
@@ -38,10 +43,12 @@ class Topology:
 
     @classmethod
     def numbered(cls, inputs: int, outputs: int, cells: int) -> "Topology":
+        """A board with `inputs` and `outputs` ports, and a number of `cells` that are known only by their order."""
         return cls("numbered", inputs, outputs, [(cell, cell) for cell in range(cells)])
 
     @property
     def ports(self) -> int:
+        """N = inputs + outputs."""
         return self.inputs + self.outputs
 
     @functools.cached_property
@@ -60,6 +67,7 @@ class Topology:
         return np.arange(self.ports) if self.kind == "full" else stem_ports(self.inputs, self.outputs)
 
     def check_size(self) -> None:
+        """Raise InputError if the board would have too many cells to model."""
         hubs = len(self._hubs())
         if (cells := len(self.listed) or hubs * (hubs + 1) // 2 + (self.ports - hubs) * (hubs + 1)) > MAX_CELLS:
             raise InputError(f"this board would have {cells} cells, over the limit of {MAX_CELLS}")
@@ -76,26 +84,26 @@ class Topology:
         return pairs
 
     def name(self, cell: int) -> str:
-        """A cell as users write it, with ports counted from 1."""
+        """The `cell` at this place in `pairs` as users write it, such as "(1, 5)", with ports counted from 1."""
         first, second = self.pairs[cell] + 1
         return f"({first}, {second})"
 
     def index(self, ports: Sequence[int]) -> int:
-        """The place in `pairs` of the cell between two ports counted from 1."""
+        """The place in `pairs` of the cell between two `ports`, which are counted from 1."""
         found = np.flatnonzero((self.pairs == sorted(port - 1 for port in ports)).all(axis=1))
         if not len(found):
             raise InputError(f"the board has no cell between ports {ports[0]} and {ports[1]}")
         return int(found[0])
 
     def admittance(self, values: Array) -> Array:
-        """Y, (..., N, N), from one admittance per cell, (..., cells)."""
+        """The admittance matrix Y, (..., N, N), from the cells' admittances `values`, (..., cells), in siemens."""
         first, second = self.pairs.T
         cells = np.zeros((*values.shape[:-1], self.ports, self.ports), complex)
         cells[..., first, second] = cells[..., second, first] = values
         return y_from_cells(cells)
 
     def values(self, y: Array) -> Array:
-        """Each cell's admittance, (..., cells), from a reciprocal Y."""
+        """The cells' admittances, (..., cells), from a reciprocal admittance matrix `y`, (..., N, N), in siemens."""
         return cells_from_y(y)[..., self.pairs[:, 0], self.pairs[:, 1]]
 
     @functools.cached_property

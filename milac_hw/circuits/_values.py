@@ -14,10 +14,15 @@ from milac_hw.circuits._network import Y0, cells_from_y, split, y_from_cells
 @shown
 @attrs.frozen(eq=False)
 class CellValues:
-    """Every cell of a board, in siemens. A block that is None is all zeros.
+    """The admittance of every cell of a board, in siemens. A block that is None is all zeros.
 
-    `shunt` is (inputs + outputs,). `forward` is (outputs, inputs), `backward` is
-    (inputs, outputs), and the two `among_` blocks are square with zero diagonals.
+    Args:
+        inputs: The number of input ports.
+        shunt: The cells from each port to ground, (inputs + outputs,).
+        forward: The cells from the inputs to the outputs, (outputs, inputs).
+        backward: The cells from the outputs to the inputs, (inputs, outputs).
+        among_inputs: The cells between inputs, (inputs, inputs), with a zero diagonal.
+        among_outputs: The cells between outputs, (outputs, outputs), with a zero diagonal.
     """
 
     inputs: int
@@ -29,6 +34,7 @@ class CellValues:
 
     @property
     def outputs(self) -> int:
+        """The number of output ports."""
         return len(self.shunt) - self.inputs
 
     def _places(self) -> dict[str, tuple[slice, slice]]:
@@ -67,10 +73,11 @@ class CellValues:
         return cells
 
     def admittance(self) -> Array:
+        """The board's admittance matrix Y, (N, N), in siemens."""
         return y_from_cells(self.matrix())
 
     def link_sums(self) -> Array:
-        """For each port k, the sum of the cells (i, k) with i ≠ k."""
+        """For each port k, the sum of the cells (i, k) with i ≠ k. The shape is (N,), in siemens."""
         sums = np.zeros(len(self.shunt), complex)
         for name, (_, columns) in self._places().items():
             if (block := getattr(self, name)) is not None:
@@ -78,7 +85,7 @@ class CellValues:
         return sums
 
     def with_outputs(self, outputs: int) -> "CellValues":
-        """The outputs that are added are matched, and joined to nothing."""
+        """The same cells on a board with more `outputs`. The added ones are matched, and joined to nothing."""
         if not (spare := outputs - self.outputs):
             return self
         widths: dict[str, Any] = {
@@ -91,6 +98,7 @@ class CellValues:
 
     @classmethod
     def from_matrix(cls, cells: Array, inputs: int) -> "CellValues":
+        """From `cells`, (N, N), in siemens and with the shunts on the diagonal. The first `inputs` ports are inputs."""
         links = cells.astype(complex)
         np.fill_diagonal(links, 0)
         b11, b12, b21, b22 = (block.copy() if block.any() else None for block in split(links, inputs))
@@ -98,6 +106,7 @@ class CellValues:
 
     @classmethod
     def from_admittance(cls, y: Array, inputs: int) -> "CellValues":
+        """From the admittance matrix `y`, (N, N), in siemens. The first `inputs` ports are inputs."""
         return cls.from_matrix(cells_from_y(y), inputs)
 
 

@@ -19,11 +19,17 @@ DEFAULT_EXAMPLES = 12
 
 @attrs.frozen
 class Result:
-    """One requirement on one subject: a board, a direction, or "bench".
+    """The outcome of one requirement on one subject.
 
-    `outcome` is "passed", "failed" or "skipped", and `message` says why, or what was measured.
-    A failure has its
-    `expected` and `actual` values and its smallest `case`, where it has any.
+    Attributes:
+        requirement: Its number, such as "B7".
+        subject: A board's name, "uplink", "downlink" or "bench".
+        text: What it requires.
+        outcome: "passed", "failed" or "skipped".
+        examples: How many examples were tried.
+        seconds: How long that took.
+        message: Why it failed or was skipped, or what was measured.
+        expected, actual, case: A failure's two values and its smallest example, where it has them.
     """
 
     requirement: str
@@ -86,10 +92,20 @@ def conform(
     only: Iterable[str] = (),
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Result]:
-    """Try each requirement, or `only` those numbers, on up to `examples` examples that `seed` chooses.
+    """Test whether a bench keeps the contract of its capabilities. The boards' slots are overwritten.
 
-    The requirements share `budget_s`. Each still gets three examples, and a failure gets as long
-    again to shrink. The boards' slots are overwritten.
+    Args:
+        setup: What the bench should be.
+        bench: The instruments, from `open_bench`.
+        seed: Chooses the examples.
+        budget_s: The time that the requirements share, in s. Each still gets three examples, and a failure gets as long
+            again to find its smallest example.
+        examples: The most examples for each requirement.
+        only: The numbers of the requirements to try, such as ["B7"]. All are tried by default.
+        progress: Called after each result with the number that are done, and the total.
+
+    Returns:
+        A result for each requirement on each of its subjects.
     """
     if examples < 1 or not budget_s > 0:
         raise InputError("the examples and the time budget must be above 0")

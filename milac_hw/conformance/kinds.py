@@ -34,9 +34,12 @@ def _close(found: Array, expected: Array, tolerance: float = 1e-7) -> bool:
 
 
 class BoardKindTests:
-    """Subclass it as `class TestMine(BoardKindTests)`, with the setup `keys` that choose your kind.
+    """The pytest tests that every kind of board must pass. Subclass it as `class TestMine(BoardKindTests)`.
 
-    `least_share` is the share of the digital sum rate that it must keep, with a perfect estimate.
+    Attributes:
+        keys: The setup keys that choose your kind, as {"section.key": value}.
+        architectures: The values of `precoding.architecture` that it supports.
+        least_share: The share of the digital sum rate that it must keep, with a perfect estimate.
     """
 
     keys: ClassVar[Mapping[str, Any]] = {}

@@ -20,13 +20,13 @@ def _configuration(info: BoardInfo, seed: int, count: int = _MOST_CELLS) -> Conf
 
 
 def configurations(info: BoardInfo) -> st.SearchStrategy[Configuration]:
-    """Whatever `info.check` accepts. It shrinks towards the safe state, with ever fewer cells set."""
+    """Configurations that a board of this `info` accepts. They shrink towards the safe state, with fewer cells set."""
     counts = st.integers(0, 4 * min(len(info.topology.pairs), _MOST_CELLS))
     return st.builds(_configuration, st.just(info), st.integers(0, 2**16), counts)
 
 
 def slots(info: BoardInfo) -> st.SearchStrategy[int]:
-    """The first few slots, so that they are used again, and the last."""
+    """Slots of a board of this `info`: the first few, so that they are used again, and the last."""
     return st.sampled_from(sorted({*range(min(3, info.slots)), info.slots - 1}))
 
 

@@ -36,15 +36,24 @@ _MAX_PORTS = math.isqrt(8 * MAX_CELLS)
 @shown
 @attrs.frozen(eq=False)
 class Compiled:
-    """A board for which transfer·digital ≈ gain·matrix.
+    """A board's configuration for a matrix A, such that transfer·digital ≈ gain·A.
 
-    The transfer is S21/2 under the antennas' load. `digital` belongs on the RF chains, has the
-    Frobenius norm of an identity, and is the identity for ideal cells. `scattering` is the bare
-    board's S, solved from the configuration.
+    The transfer is S21/2 under the antennas' load. A result that the model cannot tell is None.
 
-    On real cells, `expected_error_db` adds the calibration's own error to `error_db`. Distortion is
-    30 dB down at a drive of `linear_drive_dbm`, and the span error is under −20 dB over
-    `bandwidth_hz`. Each is None where the model does not tell.
+    Attributes:
+        model: The board that was configured.
+        synthesis: The result of tuning. `synthesis.configuration` is what the board is sent.
+        scattering: The bare board's S in that configuration, (N, N), inputs first.
+        digital: The matrix that belongs on the RF chains, (inputs, inputs). It has the Frobenius norm of the identity,
+            and is the identity for ideal cells.
+        gain: The real factor in the formula.
+        error_db: ‖transfer·digital/gain − A‖²/‖A‖², in dB.
+        bias_v: Each cell's bias, (cells,), in V.
+        expected_error_db: `error_db` with the calibration's own error added.
+        linear_drive_dbm: The input power at which distortion is 30 dB below the signal, in dBm.
+        bandwidth_hz: The band in which the error of the column space stays below −20 dB, in Hz.
+        drive_advice: What to do if the setup needs more input power than is linear.
+        antennas: The scattering matrix of the antennas, (outputs, outputs). None if they are matched.
     """
 
     model: BoardKind
@@ -88,7 +97,15 @@ class Compiled:
         }
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
-        """Write cells.csv, network.sNp and network.cir, and digital.csv unless the cells are ideal."""
+        """Write cells.csv, network.sNp and network.cir, and digital.csv unless the cells are ideal.
+
+        Args:
+            folder: Where the files go.
+            overwrite: Whether files that exist may be replaced.
+
+        Returns:
+            The files' paths.
+        """
         model, configuration = self.model, self.synthesis.configuration
         names = ["cells.csv", f"network.s{model.topology.ports}p", "network.cir"]
         paths = [Path(folder, name) for name in names + ([] if model.exact else ["digital.csv"])]
@@ -110,9 +127,12 @@ class Compiled:
 
 
 def compile_matrix(matrix: Array, setup: Setup, *, board: str = "main") -> Compiled:
-    """Configure the setup's kind of board, sized to `matrix` (outputs, inputs).
+    """Find the configuration of a board that gives a matrix A: transfer·digital ≈ gain·A. No bench is opened.
 
-    With a calibration in the setup, `board` says which of its boards is meant.
+    Args:
+        matrix: A, (outputs, inputs), complex and at any scale. The board is sized to it.
+        setup: The kind of board, the carrier, the antennas and any calibration.
+        board: Which of the calibration's boards is meant.
     """
     matrix = np.asarray(matrix, complex)
     if matrix.ndim != 2 or not matrix.size or sum(matrix.shape) > _MAX_PORTS:

@@ -40,18 +40,42 @@ class Epoch:
 @shown
 @attrs.frozen(eq=False, kw_only=True)
 class Block:
-    """One coherence block. Rates are in bit/s/Hz, and SINRs are linear, one per user.
+    """What one coherence block gave, for K users, L RF chains and F training frames.
 
-    `sinr` and `sum_rate` are the true ones at P_T where the bench has a probe, and else the measured ones.
-    `sum_rate` is one of `sum_rate_radiated` and `sum_rate_at_drive`, by `precoding.power`.
-    `channel` and the two energies are None without a probe.
-    `captures` is (F, L, K), `estimate` (dimension, K), and `configuration` what the tuned
-    precoding board was sent. `constellation` holds some equalised data symbols, (K, n).
-    `estimate_lost` and `precoder_lost` are the shares of what the two methods returned that lay
-    outside the subspace, and outside what the boards can give. `epoch.plan` is the plan that the block
-    used, whose subspace the estimate is in. The error to expect, the linear drive and the bandwidth are as in
-    `Compiled`. They take longer than a block, so a station finds them for its first five blocks alone,
-    or for the first on a large array.
+    Rates are in bit/s/Hz. A probe is the twin's knowledge of the true channel, which a lab lacks.
+
+    Attributes:
+        index: The block's number, from 0.
+        captures: The received pilots, (F, L, K), in √W.
+        estimate: The channel estimate, (dimension, K), in the subspace of `epoch.plan`.
+        drive: What the RF chains send for each user's symbol of unit power, (L, K), in √W.
+        sinr: Each user's SINR as a ratio, (K,). It is the true one with a probe, and else the measured one.
+        measured_sinr: Each user's SINR as the downlink sounding showed it, (K,).
+        sum_rate: Σ log₂(1 + sinr). It is one of the next two, as `precoding.power` says.
+        sum_rate_radiated: The sum rate with P_T radiated.
+        sum_rate_at_drive: The sum rate with P_T into the first board.
+        effective_sum_rate: `sum_rate` times the share of the block that training leaves for data.
+        measured_sum_rate: Σ log₂(1 + measured_sinr).
+        amplifier_gain_db: The input power over the radiated power, in dB.
+        insertion_loss_db: The boards' loss, in dB.
+        seconds: The host's time for each step, by the step's name.
+        configuration: What the tuned precoding board was sent.
+        gain: With ideal cells, the boards' transfer over the unnormalised precoder W.
+        synthesis_error_db: With real cells, the relative squared error of the realised precoder, in dB.
+        advice: What would help, if the precoder was out of the board's reach.
+        channel: The true channel H, (M, K). None without a probe, as are the next two.
+        error_energy, channel_energy: ‖Ĥ − H‖² and ‖H‖².
+        constellation: Some equalised data symbols, (K, n). None if no data was sent, as are the next two.
+        evm, bit_error_rate: The data's rms error vector magnitude and its share of wrong bits, as ratios.
+        clipped: The number of uplink samples at full scale.
+        retries: The number of captures that were taken again.
+        estimate_lost: The share of the estimator's result that lay outside the subspace.
+        precoder_lost: The share of the precoder's result that lay outside what the boards can give.
+        expected_error_db, linear_drive_dbm, bandwidth_hz: As in `Compiled`. They take longer than a block, so only the
+            first five blocks have them, or the first on a large array.
+        probe_frames: The extra training frames that tracked the statistics.
+        tuning_operations: The real operations that tuning took.
+        epoch: What stays fixed until the statistics change. `epoch.plan` is the plan that the block used.
     """
 
     index: int
@@ -91,6 +115,7 @@ class Block:
 
     @property
     def nmse_db(self) -> float | None:
+        """The estimate's normalised squared error ‖Ĥ − H‖²/‖H‖², in dB. None without a probe."""
         if self.error_energy is None or not self.channel_energy:
             return None
         return decibels(self.error_energy / self.channel_energy)

@@ -45,10 +45,18 @@ class Sounding:
 @shown
 @attrs.define(eq=False)
 class Bench:
-    """Whatever a bench has. `boards`, `analyzers` and `switches` are keyed by the board's name.
+    """The instruments of one bench. Any that it lacks are None, or missing from their dictionary.
 
-    The uplink source and the downlink receiver stand for the users. The other two are the base
-    station's RF chains. `hardware` says that instruments may fail, so captures are checked.
+    Attributes:
+        seed: The seed that it was opened with.
+        boards: Each `Board` by its name: "main", and for a cascade "stage_a" and "stage_b".
+        uplink_source, downlink_receiver: The K users.
+        uplink_receiver, downlink_source: The base station's L RF chains.
+        analyzers, switches: Each board's network analyzer and switch, by the board's name.
+        channel_emulator: What presents each block's channel.
+        probe: The twin's truth.
+        hardware: Whether the instruments may fail, so that captures are checked.
+        sounding: Present where the analyzer stands in for the sources and receivers.
     """
 
     seed: int
@@ -73,6 +81,7 @@ class Bench:
         return {role: instrument for role, instrument in roles.items() if instrument is not None}
 
     def describe(self) -> dict[str, dict[str, Any]]:
+        """Each instrument's identity and settings by its role, as a run file keeps them."""
         return {role: {"identity": item.identity, **item.settings()} for role, item in self.instruments().items()}
 
     def safe(self) -> None:
@@ -175,8 +184,13 @@ def open_bench(setup: Setup, seed: int = 1) -> Iterator[Bench]:
 
     On instruments, a signal that would kill the process raises SystemExit meanwhile.
 
-    A back end is an entry point in "milac_hw.backends": a function of (setup, seed) that
-    returns a context manager for a `Bench`.
+    Args:
+        setup: Its back end decides between the twin and instruments. Another back end is an entry point in
+            "milac_hw.backends": a function of (setup, seed) that returns a context manager for a `Bench`.
+        seed: Chooses every random draw: the users' places, the channels, the noise and the twin's hidden errors.
+
+    Returns:
+        A context manager for the `Bench`.
     """
     check_seed(seed)
     check_setup(setup, "open_bench")

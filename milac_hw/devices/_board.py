@@ -17,7 +17,16 @@ from milac_hw.devices._capabilities import Instrument
 
 @attrs.frozen(eq=False)
 class BoardInfo:
-    """What a board accepts. `max_code` is None where it takes cell values, up to `range_s`."""
+    """What a board accepts.
+
+    Args:
+        topology: Its ports and cells.
+        slots: How many configurations it stores.
+        max_code: The largest code of a cell. None if the board takes `CellValues`, to which the next three apply.
+        range_s: The largest admittance of a cell, in siemens. None for no limit.
+        lossless: Whether the cells must be lossless and reciprocal.
+        stable_only: Whether a network that would be unstable is refused.
+    """
 
     topology: Topology
     slots: int
@@ -28,10 +37,12 @@ class BoardInfo:
 
     @classmethod
     def of(cls, model: BoardKind, slots: int, range_s: float | None = None) -> "BoardInfo":
+        """For a board that follows `model`, with this many `slots`, and with cell values up to `range_s` siemens."""
         return cls(model.topology, slots, model.encoding.max_code, range_s, model.encoding.lossless)
 
     @functools.cached_property
     def encoding(self) -> Encoding:
+        """The form of the board's configurations, which also checks and stores them."""
         if self.max_code is None:
             return Values(self.topology, lossless=self.lossless, range_s=self.range_s, stable_only=self.stable_only)
         return Codes(self.topology, max_code=self.max_code)
@@ -41,11 +52,12 @@ class BoardInfo:
         return self.encoding.safe()
 
     def check_slot(self, slot: int) -> None:
+        """Raise InputError unless `slot` is a whole number from 0 to slots − 1."""
         if not isinstance(slot, int | np.integer) or not 0 <= slot < self.slots:
             raise InputError(f"slot {slot} does not exist: the board has slots 0 to {self.slots - 1}")
 
     def check(self, configuration: Configuration) -> None:
-        """Raise InputError unless the board may be sent this."""
+        """Raise InputError unless the board may be sent this `configuration`."""
         self.encoding.check(configuration)
 
 
@@ -59,12 +71,18 @@ class Board(Instrument):
     info: BoardInfo
 
     def store(self, slot: int, configuration: Configuration) -> None:
+        """Keep a configuration in a slot, without applying it.
+
+        Args:
+            slot: From 0 to `info.slots` − 1.
+            configuration: Integer codes, (cells,), in the order of `info.topology.pairs`, or else `CellValues`.
+        """
         self.info.check_slot(slot)
         self.info.check(configuration)
         self._store(int(slot), self.info.encoding.snapshot(configuration))
 
     def select(self, slot: int) -> None:
-        """Switch every cell at once, and return when they have settled. An empty slot is InputError."""
+        """Apply a `slot` to every cell at once, and return when they have settled. An empty slot raises InputError."""
         self.info.check_slot(slot)
         self._select(int(slot))
 

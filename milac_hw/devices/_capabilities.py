@@ -45,14 +45,19 @@ class Instrument(abc.ABC):
 
 
 class Source(Instrument):
-    """Plays one burst on all its channels together. `max_symbols` is the longest that it holds."""
+    """Plays one burst on all its channels together.
+
+    Attributes:
+        channels: The number of its outputs.
+        max_symbols: The longest burst that it holds.
+    """
 
     channels: int
     max_symbols: int = MAX_SYMBOLS
 
     @abc.abstractmethod
     def load(self, symbols: Array) -> None:
-        """Hold a burst (channels, n) for every later `fire`. Nothing is sent yet."""
+        """Hold the complex `symbols`, (channels, n), in √W, for every later `fire`. Nothing is sent yet."""
 
     @abc.abstractmethod
     def fire(self) -> None:
@@ -74,10 +79,13 @@ def check_arming(symbols: int, level_w: float) -> None:
 @shown
 @attrs.frozen(eq=False)
 class Capture:
-    """`symbols` is (channels, n), and `clipped` counts the samples that hit full scale.
+    """One burst as a receiver took it.
 
-    `reference` (n,) is a copy of the source's first channel that bypassed the board, if cabled.
-    `steady_variance`, in W, is that of an error which lasts through the burst, so that no averaging shows it.
+    Args:
+        symbols: The complex symbols, (channels, n), in √W.
+        clipped: The number of samples at full scale.
+        reference: A copy of the source's first channel that bypassed the board, (n,), if one is cabled.
+        steady_variance: The variance of an error that lasts through the burst, so that no averaging shows it, in W.
     """
 
     symbols: Array
@@ -93,7 +101,12 @@ class Receiver(Instrument):
 
     @abc.abstractmethod
     def arm(self, symbols: int, level_w: float) -> None:
-        """Forget any earlier capture, and return once ready for a burst of mean power `level_w`."""
+        """Forget any earlier capture, and return once ready for the next burst.
+
+        Args:
+            symbols: The burst's length.
+            level_w: The mean power to expect on the strongest channel, in W, which sets the input range.
+        """
 
     @abc.abstractmethod
     def fetch(self) -> Capture:
@@ -107,7 +120,16 @@ class NetworkAnalyzer(Instrument):
 
     @abc.abstractmethod
     def measure(self, start_hz: float, stop_hz: float | None = None, points: int = 1) -> "skrf.Network":
-        """Take a new linear sweep, or a single frequency, at 50 Ω."""
+        """Take a new linear frequency sweep, or measure at one frequency.
+
+        Args:
+            start_hz: The first frequency, in Hz.
+            stop_hz: The last frequency, in Hz. None for one frequency alone.
+            points: The number of frequencies.
+
+        Returns:
+            A network at 50 Ω, whose `s` is (points, ports, ports). A one-path analyzer leaves the second column zero.
+        """
 
     def check_ready(self) -> None:
         """Raise InputError if the setup lacks something that `measure` needs."""
@@ -166,4 +188,11 @@ class Probe(abc.ABC):
 
     @abc.abstractmethod
     def downlink(self, drive: Array) -> tuple[Array, float]:
-        """What the users receive (K, streams) when the chains send `drive`, and the radiated watts."""
+        """The true downlink, without noise.
+
+        Args:
+            drive: What the RF chains send, (L, streams), in √W.
+
+        Returns:
+            What the users receive, (K, streams), in √W, and the radiated power in W.
+        """

@@ -15,11 +15,19 @@ from milac_hw.radio._estimation import Observation
 
 
 class TrainingCombiner(Milac):
-    """One configuration per training frame, computed once and kept in F slots from `first_slot`.
+    """The uplink MiLAC. In each of F training frames it shows the L RF chains L rows of Uᴴ·y.
 
-    `digital` (F, L, L) turns a frame's capture into its rows of basisᴴ·y. `observation` says
-    what those rows really are, and is None where they are exact. `levels_w` is each frame's
-    expected power on its strongest chain. The digital scheme has one frame and no board.
+    U is the subspace's basis, and y is what the antennas receive. The configurations are computed once. The digital
+    scheme has one frame and no board.
+
+    Args:
+        plan, boards: As for `Milac`.
+        first_slot: The first of the F slots of the main board that hold the frames.
+
+    Attributes:
+        digital: The matrices (F, L, L) that turn each frame's capture into its rows of Uᴴ·y, or None for identities.
+        observation: What those rows really are, and their noise. None where they are exact.
+        levels_w: Each frame's expected power on its strongest chain, in W.
     """
 
     def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board], *, first_slot: int = 0) -> None:
@@ -77,6 +85,7 @@ class TrainingCombiner(Milac):
             self._store("main", self._first_slot + frame, configuration)
 
     def select(self, frame: int) -> None:
+        """Apply the configuration of a `frame`, from 0 to F − 1."""
         if self._configurations:
             self._select("main", self._first_slot + frame)
 
@@ -91,7 +100,7 @@ class TrainingCombiner(Milac):
         return Observation(combiner, (combiner @ combiner.conj().T) * np.equal.outer(frame, frame))
 
     def combine(self, captures: Array) -> Array:
-        """From the frames (F, L, K) to the paper's Z, (F·L, K)."""
+        """The paper's Z, (F·L, K): the `captures`, (F, L, K), each multiplied by its `digital` matrix and stacked."""
         return stack_frames(self.digital, captures)
 
 

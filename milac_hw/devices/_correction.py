@@ -47,7 +47,14 @@ def _reflection(raw_s11: Array, directivity: Array, match: Array, tracking: Arra
 @shown
 @attrs.frozen(eq=False)
 class Correction:
-    """`terms` is (7, frequencies), in the order of `_TERMS`. `identity` is the analyzer's."""
+    """The error terms of a one-path analyzer that returns raw data, as `calibrate_analyzer` finds them.
+
+    Attributes:
+        identity: The analyzer that they belong to.
+        frequencies_hz: Where they were measured, (frequencies,), in Hz.
+        terms: Complex, (7, frequencies): directivity, source match, reflection tracking, transmission tracking,
+            constant leakage, load match, and leakage per raw S11.
+    """
 
     identity: str
     frequencies_hz: Array
@@ -55,7 +62,14 @@ class Correction:
 
     @classmethod
     def solve(cls, identity: str, frequencies_hz: Array, raw: Mapping[str, Array], thru_delay_s: float) -> Self:
-        """From each standard's raw S, (frequencies, 2, 2). The thru is a matched line, and the others are ideal."""
+        """Find the terms from four standards. The thru is a matched line, and the others are ideal.
+
+        Args:
+            identity: The analyzer's identity.
+            frequencies_hz: The frequencies, (frequencies,), in Hz.
+            raw: The raw S, (frequencies, 2, 2), of each of "short", "open", "load" and "thru".
+            thru_delay_s: The thru's one-way delay, in s.
+        """
         s11, s21 = ({name: raw[name][:, row, 0] for name in STANDARDS} for row in (0, 1))
         if not (np.abs(s21["thru"]) > _LEAST_RANGE * np.abs(s21["load"])).all():
             raise CheckError("the thru passes hardly more than the leakage; check its cables, and calibrate again")
@@ -74,7 +88,7 @@ class Correction:
 
     @property
     def load_match(self) -> float:
-        """What port 2 reflects at most. One path cannot correct for it."""
+        """The largest magnitude of port 2's reflection coefficient. One path cannot correct for it."""
         return float(np.abs(self.terms[5]).max())
 
     @property
@@ -83,7 +97,15 @@ class Correction:
         return -20 * math.log10(max(self.load_match, 1e-15))
 
     def apply(self, frequencies_hz: Array, raw: Array) -> Array:
-        """The enhanced response: S11 and S21, beside a column of zeros."""
+        """Correct a sweep by the enhanced-response method.
+
+        Args:
+            frequencies_hz: The sweep's frequencies, (points,), in Hz, within those of the correction.
+            raw: The raw S, (points, 2, 2).
+
+        Returns:
+            S, (points, 2, 2), with S11 and S21 beside a column of zeros.
+        """
         known = self.frequencies_hz
         if frequencies_hz[0] < known[0] or frequencies_hz[-1] > known[-1]:
             raise InputError(
@@ -101,12 +123,16 @@ class Correction:
         return s
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the file `path`, which `instruments.analyzer.correction` can name. It replaces one only with
+        `overwrite`.
+        """
         refuse_existing(Path(path), overwrite)
         arrays = {"frequencies_hz": self.frequencies_hz, "terms": self.terms}
         write_archive(Path(path), _KIND, _VERSION, {"identity": self.identity}, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """Read the file at `path`, which `save` or `milac calibrate-analyzer` wrote."""
         header, arrays = read_archive(Path(path), _KIND, _VERSION)
         frequencies, terms = (arrays.get(name, np.zeros(0)) for name in ("frequencies_hz", "terms"))
         if header["version"] == 1 and terms.ndim == 2:

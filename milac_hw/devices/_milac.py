@@ -12,10 +12,15 @@ from milac_hw.planning._plan import Plan
 
 
 class Milac(abc.ABC):
-    """Knows its boards only as `Board` capabilities, and their models only from a `Loop`, or a plan's.
+    """The base of the devices that compute configurations and send them to boards.
 
-    `sent` holds the latest configuration of each (board, slot), and `advice` what synthesis
-    said of fixed targets that were out of reach.
+    Args:
+        plan: A `Plan` or a `Loop`, which gives the subspace and the boards' models.
+        boards: Each `Board` by its name, as in `Bench.boards`.
+
+    Attributes:
+        sent: The latest configuration of each (board, slot).
+        advice: What would help with each fixed target that was out of reach.
     """
 
     def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
@@ -37,6 +42,7 @@ class Milac(abc.ABC):
                 raise CaptureError(f"board {name} was in {state} during a capture, not in slot {slot}")
 
     def reapply(self) -> None:
+        """Select each board's last slot again, as is needed after `verify` fails."""
         for name, slot in self._selected.items():
             self._boards[name].select(slot)
 

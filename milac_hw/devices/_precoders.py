@@ -22,13 +22,14 @@ class Precoder(Milac):
     _beamformer: Beamformer
 
     def design(self, estimate: Array) -> Precoding:
-        """The precoder for an estimate (dimension, K), without touching a board."""
+        """The precoder for a channel `estimate`, (dimension, K), without touching a board."""
         return self._beamformer.design(estimate)
 
     def prepare(self) -> None:
         """Only a cascade has a fixed part."""
 
     def load(self, estimate: Array) -> Precoding:
+        """Design the precoder for a channel `estimate`, (dimension, K), and apply it to the board."""
         precoding = self.design(estimate)
         if precoding.configuration is not None:
             self._store(*self.place, precoding.configuration)
@@ -43,7 +44,13 @@ class DigitalPrecoder(Precoder):
 
 
 class SinglePrecoder(Precoder):
-    """The main board precodes too, from the slot after the frames. It needs Ĥ at the antennas."""
+    """The downlink on one MiLAC: the main board precodes too, from the slot after the training frames.
+
+    It rebuilds the estimate at the antennas, Ĥ of shape (M, K), and realises the precoder for that.
+
+    Args:
+        plan, boards: As for `Milac`.
+    """
 
     def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
         super().__init__(plan, boards)
@@ -53,7 +60,13 @@ class SinglePrecoder(Precoder):
 
 
 class CascadePrecoder(Precoder):
-    """Stage B holds the statistics and is set once. Stage A takes each block's estimate."""
+    """The downlink on two MiLACs in cascade, W = W_B·W_A.
+
+    Stage B, (M, dimension), holds the statistics and is set once. Stage A takes each block's estimate.
+
+    Args:
+        plan, boards: As for `Milac`.
+    """
 
     place = ("stage_a", 0)
 
@@ -71,7 +84,10 @@ class CascadePrecoder(Precoder):
         self._select("stage_b", 0)
 
     def stage_a(self, estimate: Array) -> Configuration | None:
-        """Stage A's configuration alone. For R-ZF on ideal cells this skips finding the gain."""
+        """Stage A's configuration alone, for a channel `estimate`, (dimension, K).
+
+        For R-ZF on ideal cells this is faster than `design`, since it does not find the gain.
+        """
         return self._beamformer.configuration(estimate)
 
 

@@ -59,10 +59,19 @@ def _toeplitz(antennas: int, steps: Array, powers: Array) -> Array:
 
 
 def correlation(model: str, antennas: int, angle_deg: float, spread_deg: float, spacing: float) -> Array:
-    """R[i, k] = E exp(j2π·spacing·(i − k)·sin(angle + δ)), of shape (M, M).
+    """The spatial correlation of a uniform linear array under local scattering.
 
-    δ has standard deviation `spread_deg`. It is uniform for "one-ring", or "gaussian" or
-    "laplace". `spacing` is in wavelengths.
+    R[i, k] = E exp(j2π·spacing·(i − k)·sin(θ + δ)), where δ is the random deviation from the nominal angle θ.
+
+    Args:
+        model: The distribution of δ: "one-ring" (uniform), "gaussian" or "laplace".
+        antennas: M.
+        angle_deg: θ, in degrees from broadside.
+        spread_deg: The standard deviation of δ, in degrees.
+        spacing: The distance between antennas, in wavelengths.
+
+    Returns:
+        R, (M, M), with ones on its diagonal.
     """
     return _toeplitz(antennas, *_paths(model, antennas, angle_deg, spread_deg, spacing))
 
@@ -155,10 +164,17 @@ def fix_phases(vectors: Array) -> Array:
 def scattering_eigenpairs(
     model: str, antennas: int, angle_deg: float, spread_deg: float, spacing: float, floor: float
 ) -> tuple[Array, Array]:
-    """Eigenvalues (r,) above `floor` and eigenvectors (M, r) of `correlation`.
+    """The dominant eigenvalues and eigenvectors of `correlation`, R ≈ U·diag(λ)·Uᴴ.
 
-    R is a sum of a few plane waves, and is real in the basis of cosines and sines about the
-    array's centre. Narrow scattering so costs O(M·r²) in real arithmetic, not O(M³) in complex.
+    R is a sum of a few plane waves, and is real in the basis of cosines and sines about the array's centre. Narrow
+    scattering so costs O(M·r²) in real arithmetic, not O(M³) in complex.
+
+    Args:
+        model, antennas, angle_deg, spread_deg, spacing: As for `correlation`.
+        floor: Only eigenvalues above this are kept. All M of them sum to M.
+
+    Returns:
+        λ, (r,), in descending order, and U, (M, r).
     """
     steps, powers = _paths(model, antennas, angle_deg, spread_deg, spacing)
     if len(steps) < 2 * antennas:

@@ -14,7 +14,15 @@ from milac_hw.radio._statistics import Group, Subspace
 
 
 def dft_pilots(users: int, symbols: int | None = None) -> Array:
-    """Orthogonal unit-modulus sequences, (users, symbols): the first rows of a DFT matrix."""
+    """Orthogonal pilot sequences of unit modulus: X[k, t] = exp(−j2π·k·t/T).
+
+    Args:
+        users: K.
+        symbols: The length T, which is K by default. The rows are orthogonal if T ≥ K.
+
+    Returns:
+        X, (K, T).
+    """
     symbols = symbols or users
     return np.exp(-2j * np.pi * (np.outer(np.arange(users), np.arange(symbols)) % symbols) / symbols)
 

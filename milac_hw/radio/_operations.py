@@ -11,10 +11,16 @@ COUNTED_METHODS = ("mmse", "ls", "perfect", "rzf", "zf", "matched", "wmmse")
 
 @attrs.frozen
 class Operations:
-    """Counts for one scheme, beside the digital baseline's. They are not wall time.
+    """Real arithmetic operations per coherence block, for one scheme and for the digital baseline.
 
-    The paper leaves out `normalisation`, the cost of finding ‖W‖_F, and `synthesis`: tuning the board,
-    and mixing the symbols digitally where the board needs that. The totals hold everything.
+    The paper leaves out normalisation and synthesis. The totals here include them.
+
+    Attributes:
+        estimation: Estimating the channel.
+        beamforming: Forming the precoder, and applying it where that is done digitally.
+        normalisation: Finding ‖W‖_F.
+        digital_estimation, digital_beamforming, digital_normalisation: The same three for the digital baseline.
+        synthesis: Tuning the board, and mixing the symbols digitally where the board needs that.
     """
 
     estimation: int
@@ -27,10 +33,12 @@ class Operations:
 
     @property
     def total(self) -> int:
+        """Estimation, beamforming, normalisation and synthesis together."""
         return self.estimation + self.beamforming + self.normalisation + self.synthesis
 
     @property
     def digital_total(self) -> int:
+        """The digital baseline's three counts together."""
         return self.digital_estimation + self.digital_beamforming + self.digital_normalisation
 
 
@@ -47,11 +55,20 @@ def count_operations(
     single: bool = False,
     mixing: int = 0,
 ) -> Operations:
-    """Counts for `scheme` at 8 real operations per complex multiply-add.
+    """Count a block's real operations as the paper's Table I does, at 8 for each complex multiply-add.
 
-    A `single` MiLAC must first rebuild H from the low-dimensional estimate. Zero forcing and
-    matched filtering form their matrix digitally, which the beamforming count then includes.
-    So does WMMSE, counted at its most steps. `mixing` is what the chains' digital matrices cost.
+    Args:
+        scheme: The training scheme: "virtual", "global" or "digital".
+        antennas: M.
+        dimension: The dimension of the subspace in which the channel is estimated.
+        group_ranks: The rank of each group's correlation matrix.
+        group_sizes: The number of users in each group.
+        coherence_symbols: The length of a block, in symbols.
+        estimator: "mmse", "ls" or "perfect".
+        method: "rzf", "zf", "matched" or "wmmse". All but "rzf" form their matrix digitally, which counts as
+            beamforming. WMMSE is counted at its most steps.
+        single: Whether one MiLAC precodes alone. It must first rebuild H from the low-dimensional estimate.
+        mixing: The operations of the RF chains' digital matrices, which count as synthesis.
     """
     users = sum(group_sizes)
 

@@ -147,9 +147,15 @@ RZF, ZF, MATCHED = RegularisedZeroForcing(), ZeroForcing(), MatchedFilter()
 
 
 def precoder(channel: Array, method: str = "rzf", regularisation: float = 0.0) -> Array:
-    """W = H*·(Hᵀ·H* + λI)⁻¹ for the uplink channel H, both (..., M, K), with λ = σ²K/P_T.
+    """The linear precoder W = H*·(Hᵀ·H* + λI)⁻¹. The users receive Hᵀ·W times their symbols.
 
-    "zf" has λ = 0 and "matched" has W = H*. W is not normalised.
+    Args:
+        channel: The uplink channel H, (..., M, K).
+        method: "rzf" for the formula, "zf" for λ = 0, or "matched" for W = H*.
+        regularisation: λ, which is usually σ²·K/P_T.
+
+    Returns:
+        W, (..., M, K). It is not normalised.
     """
     methods = {"rzf": RZF, "zf": ZF, "matched": MATCHED}
     if method not in methods:
@@ -164,7 +170,16 @@ def precoder_energy(user_gram: Array, mixing: Array) -> Array:
 
 
 def sinr(response: Array, noise_w: float | Array) -> Array:
-    """Each user's SINR, (..., K), where response[k, i] takes unit-power stream i to user k. Any more interfere."""
+    """Each user's SINR, |G[k, k]|² / (Σᵢ |G[k, i]|² + σ²), where the sum is over i ≠ k.
+
+    Args:
+        response: G, (..., K, streams), in √W. G[k, i] takes stream i, of unit power, to user k. Streams beyond the
+            first K only interfere.
+        noise_w: σ², in W: a number, or an array that broadcasts to (..., K).
+
+    Returns:
+        The SINRs as ratios, (..., K).
+    """
     powers = power(response)
     users = np.arange(powers.shape[-2])
     wanted = powers[..., users, users]
@@ -186,5 +201,12 @@ def precoded_rate(method: PrecodingMethod, estimate: Array, channel: Array, nois
 
 
 def sum_rate(sinrs: Array) -> Array:
-    """Σ log₂(1 + SINR) over the last axis, in bit/s/Hz."""
+    """The sum rate Σₖ log₂(1 + SINRₖ).
+
+    Args:
+        sinrs: The users' SINRs as ratios, (..., K).
+
+    Returns:
+        The rate in bit/s/Hz, of shape (...).
+    """
     return np.asarray(np.log1p(sinrs).sum(axis=-1) / math.log(2))

@@ -92,9 +92,17 @@ def export_paths(run: Run, path: Path, overwrite: bool) -> list[Path]:
 
 
 def export_run(run: Run, path: PathLike, *, overwrite: bool = False) -> list[Path]:
-    """Write .mat, .npz, .csv or .sigmf-meta with its .sigmf-data, as the suffix says.
+    """Convert a run to the format of another tool.
 
-    A .stats file holds the last block's statistics, for training.statistics_file.
+    Args:
+        run: An open run.
+        path: Its suffix gives the format. .mat and .npz hold the arrays and results of every block, and .csv the
+            results alone. .sigmf-meta, with its .sigmf-data, holds the uplink captures. .stats holds the last block's
+            statistics, for `training.statistics_file`.
+        overwrite: Whether files that exist may be replaced.
+
+    Returns:
+        The paths of the files.
     """
     path = Path(path)
     paths, kind = export_paths(run, path, overwrite), _SUFFIXES[path.suffix.lower()]

@@ -28,11 +28,18 @@ from milac_hw.setup._schema import PRECODERS
 @shown
 @attrs.frozen(eq=False)
 class Replay:
-    """`estimates` is (blocks, dimension, K), and `change_db` their distance from the recorded ones.
+    """What another estimator makes of a run's captures.
 
-    `sum_rate` is what an exact precoder would reach with them. It and `nmse_db` are None for
-    a run that knew no true channel, and `nmse_theory_db` for a user's estimator. Statistics that the run
-    learned are learned again from its sweeps, and `statistics_change_db` is how far they come out from its own.
+    Attributes:
+        estimator: Its name.
+        estimates: The new estimates, (blocks, dimension, K).
+        change_db: Their squared distance from the recorded estimates, relative to those, in dB.
+        nmse_db: ‖Ĥ − H‖²/‖H‖² over all blocks, in dB. None if the run knew no true channel.
+        nmse_theory_db: The closed form of that NMSE. None for an estimator of your own.
+        sum_rate: The mean rate of an exact precoder for the new estimates, in bit/s/Hz. None without a true channel.
+        statistics_change_db: If the run learned its statistics, they are learned again from its stored measurements.
+            This is their relative squared distance from the recorded ones, in dB.
+        recorded: The run's own summary, to compare with.
     """
 
     estimator: str
@@ -75,9 +82,13 @@ def replay_lines(result: Replay) -> list[tuple[str, str]]:
 def replay(
     run: Run, estimator: str | Callable[..., Any] | None = None, *, method: str | Callable[..., Any] | None = None
 ) -> Replay:
-    """Apply an estimator to a run's captures: by default "ls" to a run of "mmse", and else "mmse".
+    """Estimate the channel again from a run's stored captures, without a bench.
 
-    The sum rate is that of the precoder `method`. By default it is the run's, which is then imported.
+    Args:
+        run: An open run.
+        estimator: "ls", "mmse", or your own, by name or as a function. The default is "ls" for a run of "mmse", and
+            else "mmse".
+        method: The precoder for the sum rate. The default is the run's, which is imported if it is your own.
     """
     name = named(estimator or ("ls" if run.setup.training.estimator == "mmse" else "mmse"))
     require_blocks(run)

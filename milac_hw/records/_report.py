@@ -108,7 +108,13 @@ def _run_sections(run: Run) -> dict[str, str]:
 
 
 def write_report(subject: Run | Calibration, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write the page. It loads nothing from elsewhere and runs no script."""
+    """Write one HTML page of tables and figures. It loads nothing from elsewhere and runs no script.
+
+    Args:
+        subject: An open run, or a calibration.
+        path: The page's file.
+        overwrite: Whether a file that exists may be replaced.
+    """
     refuse_existing(Path(path), overwrite, [subject.path] if isinstance(subject, Run) else [])
     if isinstance(subject, Run):
         title, sections = f"MiLAC run {subject.path.name}", _run_sections(subject)

@@ -41,10 +41,17 @@ def key(
     plugin: Plugin | None = None,
     table: bool = False,
 ) -> Any:
-    """An attrs field with its documentation and range. A `path` is relative to the setup file.
+    """An attrs field for a key of a setup or of a driver's options, with its documentation and its range.
 
-    A key with `plugin` names a function or is given one.
-    A `table` holds any keys.
+    Args:
+        default: Its value where it is not given, or `attrs.NOTHING` if it is required.
+        doc: Its meaning, in one sentence.
+        low, high: The least and the greatest number allowed.
+        positive: Whether numbers must be above 0.
+        choices: The only values allowed, if any are listed.
+        path: Whether it names a file, relative to the setup file.
+        plugin: For a key that names a function or is given one, the kind of function.
+        table: Whether it holds any keys of its own.
     """
 
     def validate(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:

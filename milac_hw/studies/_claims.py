@@ -14,6 +14,15 @@ from milac_hw.studies._paper import LARGE_G, POWERS_DBM, SMALL_G, SNRS_DB, Paper
 
 @attrs.frozen
 class Claim:
+    """One of the paper's claims, checked against our simulation.
+
+    Attributes:
+        claim: What the paper says.
+        test: What must hold for that to be true.
+        found: What the simulation gave, with its unit.
+        passed: Whether the test holds.
+    """
+
     claim: str
     test: str
     found: str

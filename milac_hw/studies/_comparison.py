@@ -62,7 +62,14 @@ _ABOUT = (
 @shown
 @attrs.frozen(eq=False)
 class Comparison:
-    """`rows` has a sweep's columns, for each design at each `power`. `skipped` says why a design did not run."""
+    """Digital, hybrid and MiLAC beamforming on the same channels.
+
+    Attributes:
+        setup: What the designs were derived from.
+        rows: Two dictionaries for each "design", with the results of a `Sweep`. Their "power" is "radiated" where P_T
+            is radiated, and "drive" where P_T is the input power.
+        skipped: Why each design that is missing did not run.
+    """
 
     setup: Setup
     rows: list[Row]
@@ -99,6 +106,7 @@ class Comparison:
         return [line for lines in found.values() for line in lines]
 
     def plot(self) -> "Figure":
+        """Draw a bar for each design on each measure, and each design's power by its parts."""
         shown = [own for own in _MEASURES if own.sense and own.column != "power_w"]
         figure, axes = panels(len(shown) + 2, 11, 11, 4)
         for axis, measure in zip(axes, shown, strict=False):

@@ -112,9 +112,16 @@ def reproduce(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> list[Claim]:
-    """Write each panel as PNG, PDF and CSV, with overview.png and claims.csv, and return the claims.
+    """Simulate and draw the paper's ten result panels, and check its claims.
 
-    Every point is the mean of `blocks` blocks in each of `drops` user drops.
+    Args:
+        out: The folder for each panel as PNG, PDF and CSV, and for overview.png and claims.csv.
+        blocks: The coherence blocks for each point and user drop.
+        drops: The user drops that each point is the mean of.
+        seed: Chooses every random draw.
+        workers: The number of local processes; one for each core by default.
+        overwrite: Whether files that exist may be replaced.
+        progress: Called with the work that is done, and the total.
     """
     folder = Path(out)
     for name in (

@@ -39,9 +39,12 @@ INTERVAL_NOTE = "± is the 95% confidence interval."
 @shown
 @attrs.frozen(eq=False)
 class Sweep:
-    """A tidy table with a row per grid point, ready for `pandas.DataFrame(rows)`.
+    """The results of a parameter sweep.
 
-    Each result has a column "…_ci": the half-width of its 95% confidence interval.
+    Attributes:
+        keys: The setup keys that were varied.
+        rows: A dictionary for each point of the grid, with those keys and the mean results. Beside each result, "…_ci"
+            is the half-width of its 95% confidence interval.
     """
 
     keys: tuple[str, ...]
@@ -69,9 +72,12 @@ class Sweep:
         return dataframe(self.rows)
 
     def plot(self, results: Sequence[str] = ("nmse_db", "sum_rate", "effective_sum_rate")) -> "Figure":
-        """A panel per result against the first key, with a line for each setting of the others.
+        """Draw a panel for each result against the first key, with a line for each setting of the other keys.
 
-        A first key that is not a quantity is drawn as categories. `plot(sweep.measured)` shows every result.
+        A first key that is not a quantity is drawn as categories.
+
+        Args:
+            results: The columns to draw. `measured` lists all that have values.
         """
         if unknown := set(results) - set(LABELS):
             raise InputError(f"cannot plot {', '.join(sorted(unknown))}; choose from {', '.join(LABELS)}")

@@ -61,10 +61,15 @@ _SWITCH = {
 
 
 class VirtualLab:
-    """Instruments that listen until `emulate` ends.
+    """Emulated instruments, which listen until the with block of `emulate` ends. Only `emulate` makes one.
 
-    `setup` drives them, and holds none of the twin's hidden errors. `faults` counts the link
-    faults so far, by kind.
+    Args:
+        setup, seed, defect, timeout_s: As for `emulate`.
+        stack: What closes the instruments.
+
+    Attributes:
+        setup: The setup that drives these instruments. It holds none of the twin's hidden errors.
+        faults: The number of link faults so far, by kind.
     """
 
     def __init__(
@@ -99,10 +104,13 @@ class VirtualLab:
         )
 
     def inject(self, role: str, fault: str, command: str = "") -> None:
-        """Spoil the first reply, or trigger, after the role's first unit gets a message that holds `command`.
+        """Spoil one coming reply or trigger, to test how a program recovers.
 
-        The faults are "late", "truncated", "corrupted", "missing", "unterminated" and "dropped",
-        "rebooted" for a board, and "missed-trigger" for a source.
+        Args:
+            role: The instrument. If it has several units, the first is meant.
+            fault: "late", "truncated", "corrupted", "missing", "unterminated" or "dropped". A board also takes
+                "rebooted", and a source "missed-trigger".
+            command: The fault waits for a message that holds this text.
         """
         for word, known in ((role, self._servers), (fault, FAULTS)):
             if word not in known:
@@ -110,7 +118,7 @@ class VirtualLab:
         self._servers[role][0].faults.injected.append((fault, command.upper().encode()))
 
     def attach(self, standard: str | None) -> None:
-        """End the cables of the lab's NanoVNA in a "short", "open", "load" or "thru". None puts them back."""
+        """End the cables of the lab's NanoVNA in a `standard`: "short", "open", "load" or "thru". None removes it."""
         analyzer = self._servers["analyzer"][0].device if "analyzer" in self._servers else None
         if not isinstance(analyzer, _nanovna.NanoVna) or standard not in (None, *STANDARDS):
             raise InputError(f"a lab with a NanoVNA or a LiteVNA takes the standards {', '.join(STANDARDS)}")
@@ -286,7 +294,14 @@ def emulate(
 ) -> Iterator[VirtualLab]:
     """Serve the setup's twin as SCPI instruments on loopback, in threads of this process.
 
-    `defect` is a key of `DEFECTS`. `timeout_s` is the drivers' timeout, which a late reply outlasts.
+    Args:
+        setup: The twin. Its `[emulator]` keys choose the instruments.
+        seed: Chooses every random draw.
+        defect: A key of `DEFECTS`, to break the lab on purpose.
+        timeout_s: The drivers' timeout, in s, which a late reply outlasts.
+
+    Returns:
+        A context manager for the `VirtualLab`.
     """
     check_seed(seed)
     if defect is not None and defect not in DEFECTS:

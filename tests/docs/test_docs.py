@@ -92,7 +92,7 @@ def test_the_setup_page_is_current():
 
 def test_the_python_page_lists_exactly_the_public_names():
     sections = re.findall(r"(?ms)^## `(\S+)`\n(.*?)(?=^## |\Z)", (ROOT / "docs/python.md").read_text("utf-8"))
-    assert len(sections) >= 17
+    assert len(sections) == 17
     for module, text in sections:
         listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (.+?) \|", text)))
         assert sorted(listed) == sorted(importlib.import_module(module).__all__), module

@@ -8,7 +8,7 @@ import pytest
 
 from support import ROOT
 
-# A back end's board implements these, and a wrapper of a board may call them.
+# The hooks of `Board`, which every back end implements.
 HOOKS = {"_store", "_select"}
 
 
