@@ -44,7 +44,7 @@ class _AnsweringLink(Link):
     def _clear_errors(self, reader: Reader, deadline: float, *, first: bool) -> None:
         pass
 
-    def _try_error_query(self) -> None:
+    def try_error_query(self) -> None:
         pass
 
 
