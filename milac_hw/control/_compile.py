@@ -10,12 +10,14 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, as_pairs, decibels, energy, present
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_CELLS
 from milac_hw.boards._calibration import BoardCalibration, load_calibration
 from milac_hw.boards._kind import BoardKind, synthesise
 from milac_hw.circuits._network import Load, is_passive, is_stable, terminate
 from milac_hw.control._forecast import bandwidth_hz, drive_advice, expected_error_db, linear_drive_dbm
+from milac_hw.control._wording import compiled_lines
 from milac_hw.devices._board import BoardInfo
 from milac_hw.files._disk import PathLike
 from milac_hw.files._netlist import subcircuit
@@ -31,17 +33,27 @@ from milac_hw.tuning._synthesis import Synthesis, Tuning
 _MAX_PORTS = math.isqrt(8 * MAX_CELLS)
 
 
+@shown
 @attrs.frozen(eq=False)
 class Compiled:
-    """A board for which transfer·digital ≈ gain·matrix.
+    """A board's configuration for a matrix A, such that transfer·digital ≈ gain·A.
 
-    The transfer is S21/2 under the antennas' load. `digital` belongs on the RF chains, has the
-    Frobenius norm of an identity, and is the identity for ideal cells. `scattering` is the bare
-    board's S, solved from the configuration.
+    The transfer is S21/2 under the antennas' load. A result that the model cannot tell is None.
 
-    On real cells, `expected_error_db` adds the calibration's own error to `error_db`. Distortion is
-    30 dB down at a drive of `linear_drive_dbm`, and the span error is under −20 dB over
-    `bandwidth_hz`. Each is None where the model does not tell.
+    Attributes:
+        model: The board that was configured.
+        synthesis: The result of tuning. `synthesis.configuration` is what the board is sent.
+        scattering: The bare board's S in that configuration, (N, N), inputs first.
+        digital: The matrix that belongs on the RF chains, (inputs, inputs). It has the Frobenius norm of the identity,
+            and is the identity for ideal cells.
+        gain: The real factor in the formula.
+        error_db: ‖transfer·digital/gain − A‖²/‖A‖², in dB.
+        bias_v: Each cell's bias, (cells,), in V.
+        expected_error_db: `error_db` with the calibration's own error added.
+        linear_drive_dbm: The input power at which distortion is 30 dB below the signal, in dBm.
+        bandwidth_hz: The band in which the error of the column space stays below −20 dB, in Hz.
+        drive_advice: What to do if the setup needs more input power than is linear.
+        antennas: The scattering matrix of the antennas, (outputs, outputs). None if they are matched.
     """
 
     model: BoardKind
@@ -55,6 +67,7 @@ class Compiled:
     linear_drive_dbm: float | None = None
     bandwidth_hz: float | None = None
     drive_advice: str | None = None
+    antennas: Array | None = None
 
     def summary(self) -> dict[str, Any]:
         """What `milac compile --json` prints."""
@@ -84,7 +97,15 @@ class Compiled:
         }
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
-        """Write cells.csv, network.sNp and network.cir, and digital.csv unless the cells are ideal."""
+        """Write cells.csv, network.sNp and network.cir, and digital.csv unless the cells are ideal.
+
+        Args:
+            folder: Where the files go.
+            overwrite: Whether files that exist may be replaced.
+
+        Returns:
+            The files' paths.
+        """
         model, configuration = self.model, self.synthesis.configuration
         names = ["cells.csv", f"network.s{model.topology.ports}p", "network.cir"]
         paths = [Path(folder, name) for name in names + ([] if model.exact else ["digital.csv"])]
@@ -101,11 +122,17 @@ class Compiled:
             write_text(paths[3], "\n".join(rows) + "\n")
         return paths
 
+    def _view(self) -> View:
+        return View(compiled_lines(self.summary(), self.model.cell, self.antennas is not None))
+
 
 def compile_matrix(matrix: Array, setup: Setup, *, board: str = "main") -> Compiled:
-    """Configure the setup's kind of board, sized to `matrix` (outputs, inputs).
+    """Find the configuration of a board that gives a matrix A: transfer·digital ≈ gain·A. No bench is opened.
 
-    With a calibration in the setup, `board` says which of its boards is meant.
+    Args:
+        matrix: A, (outputs, inputs), complex and at any scale. The board is sized to it.
+        setup: The kind of board, the carrier, the antennas and any calibration.
+        board: Which of the calibration's boards is meant.
     """
     matrix = np.asarray(matrix, complex)
     if matrix.ndim != 2 or not matrix.size or sum(matrix.shape) > _MAX_PORTS:
@@ -148,7 +175,8 @@ def compile_on(
     scale = math.sqrt(energy(result.digital) / inputs) or 1.0
     error = energy(terminate(s, inputs, load)[1] @ result.digital - unit) / energy(unit)
     bias_v = model.volts(result.configuration, board.bias_v)
-    compiled = Compiled(model, result, s, result.digital / scale, 1 / (2 * scale * size), decibels(error), bias_v)
+    digital, gain = result.digital / scale, 1 / (2 * scale * size)
+    compiled = Compiled(model, result, s, digital, gain, decibels(error), bias_v, antennas=load.reflection)
     if model.exact:
         return attrs.evolve(compiled, expected_error_db=compiled.error_db)
     stages = [(model, result.configuration)]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import attrs
 
+from milac_hw._display import View, shown
 from milac_hw._errors import InputError, InstrumentError, MilacError
 from milac_hw._interrupts import Uninterrupted, adopt_new_handlers, catching_signals, rescued_by
 from milac_hw._plugins import load_entry_point
@@ -21,7 +22,7 @@ from milac_hw.devices._capabilities import (
     Switch,
 )
 from milac_hw.planning._plan import Plan, check_seed, make_plan
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._schema import Setup, check_setup
 
 T = TypeVar("T")
 SIGNAL_ROLES = ("uplink_source", "uplink_receiver", "downlink_source", "downlink_receiver")
@@ -41,12 +42,21 @@ class Sounding:
     input_routes: tuple[tuple[int, ...], ...] = ()
 
 
+@shown
 @attrs.define(eq=False)
 class Bench:
-    """Whatever a bench has. `boards`, `analyzers` and `switches` are keyed by the board's name.
+    """The instruments of one bench. Any that it lacks are None, or missing from their dictionary.
 
-    The uplink source and the downlink receiver stand for the users. The other two are the base
-    station's RF chains. `hardware` says that instruments may fail, so captures are checked.
+    Attributes:
+        seed: The seed that it was opened with.
+        boards: Each `Board` by its name: "main", and for a cascade "stage_a" and "stage_b".
+        uplink_source, downlink_receiver: The K users.
+        uplink_receiver, downlink_source: The base station's L RF chains.
+        analyzers, switches: Each board's network analyzer and switch, by the board's name.
+        channel_emulator: What presents each block's channel.
+        probe: The twin's truth.
+        hardware: Whether the instruments may fail, so that captures are checked.
+        sounding: Present where the analyzer stands in for the sources and receivers.
     """
 
     seed: int
@@ -71,6 +81,7 @@ class Bench:
         return {role: instrument for role, instrument in roles.items() if instrument is not None}
 
     def describe(self) -> dict[str, dict[str, Any]]:
+        """Each instrument's identity and settings by its role, as a run file keeps them."""
         return {role: {"identity": item.identity, **item.settings()} for role, item in self.instruments().items()}
 
     def safe(self) -> None:
@@ -89,6 +100,9 @@ class Bench:
                     failures.append(f"{risk}: {error}")
             if failures:
                 raise InstrumentError("\n".join(failures))
+
+    def _view(self) -> View:
+        return View([(role, item.identity) for role, item in self.instruments().items()])
 
 
 def board_role(kind: str, board: str) -> str:
@@ -170,12 +184,16 @@ def open_bench(setup: Setup, seed: int = 1) -> Iterator[Bench]:
 
     On instruments, a signal that would kill the process raises SystemExit meanwhile.
 
-    A back end is an entry point in "milac_hw.backends": a function of (setup, seed) that
-    returns a context manager for a `Bench`.
+    Args:
+        setup: Its back end decides between the twin and instruments. Another back end is an entry point in
+            "milac_hw.backends": a function of (setup, seed) that returns a context manager for a `Bench`.
+        seed: Chooses every random draw: the users' places, the channels, the noise and the twin's hidden errors.
+
+    Returns:
+        A context manager for the `Bench`.
     """
     check_seed(seed)
-    if not isinstance(setup, Setup):
-        raise InputError(f"open_bench takes a Setup; pass it load_setup({setup!r})")
+    check_setup(setup, "open_bench")
     backend, real = load_entry_point("milac_hw.backends", setup.backend, "back end"), setup.backend != "twin"
     with catching_signals() if real else contextlib.nullcontext(), contextlib.ExitStack() as stack:
         stack.push(closing := Uninterrupted())

@@ -1,5 +1,6 @@
 """The error terms of a one-path analyzer that returns raw data, and their file."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
@@ -8,10 +9,12 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import View, shown
 from milac_hw._errors import CheckError, InputError
 from milac_hw.files._archive import held_archive, read_archive, write_archive
 from milac_hw.files._disk import PathLike
 from milac_hw.files._held import Held, packed
+from milac_hw.files._output import refuse_existing
 
 _KIND, _VERSION = "analyzer correction", 2
 _TERMS = (
@@ -42,9 +45,17 @@ def _reflection(raw_s11: Array, directivity: Array, match: Array, tracking: Arra
     return np.asarray(seen / (tracking + match * seen))
 
 
+@shown
 @attrs.frozen(eq=False)
 class Correction:
-    """`terms` is (7, frequencies), in the order of `_TERMS`. `identity` is the analyzer's."""
+    """The error terms of a one-path analyzer that returns raw data, as `calibrate_analyzer` finds them.
+
+    Attributes:
+        identity: The analyzer that they belong to.
+        frequencies_hz: Where they were measured, (frequencies,), in Hz.
+        terms: Complex, (7, frequencies): directivity, source match, reflection tracking, transmission tracking,
+            constant leakage, load match, and leakage per raw S11.
+    """
 
     identity: str
     frequencies_hz: Array
@@ -52,7 +63,14 @@ class Correction:
 
     @classmethod
     def solve(cls, identity: str, frequencies_hz: Array, raw: Mapping[str, Array], thru_delay_s: float) -> Self:
-        """From each standard's raw S, (frequencies, 2, 2). The thru is a matched line, and the others are ideal."""
+        """Find the terms from four standards. The thru is a matched line, and the others are ideal.
+
+        Args:
+            identity: The analyzer's identity.
+            frequencies_hz: The frequencies, (frequencies,), in Hz.
+            raw: The raw S, (frequencies, 2, 2), of each of "short", "open", "load" and "thru".
+            thru_delay_s: The thru's one-way delay, in s.
+        """
         s11, s21 = ({name: raw[name][:, row, 0] for name in STANDARDS} for row in (0, 1))
         if not (np.abs(s21["thru"]) > _LEAST_RANGE * np.abs(s21["load"])).all():
             raise CheckError("the thru passes hardly more than the leakage; check its cables, and calibrate again")
@@ -71,11 +89,24 @@ class Correction:
 
     @property
     def load_match(self) -> float:
-        """What port 2 reflects at most. One path cannot correct for it."""
+        """The largest magnitude of port 2's reflection coefficient. One path cannot correct for it."""
         return float(np.abs(self.terms[5]).max())
 
+    @property
+    def load_match_db(self) -> float:
+        """Port 2's worst return loss, −20·log₁₀(load_match), in dB. It limits the accuracy."""
+        return -20 * math.log10(max(self.load_match, 1e-15))
+
     def apply(self, frequencies_hz: Array, raw: Array) -> Array:
-        """The enhanced response: S11 and S21, beside a column of zeros."""
+        """Correct a sweep by the enhanced-response method.
+
+        Args:
+            frequencies_hz: The sweep's frequencies, (points,), in Hz, within those of the correction.
+            raw: The raw S, (points, 2, 2).
+
+        Returns:
+            S, (points, 2, 2), with S11 and S21 beside a column of zeros.
+        """
         known = self.frequencies_hz
         if frequencies_hz[0] < known[0] or frequencies_hz[-1] > known[-1]:
             raise InputError(
@@ -92,11 +123,17 @@ class Correction:
         s[:, 1, 0] = (raw[:, 1, 0] - leakage - slope * raw[:, 0, 0]) / transmission * (1 - match * s[:, 0, 0])
         return s
 
-    def save(self, path: Path) -> None:
-        write_archive(path, _KIND, _VERSION, *_content(self))
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the file `path`, which `instruments.analyzer.correction` can name.
+
+        An existing file is replaced only with `overwrite`.
+        """
+        refuse_existing(Path(path), overwrite)
+        write_archive(Path(path), _KIND, _VERSION, *_content(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """Read the file at `path`, which `save` or `milac calibrate-analyzer` wrote."""
         header, arrays = read_archive(path, _KIND, _VERSION)
         frequencies, terms = (arrays.get(name, np.zeros(0)) for name in ("frequencies_hz", "terms"))
         if header["version"] == 1 and terms.ndim == 2:
@@ -104,6 +141,14 @@ class Correction:
         if not frequencies.size or terms.shape != (len(_TERMS), *frequencies.shape) or not np.isfinite(terms).all():
             raise InputError(f"{path} is damaged; run milac calibrate-analyzer again")
         return cls(str(header.get("identity")), frequencies, terms)
+
+    def _view(self) -> View:
+        return View([("Analyzer", self.identity), *correction_lines(self)])
+
+
+def correction_lines(correction: Correction) -> list[tuple[str, str]]:
+    low, high = correction.frequencies_hz[[0, -1]] / 1e6
+    return [("Range", f"{low:g} to {high:g} MHz"), ("Port 2", f"{correction.load_match_db:.0f} dB of return loss")]
 
 
 def _content(correction: Correction) -> tuple[dict[str, str], dict[str, Array]]:

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, solve, transpose
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, read_text
@@ -31,6 +32,7 @@ _REPEATABILITY = 0.01
 _WAVES_AGREE = 0.01
 
 
+@shown
 @attrs.frozen(eq=False)
 class Touchstone:
     """A network's scattering matrices at 50 Ω, so that b = S·a. It serves wherever a key names a Touchstone file.

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power
+from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.radio._correlation import fix_phases, joint_span
 
@@ -14,6 +15,7 @@ from milac_hw.radio._correlation import fix_phases, joint_span
 _SAME_GROUP = 0.5
 
 
+@shown
 @attrs.frozen(eq=False)
 class Group:
     """Users with one correlation matrix, R = basis·diag(eigenvalues)·basisᴴ.
@@ -74,6 +76,7 @@ class Group:
         return slice(first, last + 1) if last - first + 1 == len(self.users) else self.users
 
 
+@shown
 @attrs.frozen(eq=False)
 class Statistics:
     """What the controller knows of the channel: user k of group g has the covariance E[h·hᴴ] = β_k·R_g.
@@ -102,6 +105,7 @@ def group_of_user(members: Sequence[Array]) -> Array:
     return labels
 
 
+@shown
 @attrs.frozen(eq=False)
 class Subspace:
     """The coordinates in which a scheme estimates: H = basis·H_v.
