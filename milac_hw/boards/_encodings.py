@@ -17,45 +17,60 @@ from milac_hw.circuits._values import CellValues, Configuration
 
 @attrs.frozen(eq=False)
 class Encoding(abc.ABC):
-    """A configuration is also an array, in which the safe state is all zeros."""
+    """The form of a board's configurations. Each can be written as an array, in which the safe state is all zeros.
+
+    Attributes:
+        topology: The board's ports and cells.
+        max_code: The highest code, or None if the board takes values.
+        lossless: Whether the cells are pure susceptances.
+    """
 
     topology: Topology
     max_code: int | None
     lossless: bool = attrs.field(default=False, kw_only=True)
 
     @abc.abstractmethod
-    def safe(self) -> Configuration: ...
+    def safe(self) -> Configuration:
+        """The configuration in which the board may always be left."""
 
     @abc.abstractmethod
     def check(self, configuration: Any) -> None:
-        """Raise InputError unless the board may be sent this."""
+        """Raise InputError unless the board may be sent this `configuration`."""
 
     @abc.abstractmethod
     def random(self, cells: Array, rng: np.random.Generator) -> Configuration:
-        """A configuration that `check` accepts, with all but the listed cells as in the safe state."""
+        """Draw a valid configuration with `rng`. Only the `cells`, given by index, leave the safe state."""
 
     @abc.abstractmethod
-    def as_array(self, configuration: Any) -> Array: ...
+    def as_array(self, configuration: Any) -> Array:
+        """The `configuration` as one array."""
 
     @abc.abstractmethod
     def from_array(self, array: Array) -> Configuration:
-        """The inverse of `as_array`, whose result may have been flattened."""
+        """The configuration for an `array` that `as_array` gave. The array may have been flattened."""
 
     @abc.abstractmethod
     def pack(self, configuration: Any) -> dict[str, Array]:
-        """Named arrays, which leave out what is unused."""
+        """The `configuration` as named arrays for a file, without the parts that it does not use."""
 
     @abc.abstractmethod
-    def unpack(self, arrays: Mapping[str, Array]) -> Configuration: ...
+    def unpack(self, arrays: Mapping[str, Array]) -> Configuration:
+        """The configuration for the `arrays` that `pack` gave."""
 
     def snapshot(self, configuration: Configuration) -> Configuration:
-        """Hardware keeps what it was sent, whatever the caller does to its arrays later."""
+        """A copy of the `configuration`, which later changes to the caller's arrays cannot reach."""
         return self.unpack({n: a.copy() if a.flags.writeable else a for n, a in self.pack(configuration).items()})
 
 
 @attrs.frozen(eq=False)
 class Codes(Encoding):
-    """An integer from 0 to `max_code` for each of `topology.pairs`. Code 0 is the safe state."""
+    """A configuration is one integer for each of `topology.pairs`. Code 0 is the safe state.
+
+    Attributes:
+        topology: The board's ports and cells.
+        max_code: The highest code.
+        lossless: Whether the cells are pure susceptances.
+    """
 
     max_code: int
 
@@ -94,7 +109,15 @@ class Codes(Encoding):
 
 @attrs.frozen(eq=False)
 class Values(Encoding):
-    """`CellValues`, of at most `range_s`. In the safe state every cell is an open circuit."""
+    """A configuration is a `CellValues`. In the safe state every cell is an open circuit.
+
+    Attributes:
+        topology: The board's ports and cells.
+        max_code: Always None.
+        range_s: The largest admittance that a cell may have, in siemens, or None for no limit.
+        stable_only: Whether a configuration that would oscillate is refused.
+        lossless: Whether only reciprocal susceptances are allowed.
+    """
 
     max_code: None = None
     range_s: float | None = None
@@ -126,7 +149,10 @@ class Values(Encoding):
             raise InputError("this configuration is unstable: the board would oscillate")
 
     def random(self, cells: Array, rng: np.random.Generator) -> CellValues:
-        """Y is anti-Hermitian but for its shunts' loss, so it is passive, and not reciprocal unless it must be."""
+        """Draw a passive configuration with `rng`. Only the `cells`, given by index, leave the safe state.
+
+        Y is anti-Hermitian but for its shunts' loss. It is reciprocal only on a lossless board.
+        """
         topology = self.topology
         draws = Y0 / math.sqrt(topology.ports) * complex_normal(rng, (len(topology.pairs),))[cells]
         first, second = topology.pairs[cells].T

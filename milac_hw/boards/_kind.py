@@ -35,10 +35,17 @@ Packed: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
 
 @attrs.frozen(eq=False, slots=False)
 class BoardKind(abc.ABC):
-    """One board as it is drawn or calibrated. `cell` is the name that `board.cell` has for its kind.
+    """The model of one board, as it is drawn or calibrated.
 
-    A new kind writes `encoding`, `scattering` and `tune`. All else has a default that follows from those.
-    An `exact` board gives any matrix with no help from the RF chains.
+    A new kind of board writes `encoding`, `scattering` and `tune`. Every other method has a default that follows
+    from those three. The board has N ports: first its inputs, and then its M outputs.
+
+    Attributes:
+        topology: Its ports, and the pairs of ports that have a cell.
+        cell: The name that `board.cell` has for its kind.
+        frequency_hz: The carrier.
+        exact: Whether it gives any matrix with no help from the RF chains.
+        reciprocal: Whether its S is always symmetric.
     """
 
     topology: Topology
@@ -56,25 +63,34 @@ class BoardKind(abc.ABC):
     @property
     @abc.abstractmethod
     def encoding(self) -> Encoding:
-        """What it is sent, and what is safe."""
+        """The form of the configurations that it is sent, and which of them are safe."""
 
     @abc.abstractmethod
     def scattering(self, configuration: Any) -> Array:
-        """S at the board's connectors, (N, N), inputs first."""
+        """The scattering matrix S at the connectors, (N, N), for a `configuration`."""
 
     @abc.abstractmethod
     def tune(self, target: Array, tuning: Tuning) -> Synthesis:
-        """Find the configuration for a target (M, streams ≤ inputs), and return what `assess` says of it."""
+        """Find the configuration that comes nearest to a target.
+
+        Args:
+            target: The wanted transmission, (M, streams), with no more streams than inputs.
+            tuning: How the target is to be met.
+
+        Returns:
+            What `assess` says of that configuration.
+        """
 
     def admittance(self, configuration: Any) -> Array:
+        """The admittance matrix Y = Y₀·(I − S)·(I + S)⁻¹ for a `configuration`, (N, N), in siemens."""
         return y_from_s(self.scattering(configuration))
 
     def loaded(self, configuration: Any, load: Load) -> Load:
-        """The board and its load, as the RF chains see them."""
+        """What the RF chains see when the board is in a `configuration` and its outputs end in a `load`."""
         return Load(*terminate(self.scattering(configuration), self.topology.inputs, load))
 
     def assess(self, configuration: Configuration, target: Array, tuning: Tuning) -> Synthesis:
-        """What a configuration achieves, with the best digital matrix."""
+        """How near a `configuration` comes to the `target`, with the best digital matrix that `tuning` allows."""
         _, realised = terminate(self.scattering(configuration), self.topology.inputs, tuning.load)
         result = achieved(configuration, realised, digital_matrix(realised, target, tuning.mixing), target, tuning.load)
         result = attrs.evolve(result, saturated=self.saturated(configuration), operations=8 * self.topology.ports**3)
@@ -82,47 +98,76 @@ class BoardKind(abc.ABC):
         return advised(result, remedies)
 
     def tuner(self, tuning: Tuning, usual: Aim | None = None) -> Callable[[Aim], Synthesis]:
-        """What tunes it for the loop, again and again. A kind that cannot follow an aim's gradient meets its target."""
+        """Make the function that tunes the board in each block of the loop.
+
+        By default it meets the aim's target. A kind that can follow the aim's gradient does better.
+
+        Args:
+            tuning: How each aim is to be met.
+            usual: An aim that is typical of those to come, from which a search may take its start.
+        """
         return lambda aim: unless_harmless(self.tune(aim.target, tuning))
 
     def with_lines(self, degrees: Array) -> "BoardKind":
-        """With a matched line at each port."""
+        """The same board with a matched line at each port. `degrees`, (N,), are their lengths at the carrier."""
         raise InputError(f"a board of {self.cell} cells takes no board.port_lines")
 
     def saturated(self, configuration: Any) -> Array:
-        """The cells at an end of their range."""
+        """The indices of the cells that a `configuration` puts at an end of their range."""
         return np.zeros(0, int)
 
     def remedies(self, result: Synthesis) -> list[str]:
-        """What would help with a target that was missed."""
+        """Phrases that say what would help, for a `result` that missed its target."""
         return ["a fully connected board"] * (self.topology.kind in ("stem", "custom"))
 
     def listening(self, result: Synthesis, array: Load) -> Configuration:
-        """The configuration that receives through the transpose of what `result` sends."""
+        """The configuration that receives through the transpose of what `result` sends into the antenna `array`.
+
+        On a reciprocal board, it is the same configuration.
+        """
         return result.configuration
 
     def beamformer(self, goal: Goal, subspace: Subspace, array: Load) -> Beamformer:
-        """What precodes with this board alone."""
+        """Make the beamformer that precodes with this board alone.
+
+        Args:
+            goal: What the board is tuned for.
+            subspace: The coordinates in which the channel is estimated.
+            array: The antennas, as a load on the outputs.
+        """
         return tuned_beamformer(self, goal, subspace, array)
 
     def cascade(self, stage_b: "BoardKind", goal: Goal, subspace: Subspace, array: Load) -> Cascade:
-        """What precodes with this board as stage A."""
+        """Set up two boards in cascade, with this one as stage A, next to the RF chains.
+
+        Args:
+            stage_b: The board next to the antennas, which is set once for the statistics.
+            goal, subspace, array: As for `beamformer`.
+        """
         return tuned_cascade(self, stage_b, goal, subspace, array)
 
     def off_carrier(self, configuration: Any, frequency_hz: float) -> Array | None:
-        """S at another frequency, or None where the model does not know it."""
+        """S of a `configuration` at another `frequency_hz`, (N, N), or None if the model does not know it."""
         return None
 
     def distortion(self, configuration: Any) -> Callable[[Array], Array] | None:
-        """What takes incident waves (N, n), in peak volts, to the third-order waves that leave. None if unknown."""
+        """Make the function that gives a `configuration`'s third-order distortion, or return None if it is unknown.
+
+        The function takes n sets of incident waves, (N, n), in peak volts, to the third-order waves that leave.
+        """
         return None
 
     def sensitivity(self, configuration: Any, drive: Array) -> float:
-        """How strongly the model's errors show at the outputs, up to a constant."""
+        """How strongly the model's errors show at the outputs, up to a constant.
+
+        Args:
+            configuration: The board's setting.
+            drive: What the RF chains send, (inputs, streams).
+        """
         return 1.0
 
     def build(self, flaws: Flaws) -> Specimen:
-        """The twin's copy, with its hidden errors."""
+        """Make the twin's copy of this board, with the hidden errors that `flaws` describes."""
         return CodeLevelSpecimen(self, flaws)
 
     def cell_curves(self) -> CellCurves:
@@ -132,7 +177,7 @@ class BoardKind(abc.ABC):
         )
 
     def with_drawing(self, drawn: "BoardKind") -> "BoardKind":
-        """A calibrated model, with what only its drawing knows."""
+        """This calibrated model, completed by what only the `drawn` model knows, such as its distortion."""
         return self
 
     def corrected(self, codes: Array, measured: Array) -> "BoardKind":
@@ -140,15 +185,18 @@ class BoardKind(abc.ABC):
         raise InputError(f"a board of {self.cell} cells cannot be trimmed")
 
     def volts(self, codes: Any, bias_v: tuple[float, float]) -> Array | None:
-        """The bias of each code, or None for cells that take no bias."""
+        """The bias of each of the `codes`, in volts, or None for cells that take no bias.
+
+        `bias_v` holds the biases of the lowest and the highest code.
+        """
         return None
 
     def cell_table(self, configuration: Any) -> dict[str, Array]:
-        """The columns of cells.csv."""
+        """The columns of cells.csv for a `configuration`, by their titles."""
         return cell_columns(self.topology.pairs) | {"code": configuration}
 
     def elements(self, configuration: Any) -> Iterable[str]:
-        """Its SPICE elements: by default an equivalent of what the connectors show."""
+        """The SPICE elements of a `configuration`. By default they are an equivalent of what the connectors show."""
         y = y_from_s(self.scattering(configuration))
         return (
             equivalent_parts(cells_from_y(y), self.frequency_hz)
@@ -190,12 +238,12 @@ def synthesise(
     start: Array | None = None,
     thorough: bool = True,
 ) -> Synthesis:
-    """Configure a board so that S21·digital ≈ target, which is (M, streams ≤ inputs).
+    """Configure a board so that S21·D ≈ target, where D is a digital matrix on the RF chains.
 
-    The RF chains absorb any matrix with `mixing` = "full", which leaves only the target's span
-    to the board, or a gain and phase each with "phase". `load` is the antennas or the next
-    stage. For boards that take codes, a larger `loss_weight` buys less insertion loss with more
-    error, `start` gives codes to refine, and a `thorough` search starts again if the error is poor.
+    Args:
+        target: The wanted transmission, (M, streams), with no more streams than inputs.
+        model: The board.
+        mixing, load, loss_weight, start, thorough: As in `Tuning`.
     """
     load, topology = load or Load(), model.topology
     target = np.asarray(target, complex)

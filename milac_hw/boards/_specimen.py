@@ -42,7 +42,16 @@ class Model(Protocol):
 
 @attrs.frozen(eq=False, kw_only=True)
 class Flaws:
-    """The keys of [twin] for board number `index`. `unsettled` is what is left of a step when it is measured."""
+    """The sizes of one board's hidden errors in the twin.
+
+    Attributes:
+        seed: The bench's seed, from which the errors are drawn.
+        index: The board's number on the bench.
+        unsettled: The share of a step in bias that is still missing when the board is measured.
+        cell_spread, stray_coupling_db, line_loss_db, line_phase_deg, dac_gain_error, dac_offset_error, drift_per_block,
+            stuck_cells, dead_cells, swapped_cells, etching_error, trace_coupling, connector_return_loss_db, cell_table:
+            The keys of the same names in [twin], which docs/setup.md explains.
+    """
 
     seed: int
     index: int = 0
@@ -63,14 +72,18 @@ class Flaws:
     cell_table: CellLaw | None = None
 
     def rng(self, kind: int) -> np.random.Generator:
-        """Each kind of error has its own stream, so turning one on leaves the others as they were."""
+        """The random stream for one `kind` of error. Turning one kind on thus leaves the others as they were."""
         return generator(self.seed, Purpose.BOARD_ERRORS, self.index, kind)
 
     def factor(self, spread: Array, drift: Array | float, block: int) -> Array:
-        """Log-normal, so that no part ever turns negative."""
+        """The ratio of each part to its nominal value: exp(cell_spread·spread + drift_per_block·block·drift).
+
+        `spread` and `drift` are standard normal draws, one for each part. `block` is the block's index.
+        """
         return np.exp(self.cell_spread * spread + self.drift_per_block * block * drift)
 
     def refuse(self, cell: str, *names: str) -> None:
+        """Raise InputError if an error in `names` is turned on, since a board of this `cell` cannot have it."""
         if used := [name for name in names if getattr(self, name) not in (0, None, ())]:
             raise InputError(f"the twin cannot give twin.{used[0]} to this board of {cell} cells")
 
@@ -115,7 +128,15 @@ class BiasFaults:
 
 
 class Specimen(abc.ABC):
-    """It `varies` where the same configuration need not give the same S again."""
+    """A board as it really is in the twin.
+
+    Args:
+        model: The board as it is drawn.
+        flaws: The sizes of its errors.
+
+    Attributes:
+        varies: Whether the same configuration may give another S later.
+    """
 
     def __init__(self, model: Model, flaws: Flaws) -> None:
         self.frequency_hz, self._inputs, self._flaws = model.frequency_hz, model.topology.inputs, flaws
@@ -134,14 +155,27 @@ class Specimen(abc.ABC):
         """S without the port lines."""
 
     def scattering(self, configuration: Any, previous: Any, frequency_hz: float, block: int) -> Array:
-        """S at the connectors, just after a switch from `previous`."""
+        """The scattering matrix S at the connectors, (N, N).
+
+        Args:
+            configuration: What the board was sent.
+            previous: What it was sent before, from which it may not have settled yet.
+            frequency_hz: The frequency of the measurement.
+            block: The block's index, which sets how far the parts have drifted.
+        """
         s = self._bare(configuration, previous, frequency_hz, block)
         if self._has_lines:
             s = behind_lines(s, self._line_gain * np.exp(-1j * (frequency_hz / self.frequency_hz) * self._line_phase))
         return s if self._reflections is None else behind_connectors(s, self._reflections)
 
     def solve(self, configuration: Any, previous: Any, block: int, reflection: Array | None, reverse: bool) -> Solved:
-        """The board at the carrier, ending in a load of the given reflection."""
+        """Solve the board at the carrier, with a load on its outputs.
+
+        Args:
+            configuration, previous, block: As for `scattering`.
+            reflection: The load's reflection matrix, (M, M), or None if it is matched.
+            reverse: Whether to solve the transposed network, which gives the uplink.
+        """
         s = self.scattering(configuration, previous, self.frequency_hz, block)
         return solve_scattering(s, self._inputs, reflection, reverse=reverse)
 

@@ -19,12 +19,20 @@ from milac_hw.circuits._values import Configuration
 @shown
 @attrs.frozen(eq=False)
 class BoardModel(abc.ABC):
-    """Predicts a board's scattering matrix from the configuration that it is sent.
+    """Predicts a lumped board's scattering matrix from the configuration that it is sent.
 
-    `cell` is "ideal" or "lossless" for boards that take cell values. Boards that take codes
-    have `curves`. S = lines·S_core·lines, where the core is the cells plus `stray` (N, N), and
-    `lines` (N,) is each port's one-way transmission. Cell c obeys code number `wiring[c]`.
-    It acts as the `BoardKind` that those fields stand for.
+    S = diag(lines)·S_core·diag(lines), where the core's admittance is that of the cells plus `stray`. The model
+    acts as the `BoardKind` that its fields stand for.
+
+    Attributes:
+        topology: The board's N ports and its cells.
+        cell: The kind of cell. "ideal" and "lossless" boards take cell values, unless they have `curves`.
+        frequency_hz: The carrier.
+        curves: Each cell's admittance against its code, for boards that take codes.
+        law: The cell as it is drawn, which also holds off the carrier.
+        stray: Fixed admittances, (N, N), in siemens.
+        lines: Each port's one-way transmission, (N,).
+        wiring: Cell c obeys code number `wiring[c]`.
     """
 
     topology: Topology
@@ -47,14 +55,15 @@ class BoardModel(abc.ABC):
         return getattr(self._kind, name)
 
     def cell_admittances(self, codes: Array) -> Array:
+        """Each cell's admittance, in siemens, for `codes` of shape (..., cells)."""
         return np.asarray(self._kind.cell_admittances(codes))
 
     def admittance(self, configuration: Configuration) -> Array:
-        """Y of the core, behind the port lines."""
+        """The core's admittance matrix for a `configuration`, (..., N, N), in siemens, without the port lines."""
         return np.asarray(self._kind.admittance(configuration))
 
     def scattering(self, configuration: Configuration) -> Array:
-        """S at the board's connectors, (..., N, N)."""
+        """The scattering matrix S at the connectors for a `configuration`, (..., N, N)."""
         return np.asarray(self._kind.scattering(configuration))
 
 

@@ -90,7 +90,7 @@ class Sweep:
         categories = list(dict.fromkeys(_as_text(row[across]) for row in self.rows))
         lines: dict[str, list[dict[str, Any]]] = {}
         for row in sorted(self.rows, key=lambda row: row[across]) if numeric else self.rows:
-            lines.setdefault(", ".join(f"{key.split('.')[-1]} = {row[key]}" for key in others), []).append(row)
+            lines.setdefault(_legend_entry(row, others), []).append(row)
         for axis, name in zip(axes, results, strict=True):
             for index, (label, rows) in enumerate(lines.items()):
                 beside = 0.6 * ((index + 0.5) / len(lines) - 0.5)
@@ -117,6 +117,13 @@ class Sweep:
     def _view(self) -> View:
         header, lines = self.table()
         return View(lines, header, [INTERVAL_NOTE])
+
+
+def _legend_entry(row: dict[str, Any], keys: Sequence[str]) -> str:
+    """A label stands alone if it is all that tells the lines apart, unless matplotlib would hide it for its _."""
+    if len(keys) == 1 and isinstance(name := row[keys[0]], str) and name[:1] not in ("", "_"):
+        return name
+    return ", ".join(f"{key.split('.')[-1]} = {row[key]}" for key in keys)
 
 
 def _as_text(value: object) -> str:

@@ -32,9 +32,15 @@ _IN_SPAN = 1e-12
 
 @attrs.frozen(eq=False)
 class Goal:
-    """What the boards are tuned for. `paper_sign` is ±1 for the paper's form of ideal cells.
+    """What the boards are tuned for in the downlink.
 
-    P_T is the radiated power, or `at_drive` the power into the first board.
+    Attributes:
+        noise_w: The noise power σ² at each user.
+        transmit_w: The transmit power P_T.
+        method: The precoder, such as R-ZF.
+        mixing, loss_weight: As in `Tuning`.
+        paper_sign: +1 or −1 for the paper's form of ideal cells, or None for the passive form.
+        at_drive: Whether P_T is the power into the first board. Otherwise it is the radiated power.
     """
 
     noise_w: float
@@ -47,17 +53,29 @@ class Goal:
 
     @property
     def price(self) -> Price:
+        """The weights of the radiated power and of the drive power in the cost that tuning lowers."""
         return Price(0, 1) if self.at_drive else Price(1, _DRIVE_PRICE + self.loss_weight)
 
     def tuning(self, load: Load, *, thorough: bool) -> Tuning:
+        """The `Tuning` for a board that ends in `load`, with a search that is `thorough` or not."""
         return Tuning(self.mixing, load, self.loss_weight, None, thorough)
 
     def tune(self, model: Tunable, target: Array, load: Load, *, thorough: bool) -> Synthesis:
+        """Tune the board `model` for a `target`, (M, streams), and keep the advice only if the miss harms the loop.
+
+        `load` and `thorough` are as in `Tuning`.
+        """
         self.scale(energy(target))
         return unless_harmless(model.tune(target, self.tuning(load, thorough=thorough)))
 
     def listener(self, model: Tunable, load: Load, own_noise: float) -> Callable[[Array, Array], Synthesis]:
-        """What tunes a training frame for a target and its SNRs. Loss costs only what the chains' `own_noise` adds."""
+        """Make the function that tunes a training frame, given its target and the SNR of each of the target's columns.
+
+        Args:
+            model: The board.
+            load: The antennas.
+            own_noise: The RF chains' own noise over the antennas' noise. The board's loss costs more as it grows.
+        """
         if self.mixing != "full":
             return lambda target, _: self.tune(model, target, load, thorough=True)
         tune = model.tuner(self.tuning(load, thorough=True))
@@ -65,9 +83,11 @@ class Goal:
         return lambda target, snrs: tune(Information(target, snrs, price))
 
     def precode(self, channel: Array) -> Array:
+        """The method's precoder W, (M, K), for a `channel`, (M, K). It is not yet scaled to P_T."""
         return self.method(channel, self.noise_w, self.transmit_w)
 
     def scale(self, radiated: float) -> float:
+        """The factor √(P_T/radiated), which scales a precoder that has the power `radiated` to P_T."""
         if not radiated > 0:
             raise InputError("the precoder radiates nothing, so it cannot be scaled to P_T")
         return math.sqrt(self.transmit_w / radiated)
@@ -81,11 +101,18 @@ class Goal:
 @shown
 @attrs.frozen(eq=False)
 class Precoding:
-    """One block's precoder. The chains send `drive` (chains, K) times unit-power symbols, in √W.
+    """One block's precoder.
 
-    `amplifier_gain_db` is the drive power over the radiated one. With ideal cells, the boards'
-    transfer is `gain` times the unnormalised W. With real cells, `error_db` is that of synthesis.
-    `lost` is the share of W's power that lies outside what the boards can give. `operations` are those of tuning.
+    Attributes:
+        drive: The chains send this matrix, (chains, K), in √W, times symbols of unit power.
+        amplifier_gain_db: The drive power over the radiated power.
+        insertion_loss_db: The boards' loss.
+        configuration: What the board is sent, or None if there is no board.
+        gain: With ideal cells, the boards' transfer is `gain` times the unnormalised precoder W.
+        error_db: With real cells, the error of synthesis.
+        advice: What would help, if the board missed its target by enough to matter.
+        lost: The share of W's power that lies outside what the boards can give.
+        operations: The real operations that the host spent on tuning.
     """
 
     drive: Array

@@ -24,7 +24,16 @@ _HARMLESS_ERROR_DB = -12.5
 @shown
 @attrs.frozen(eq=False)
 class Tuning:
-    """How a target is to be met. `synthesise` explains each field."""
+    """How a target is to be met. The last three fields matter only on boards that take codes.
+
+    Attributes:
+        mixing: With "full", the RF chains apply any matrix, so the board needs only the target's span. With "phase",
+            each chain applies a gain and a phase.
+        load: The antennas, or the next stage.
+        loss_weight: A larger weight buys less insertion loss with more error.
+        start: Codes to refine, (cells,), or None for the board's own start.
+        thorough: Whether the search starts again if the error is poor.
+    """
 
     mixing: str = "full"
     load: Load = attrs.field(factory=Load)
@@ -38,11 +47,15 @@ class Tuning:
 class Synthesis:
     """A configuration, and how near `realised @ digital` comes to the target.
 
-    `realised` (M, inputs) is the transmission S21 to the antennas, under load. `digital`
-    (inputs, streams) belongs on the RF chains. `error_db` is ‖realised·digital − target‖² over
-    ‖target‖², and `insertion_loss_db` is ‖digital‖² over the power delivered. `saturated` lists
-    the cells at an end of their range. `advice` is None where the target was reached. `operations` are
-    the real ones that the host spent on it.
+    Attributes:
+        configuration: What the board is to be sent.
+        realised: The transmission S21 to the antennas under load, (M, inputs).
+        digital: The matrix for the RF chains, (inputs, streams).
+        error_db: ‖realised·digital − target‖² over ‖target‖².
+        insertion_loss_db: ‖digital‖² over the power that is delivered.
+        saturated: The indices of the cells at an end of their range.
+        advice: What would help, or None if the target was reached.
+        operations: The real operations that the host spent on it.
     """
 
     configuration: Configuration

@@ -82,7 +82,8 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             assert (path := page.parent / (target or page.name)).exists(), (page.name, target)
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+            text = path.read_text("utf-8").lower().replace(",", "") if anchor else ""
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text
 
 
 def test_the_setup_page_is_current():

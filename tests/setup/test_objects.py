@@ -202,7 +202,7 @@ def test_labels_stand_for_values():
     assert [row["sum_rate"] for row in result.rows] == pytest.approx([row["sum_rate"] for row in plain.rows])
     lines = Path("out/sweep.csv").read_text().splitlines()[1:]
     assert [line.split(",")[:2] for line in lines] == [[snr, name] for snr in ("low", "high") for name in methods]
-    assert [text.get_text().split(" = ")[-1] for text in result.plot().legends[0].texts] == list(methods)
+    assert [text.get_text() for text in result.plot().legends[0].texts] == list(methods)
 
 
 def test_objects_without_labels_get_short_names():
