@@ -20,8 +20,10 @@ from support import milac, milac_json
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 SCRIPT = """
-import ctypes, os, sys, threading, time, types
+import ctypes, logging, os, sys, threading, time, types
 from milac_hw import BaseStation, load_setup, open_bench
+
+logging.getLogger("milac_hw.control").disabled = True  # it warns that there is no calibration
 
 def work(then):
     setup = load_setup("lab.toml")

@@ -65,7 +65,8 @@ def terminal(lab):
 def test_it_conforms(keys):
     with virtual_lab("desk", *FIRMWARE, *keys, timeout_s=2) as (lab, bench):
         only = ["B1", "B4", "B5", "B6", "A2"] if "switch" in lab.setup.instruments else ["B7"]
-        assert {r.explain() for r in conform(lab.setup, bench, examples=3, only=only)} == {"passed"}
+        results = conform(lab.setup, bench, examples=3, only=only)
+    assert {result.outcome for result in results} == {"passed"}, [result.explain() for result in results]
 
 
 def test_the_frames_are_the_ltc2668s_and_only_the_last_moves_an_output(events):
