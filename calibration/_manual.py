@@ -161,7 +161,7 @@ def open_board(
         setup: The twin, a virtual lab or instruments. With `board.calibration`, the calibrated model is used.
         seed: Chooses the twin's hidden errors and its noise.
         board: "main", or "stage_a" or "stage_b" of a cascade.
-        fixture: The Touchstone file of what lies between the analyzer and the board.
+        fixture: What lies between the analyzer and the board, as for `calibrate`.
         prompt: Called with an instruction, and returns once the cables are moved, as `input` does. It is needed to
             measure where the analyzer has fewer ports than the board, and there is no switch.
 

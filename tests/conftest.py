@@ -24,6 +24,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """A nudge of 1e-12 changes the rounding of all that follows, as another processor would."""
+    config.addinivalue_line("markers", "exact: compares to 1e-12, or with another process, so it sees --nudge itself")
     if not (nudge := config.getoption("--nudge")):
         return
     import support
@@ -40,6 +41,11 @@ def pytest_configure(config):
         (support, "gaussian"),
     ):
         setattr(owner, name, nudged(getattr(owner, name)))
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--nudge") and item.get_closest_marker("exact"):
+        pytest.skip("it would see the nudge itself")
 
 
 @pytest.fixture(autouse=True)

@@ -42,6 +42,7 @@ def smv1405(bias_v, frequency_hz=1e9):
         (["board.topology=numbered"], [1] * 9),
     ],
 )
+@pytest.mark.exact
 def test_a_field_solvers_file_gives_the_boards_s(keys, diodes):
     bare = bare_network(1, ports := 6 + sum(diodes))
     np.save("a.npy", gaussian(1, 4, 2))

@@ -71,6 +71,7 @@ def check_whole(path, least):
 
 @posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.exact
 def test_finished_blocks_survive_a_signal(name):
     command = [*MILAC, "run", *SMALL, "--blocks", "1000000", "--out", "r.milac"]
     with subprocess.Popen(
@@ -86,6 +87,7 @@ def test_finished_blocks_survive_a_signal(name):
 
 
 @posix
+@pytest.mark.exact
 def test_finished_blocks_survive_a_full_disk():
     import resource
 

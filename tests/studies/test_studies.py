@@ -65,6 +65,7 @@ def test_an_interrupted_sweep_resumes():
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.exact
 def test_the_numbers_survive_losing_a_process():
     import psutil
 
@@ -87,6 +88,7 @@ def test_the_numbers_survive_losing_a_process():
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.exact
 def test_the_numbers_survive_a_dask_cluster_that_loses_a_worker():
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
