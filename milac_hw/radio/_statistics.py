@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power
-from milac_hw._display import shown
+from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw.radio._correlation import fix_phases, joint_span
 
@@ -96,6 +96,18 @@ class Statistics:
     source: str = "known"
     shape: tuple[int, int] | None = None
     blocks_seen: int = 0
+
+    def _view(self) -> View:
+        gains_db = 10 * np.log10(self.path_gains)
+        return View(
+            [
+                ("System", f"{len(self.groups[0].basis)} antennas, {len(gains_db)} users"),
+                ("Source", self.source),
+                ("Group sizes", brief([len(group.users) for group in self.groups])),
+                ("Group ranks", brief([group.rank for group in self.groups])),
+                ("Path gain", f"{gains_db.min():.1f} to {gains_db.max():.1f} dB"),
+            ]
+        )
 
 
 def group_of_user(members: Sequence[Array]) -> Array:
