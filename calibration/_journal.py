@@ -26,6 +26,26 @@ JOURNAL_FORMAT = Format(
     CREATE TABLE sweeps (board TEXT, state INTEGER, ports TEXT, npy BLOB NOT NULL, PRIMARY KEY (board, state, ports));
     """,
 )
+_DIFFERENCES = {
+    "boards": "of another board",
+    "frequency_hz": "at another frequency",
+    "bias": "with another bias",
+    "analyzer_ports": "with another number of analyzer ports",
+}
+
+
+def _difference(
+    stored: dict[str, Any], wanted: dict[str, Any], stored_states: dict[str, Array], states: dict[str, Array]
+) -> str | None:
+    """In words, what sets a stored calibration apart from the wanted one. Older files lack some keys."""
+    for key, words in _DIFFERENCES.items():
+        if key in stored and stored[key] != wanted.get(key):
+            return words
+    for name, codes in states.items():
+        kept = stored_states[name]
+        if not np.array_equal(kept[: first_round(kept)], codes[: first_round(codes)]):
+            return "with another seed or number of states"
+    return None
 
 
 class Journal:
@@ -48,19 +68,17 @@ class Journal:
             with reading(path, "measurements"):
                 stored, finished = self._database.execute("SELECT json, finished FROM header").fetchone()
                 kept = {name: from_blob(npy) for name, npy in self._database.execute("SELECT board, npy FROM states")}
-                same = all(json.loads(text).get(key) == value for key, value in json.loads(stored).items()) and all(
-                    np.array_equal(kept[n][: first_round(kept[n])], states[n][: first_round(states[n])]) for n in states
-                )
+                difference = _difference(json.loads(stored), json.loads(text), kept, states)
                 empty = self._database.execute("SELECT count(*) FROM sweeps").fetchone()[0] == 0
-            if same and not finished:
+            if difference is None and not finished:
                 self.states = kept
                 return
             self.close()
             take_back(path)
             if not (finished or empty):
                 raise InputError(
-                    f"{path} holds an unfinished calibration of another board, frequency, bias, seed or number of "
-                    "states; repeat that command to resume it, or delete the file"
+                    f"{path} holds an unfinished calibration {difference}; "
+                    "repeat that command to resume it, or delete the file"
                 )
         self._database = JOURNAL_FORMAT.create(path, fill)
 

@@ -12,6 +12,7 @@ from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError, StateError, suggest
 from milac_hw.calibration._measure import Meter, Prompt
 from milac_hw.calibration._measurements import Fixture
+from milac_hw.calibration._regression import accuracy_db
 from milac_hw.circuits._network import Load, terminate
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._compile import Compiled, compile_matrix
@@ -103,8 +104,7 @@ class ManualBoard:
         """
         _, compiled = self._present()
         s = self._sweep(compiled.synthesis.configuration)
-        accuracy_db = decibels(energy(s)) - decibels(energy(compiled.scattering - s))
-        return attrs.evolve(self._response(s), accuracy_db=accuracy_db)
+        return attrs.evolve(self._response(s), accuracy_db=accuracy_db(compiled.scattering, s))
 
     def _present(self) -> tuple[Array, Compiled]:
         if self._setting is None:

@@ -27,6 +27,12 @@ def registered_name(group: str, name: str) -> str | None:
     return name if name in found else max(found, default=None)
 
 
+def is_ours(group: str, name: str) -> bool:
+    """Whether this package registered the name."""
+    point = _entry_points(group, tuple(sys.path)).get(name)
+    return point is not None and point.module.startswith("milac_hw.")
+
+
 def entry_point(group: str, name: str, kind: str) -> metadata.EntryPoint:
     """Find one, without importing it."""
     registered = registered_name(group, name)

@@ -53,13 +53,12 @@ class BlockStream:
     def __init__(self, seed: int, purpose: Purpose) -> None:
         self._label = f"{seed} {purpose.value} "
         self._bits = np.random.SFC64(0)
-        self._state, self._words = self._bits.state, bytearray(32)
-        self._state["state"]["state"] = np.frombuffer(self._words, "<u8")
+        self._state = self._bits.state
         self._rng = np.random.Generator(self._bits)
 
     def at(self, block: int) -> np.random.Generator:
         digest = hashlib.blake2b(f"{self._label}{block}".encode(), digest_size=32).digest()
-        self._words[:] = digest
+        self._state["state"]["state"] = np.frombuffer(digest, "<u8")
         self._bits.state = self._state
         return self._rng
 

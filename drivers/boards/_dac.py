@@ -1,7 +1,7 @@
 """A board biased by off-the-shelf DACs. Its slots live in this process."""
 
 import abc
-import logging
+import contextlib
 import time
 from collections.abc import Mapping
 
@@ -112,10 +112,10 @@ class DacBoard(Linked, Board):
         staged, failures = [], []
         for unit, volts in by_unit.items():
             try:
+                # An earlier query's error is logged. It must not fail the new voltages, which may be the safe state.
+                with contextlib.suppress(EarlierError):
+                    self.links[unit - 1].check_errors()
                 self._stage(self.links[unit - 1], volts, before is None)
-            except EarlierError as error:
-                # The new voltages were accepted, and they may be the safe state, so they are still applied.
-                logging.getLogger("milac_hw.drivers").warning("%s", error)
             except InstrumentError as error:
                 failures.append(str(error))
                 continue

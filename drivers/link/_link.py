@@ -122,6 +122,7 @@ class Link:
         self._in_step = self._closed = self._echo = self._silent = False
         self._prompt, self._gap_s = b"", 0.0
         self._unchecked: dict[str, None] = {}  # the latest queries since the error queue was read
+        self._earlier = ""  # an error that one of them left, until `check_errors` raises it
         try:
             self._first_contact()
         except BaseException:
@@ -131,7 +132,7 @@ class Link:
     def write(self, *messages: Message, repeatable: bool = True, extra_s: float = 0) -> None:
         """Send commands, and return once the instrument has accepted them all.
 
-        If an earlier query left an error, the commands are still carried out, and then CaptureError quotes it.
+        An error that an earlier query left is logged, and kept for `check_errors`.
 
         Args:
             messages: Each is text, or (text, data) for text followed by a binary block.
@@ -145,9 +146,12 @@ class Link:
             self._exchange(command, sent, self._accept, repeatable, extra_s, check_first=True)
 
     def check_errors(self) -> None:
-        """Raise CaptureError if a query since the last write or check was answered, but left an error."""
+        """Raise CaptureError if a query since the last check was answered, but left an error."""
         if self._unchecked:
             self._exchange(self._error_query.decode(), (), _no_reply, True, 0, check_first=True)
+        earlier, self._earlier = self._earlier, ""
+        if earlier:
+            raise EarlierError(f"{self.name}: {earlier}")
 
     def try_error_query(self) -> None:
         """Raise InstrumentError if the error query gets no answer. Every `write` ends in that query."""
@@ -286,8 +290,9 @@ class Link:
                     try:
                         reader = self._reader if self._in_step and self._reader else self._find_place(bool(cause))
                         self._in_step = False
-                        if check_first and self._unchecked:
-                            earlier = self._earlier_errors(reader)
+                        if check_first and self._unchecked and (earlier := self._earlier_errors(reader)):
+                            self._earlier = earlier
+                            _log.warning("%s: %s", self.name, earlier)
                         under_way = True
                         result = self._converse(reader, sent, read, gap_s, extra_s)
                         if gap_s and not self._gap_s:
@@ -295,8 +300,6 @@ class Link:
                         self._in_step, self._gap_s = True, gap_s
                         if refusal:
                             _log.warning("%s: %s: accepted when repeated, after %s", self.name, command, refusal)
-                        if earlier:
-                            raise EarlierError(f"{self.name}: {earlier}")
                         return result
                     except InputError:
                         raise

@@ -47,7 +47,7 @@ class CellBoard(BoardKind):
 
     @abc.abstractmethod
     def circuit(self, load: Load | None = None, *, rough: bool = False, frequency_hz: float | None = None) -> Circuit:
-        """The board around its cells, ready to be solved for any admittances. Every result of the model comes from it.
+        """The board around its cells, ready to be solved for any admittances.
 
         Args:
             load: What follows the outputs. With one, the solution takes the inputs to the antennas. Without, it is S.
@@ -80,7 +80,10 @@ class CellBoard(BoardKind):
         return self.circuit(frequency_hz=frequency_hz).solve(admittances) if self.is_known_at(frequency_hz) else None
 
     def response(self, load: Load) -> Callable[[Array], tuple[Array, Callable[[], tuple[Array, Array]]]]:
-        """From admittances to F, and to a function for (left, right), where ∂F/∂y[c] = −left[:, c]·right[:, c]ᵀ/Y0."""
+        """From admittances to F, and to a function for (left, right), where ∂F/∂y[c] = −left[:, c]·right[:, c]ᵀ/Y0.
+
+        It is kept for users' programs. Tuning uses `circuit`.
+        """
         circuit = self.circuit(load)
 
         def respond(admittances: Array) -> tuple[Array, Callable[[], tuple[Array, Array]]]:

@@ -33,6 +33,7 @@ from milac_hw.tuning._synthesis import (
 Packed: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
 
 
+@shown
 @attrs.frozen(eq=False, slots=False)
 class BoardKind(abc.ABC):
     """The model of one board, as it is drawn or calibrated.
@@ -55,10 +56,10 @@ class BoardKind(abc.ABC):
     exact: ClassVar[bool] = False
     reciprocal: ClassVar[bool] = True
 
-    def __init_subclass__(cls) -> None:
-        # attrs would otherwise give each kind a repr that prints all its arrays.
-        if "__repr__" not in vars(cls):
-            shown(cls)
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # attrs gives a class without a repr of its own one that prints all its arrays.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
     @property
     @abc.abstractmethod

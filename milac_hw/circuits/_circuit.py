@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,9 @@ class Solution(abc.ABC):
         """From a cost's derivative by s* to g (cells,), such that the cost changes by Re(g·dy)."""
         return np.asarray(-4 / Y0 * (self.transfer * (by_s.conj() @ self.excitation)).sum(axis=0))
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.s, self.transfer, self.impedance))
+    def __getitem__(self, index: Any) -> Any:
+        """Users' programs may take what `cell_ports` returns as a tuple."""
+        return (self.s, self.transfer, self.impedance)[index]
 
 
 class Circuit(abc.ABC):
@@ -53,7 +54,7 @@ class Circuit(abc.ABC):
         """For each cell's admittance, (cells,), in siemens."""
 
     def respond(self, admittances: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """A solution's `s` and `pull_back`."""
+        """A solution's `s` and `pull_back`. It is kept for users' programs."""
         solution = self.solve(admittances)
         return solution.s, solution.pull_back
 
@@ -75,14 +76,15 @@ def _routines(kind: Any) -> Any:
 class Factors:
     """The LU factors of a matrix, which is overwritten, and its `solution` for a first right-hand side."""
 
-    __slots__ = ("_again", "_factors", "_pivots", "solution")
+    __slots__ = ("_factors", "_pivots", "solution")
 
     def __init__(self, matrix: Array, right: Array) -> None:
-        first, self._again = _routines(matrix.dtype)
+        first, _ = _routines(matrix.dtype)
         self._factors, self._pivots, self.solution, singular = first(matrix, right, overwrite_a=True)
         if singular:
             raise InputError("the network oscillates: its matrix is singular")
 
     def solve(self, right: Array, *, transposed: bool = False) -> Array:
-        solution: Array = self._again(self._factors, self._pivots, right, trans=transposed)[0]
+        _, again = _routines(self._factors.dtype)
+        solution: Array = again(self._factors, self._pivots, right, trans=transposed)[0]
         return solution

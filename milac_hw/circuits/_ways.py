@@ -131,8 +131,8 @@ class Equations:
         """Marks the ways (analyzer ports, N) that the chosen equations receive through."""
         return np.isin(np.arange(np.prod(self.shape)), self.ways[equations]).reshape(self.shape)
 
-    def solved(self, ways: Ways) -> "Solution":
-        return Solution(self, ways)
+    def solved(self, ways: Ways) -> "Reconciled":
+        return Reconciled(self, ways)
 
     def as_sweeps(self, values: Array) -> Sweeps:
         """One value for each equation, laid out as the sweeps are."""
@@ -144,7 +144,7 @@ class Equations:
         return sweeps
 
 
-class Solution:
+class Reconciled:
     """The S that best explains the sweeps through given ways, and the `residuals` that it leaves."""
 
     def __init__(self, equations: Equations, ways: Ways) -> None:

@@ -17,12 +17,12 @@ import tomli_w
 from milac_hw._errors import InputError, suggest
 from milac_hw._functions import Named, carried, check_name
 from milac_hw._limits import MAX_SETUP_BYTES
-from milac_hw._plugins import registered_name
+from milac_hw._plugins import is_ours, registered_name
 from milac_hw.files._disk import UNDECODED, PathLike, check_version, read_text, user_path
 from milac_hw.files._held import is_label, packed
 from milac_hw.setup._keys import structure
 from milac_hw.setup._schema import CHANNELS, FORMAT_VERSION, SECTIONS, Setup
-from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_names
+from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_keys, with_plain_names
 
 BUILT_IN = ("paper", "bench", "desk", "bench-imperfect", "desk-pcb", "bench-pcb", "desk-vna")
 Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
@@ -64,8 +64,8 @@ def _resolve_paths(tables: Tables, folder: Path) -> None:
         table = tables.get(section)
         if isinstance(table, dict) and isinstance(table.get(name), str | Path):
             table[name] = _resolve(os.fspath(table[name]), folder) if table[name] else None
-    for table in tables["instruments"].values() if isinstance(tables.get("instruments"), dict) else ():
-        if isinstance(table, dict) and table.get("driver") == "nanovna" and isinstance(table.get("correction"), str):
+    for table in _roles(tables).values():
+        if table.get("driver") == "nanovna" and isinstance(table.get("correction"), str):
             table["correction"] = _resolve(table["correction"], folder)
 
 
@@ -84,9 +84,34 @@ def _in_our_spelling(written: Mapping[str, Any]) -> Tables:
         _respell(tables.get(section), name, plugin.group)
     _respell(tables.get("system"), "backend", "milac_hw.backends")
     _respell(tables.get("board"), "port_lines", None, ["chirp"])
-    for table in tables["instruments"].values() if isinstance(tables.get("instruments"), dict) else ():
+    for role, written_table in _roles(tables).items():
+        table = {"driver" if plain_name(str(key)) == "driver" else key: item for key, item in written_table.items()}
         _respell(table, "driver", "milac_hw.drivers", ["sounder"])
+        if _has_our_driver(table):
+            table = with_plain_keys(table, f"instruments.{role}.")
+        tables["instruments"][role] = table
     return tables
+
+
+def _roles(tables: Tables) -> dict[str, Any]:
+    instruments = tables.get("instruments")
+    roles = instruments.items() if isinstance(instruments, dict) else ()
+    return {role: table for role, table in roles if isinstance(table, Mapping)}
+
+
+def _has_our_driver(table: Mapping[str, Any]) -> bool:
+    """Only then is it known that the options are in lower case. Another package's may differ by case alone."""
+    driver = table.get("driver")
+    return isinstance(driver, str) and (driver == "sounder" or is_ours("milac_hw.drivers", driver))
+
+
+def _changed(tables: Tables, changes: Tables) -> Tables:
+    """A change need not name its role's driver, so its options get their spelling only now."""
+    merged = _merge(tables, changes)
+    for role, table in _roles(merged).items():
+        if _has_our_driver(table):
+            merged["instruments"][role] = {plain_name(str(key)): item for key, item in table.items()}
+    return merged
 
 
 def built_in(source: PathLike) -> str | None:
@@ -118,7 +143,7 @@ def _read_tables(source: PathLike) -> Tables:
     base = tables.pop("base", None)
     if base is not None and plain_name(str(base)) not in BUILT_IN:
         raise InputError(f"base must name a built-in setup, not {base!r}; {suggest(str(base), BUILT_IN)}")
-    return tables if base is None else _merge(_read_tables(plain_name(base)), tables)
+    return tables if base is None else _changed(_read_tables(plain_name(base)), tables)
 
 
 def parse_value(text: str) -> Any:
@@ -248,7 +273,7 @@ def load_setup(source: PathLike | Setup = "paper", overrides: Overrides = ()) ->
 def load_in_steps(source: PathLike | Setup, *steps: Overrides) -> Setup:
     """Only the end of all the steps need be valid."""
     tables = to_tables(source) if isinstance(source, Setup) else _read_tables(source)
-    tables = functools.reduce(_merge, map(_override_tables, steps), tables)
+    tables = functools.reduce(_changed, map(_override_tables, steps), tables)
     return from_tables(tables, _unknown_functions(tables))
 
 

@@ -29,30 +29,24 @@ def plain_toml(text: str) -> str:
     return _PIECES.sub(plain, text)
 
 
-def _levels_of_names(section: str) -> int:
-    """Sections hold keys, and [instruments] holds roles that do. Anything deeper, as in board.options, is a user's."""
-    return 2 if section == "instruments" else 1
-
-
 def plain_key(dotted: str) -> str:
-    """As in "Training.SNR_dB"."""
-    section, *rest = dotted.split(".")
-    levels = _levels_of_names(section := plain_name(section))
-    return ".".join([section, *map(plain_name, rest[:levels]), *rest[levels:]])
+    """As in "Training.SNR_dB". What follows a key or a role, as in board.options, is left as it was written."""
+    parts = dotted.split(".")
+    return ".".join([*map(plain_name, parts[:2]), *parts[2:]])
 
 
-def _with_plain_keys(table: Any, levels: int, above: str = "") -> Any:
-    if not levels or not isinstance(table, Mapping):
+def with_plain_keys(table: Any, above: str = "") -> Any:
+    """A table with its own keys in lower case."""
+    if not isinstance(table, Mapping):
         return table
     found = {}
     for written, value in table.items():
         if (name := plain_name(str(written))) in found:
             raise InputError(f"{above}{name} is given twice, in different letter case; remove one")
-        found[name] = _with_plain_keys(value, levels - 1, f"{above}{name}.")
+        found[name] = value
     return found
 
 
 def with_plain_names(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """With the sections, the roles and the keys in lower case."""
-    sections = _with_plain_keys(tables, 1)
-    return {name: _with_plain_keys(table, _levels_of_names(name), f"{name}.") for name, table in sections.items()}
+    """With the sections, their keys and the roles in lower case."""
+    return {name: with_plain_keys(table, f"{name}.") for name, table in with_plain_keys(tables).items()}

@@ -12,7 +12,8 @@ from milac_hw._errors import InputError
 from milac_hw._functions import Named, named
 from milac_hw.files._held import Held
 from milac_hw.radio._channel import Channel
-from milac_hw.setup._loading import as_kept, takes_file
+from milac_hw.setup._loading import as_kept, load_setup, takes_file
+from milac_hw.setup._schema import Setup
 
 
 class Point(NamedTuple):
@@ -56,9 +57,25 @@ def _unlabelled(key: str, values: Iterable[Any]) -> list[tuple[Any, Any]]:
     return pairs
 
 
-def _axis(key: str, values: Any) -> list[tuple[Any, Any]]:
+def _all_valid(setup: Setup, key: str, values: Iterable[Any]) -> bool:
+    try:
+        for value in values:
+            load_setup(setup, {key: _kept(key, value)})
+    except InputError:
+        return False
+    return True
+
+
+def _gives_labels(setup: Setup, key: str, values: Any) -> bool:
+    """A mapping whose keys alone are valid values is taken as any other iterable is."""
+    if not isinstance(values, Mapping):
+        return False
+    return not _all_valid(setup, key, values.keys()) or _all_valid(setup, key, values.values())
+
+
+def _axis(setup: Setup, key: str, values: Any) -> list[tuple[Any, Any]]:
     """Each value with its label."""
-    if isinstance(values, Mapping):
+    if _gives_labels(setup, key, values):
         if not all(isinstance(_plain(label), str | int | float) for label in values):
             raise InputError(f"the labels of {key} must be texts or numbers")
         return [(_plain(label), _kept(key, value)) for label, value in values.items()]
@@ -69,9 +86,9 @@ def _axis(key: str, values: Any) -> list[tuple[Any, Any]]:
     return _unlabelled(key, values)
 
 
-def grid_points(grid: Mapping[str, Iterable[Any]], most: int) -> list[Point]:
+def grid_points(setup: Setup, grid: Mapping[str, Iterable[Any]], most: int) -> list[Point]:
     """Every combination, of which there may be `most`. The last key varies fastest."""
-    axes = [_axis(key, values) for key, values in grid.items()]
+    axes = [_axis(setup, key, values) for key, values in grid.items()]
     if not axes or not 0 < math.prod(map(len, axes)) <= most:
         raise InputError(
             f"a sweep needs a key to vary, values for each key, and at most {most} points for so many blocks and drops"

@@ -154,7 +154,7 @@ def sweep(
     if len({plain_key(key) for key in grid}) < len(grid):
         raise InputError("a key is varied twice, in different letter case; list all its values once")
     grid = {plain_key(key): values for key, values in grid.items()}
-    points = grid_points(grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
+    points = grid_points(setup, grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
 
     def plot(path: Path, rows: Rows) -> None:
         save_figure((result := Sweep(tuple(grid), rows)).plot(result.measured), path, 150)

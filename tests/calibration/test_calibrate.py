@@ -123,7 +123,7 @@ def test_recabling_by_hand_resumes_after_an_interruption():
             calibrate(lab.setup, bench)
         with pytest.raises(KeyboardInterrupt):
             calibrate(lab.setup, bench, **options)
-        with pytest.raises(InputError, match="unfinished calibration of another"):
+        with pytest.raises(InputError, match="unfinished calibration with another seed or number of states"):
             calibrate(lab.setup, bench, states=20, **options)
         assert (reports[0], reports[-1]) == ((0, 360), (96, 360))
         reports += [None] * 3

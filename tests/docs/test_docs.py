@@ -81,7 +81,8 @@ def test_the_board_design_example_draws_its_plot():
 def test_links_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-            assert (path := page.parent / (target or page.name)).exists(), (page.name, target)
+            path = page.parent / (target or page.name)
+            assert path.exists(), (page.name, target)
             text = path.read_text("utf-8").lower().replace(",", "") if anchor else ""
             assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text
 

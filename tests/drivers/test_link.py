@@ -140,21 +140,24 @@ def test_a_refusal_quotes_the_error_queue():
 IGNORED = b'-211,"Trigger ignored"\n'
 
 
-@pytest.mark.parametrize("then", [lambda link: link.write("OUTP OFF"), lambda link: link.check_errors()])
-def test_an_error_that_a_query_left_is_raised_once_with_that_query(then):
+def test_an_error_that_a_query_left_is_raised_once_with_that_query():
     with scripted({"SYST:ERR?": [IGNORED]}) as (link, _):
         link.query("ECHO? 1")
         with pytest.raises(CaptureError, match=r'held -211,"Trigger ignored" after ECHO\? 1'):
-            then(link)
-        then(link)
+            link.check_errors()
+        link.check_errors()
 
 
-def test_an_earlier_error_does_not_hold_back_a_write():
+def test_an_earlier_error_holds_back_no_write_and_waits_for_one_check(caplog):
     with scripted({"SYST:ERR?": [IGNORED]}) as (link, server):
         link.query("ECHO? 1")
-        with pytest.raises(CaptureError):
-            link.write("OUTP OFF")
-        assert server.heard.count("OUTP OFF") == 1
+        link.write("OUTP OFF")
+        link.write("VOLT 0")
+        assert server.heard.count("OUTP OFF") == server.heard.count("VOLT 0") == 1
+        assert "ECHO? 1" in caplog.text
+        with pytest.raises(CaptureError, match="ECHO"):
+            link.check_errors()
+        link.check_errors()
 
 
 def test_a_refusal_that_a_repeat_mends_is_logged_and_not_blamed_on_a_query(caplog):
