@@ -26,6 +26,8 @@ _COLUMNS = "a column titled file, and one for each bias line: V1, V2… for volt
 # A bias may be this share of its range from the nearest code's.
 _BIAS_TOLERANCE = 1e-3
 _FEWEST_VALUES = 4
+# The states should span this share of each line's range.
+_LEAST_REACH = 0.75
 _log = logging.getLogger("milac_hw.calibration")
 
 
@@ -154,7 +156,7 @@ def _code(field: str, kind: str, model: CellBoard, bias_v: tuple[float, float]) 
     return round(share * max_code)
 
 
-def _check_coverage(path: Path, codes: Array, model: CellBoard) -> None:
+def _check_coverage(path: Path, codes: Array, model: CellBoard, bias_v: tuple[float, float]) -> None:
     """States that were left out are like those that were fitted, so they cannot show what no state shows."""
     curves, lines = model.curves, codes.shape[1]
     for line, own in enumerate(codes.T, 1):
@@ -162,14 +164,28 @@ def _check_coverage(path: Path, codes: Array, model: CellBoard) -> None:
             raise InputError(f"in {path}, bias line {line} must take at least {_FEWEST_VALUES} different values")
     if np.linalg.matrix_rank(codes - codes.mean(axis=0)) < min(lines, len(codes) - 1):
         raise InputError(f"in {path}, some bias lines always move together, so their cells cannot be told apart")
-    if (reach := np.ptp(curves.position[codes], axis=0) / 2).min() < 0.75:
+    # The real cell may change most where the drawn one does not, so the codes' own range counts too.
+    reach = np.minimum(np.ptp(curves.position[codes], axis=0) / 2, np.ptp(codes, axis=0) / curves.max_code)
+    if reach.min() < _LEAST_REACH:
+        ends = np.sort(codes[:, reach.argmin()])[[0, -1]]
+        volts = model.volts(ends, bias_v)
+        span = "code {} to {}".format(*ends) if volts is None else "{:.3g} to {:.3g} V".format(*volts)
         _log.warning(
-            "bias line %d was measured over only %.0f%% of its tuning range, and the accuracy holds only there",
+            "bias line %d was measured only from %s, so the model may be wrong in the rest of its tuning range",
             reach.argmin() + 1,
-            100 * reach.min(),
+            span,
         )
     if lines > 2 and np.median((codes != np.median(codes, axis=0)).sum(axis=1)) < lines / 2:
         _log.warning("most states move only a few bias lines, so the accuracy may be lower when all of them move")
+
+
+def _warn_of_copies(states: Sequence[tuple[int, ...]], names: Sequence[str], sweeps: Sweeps) -> None:
+    """Neighbouring biases give so nearly the same S that the fit may not notice a file that was saved twice."""
+    first_with: dict[bytes, int] = {}
+    copied = {(first_with.setdefault(s.tobytes(), state), state) for (state, _), s in sweeps.items()}
+    for first, second in sorted(copied):
+        if states[first] != states[second]:
+            _log.warning("%s and %s hold the very same data, although their biases differ", names[first], names[second])
 
 
 def own_sweeps(
@@ -213,5 +229,6 @@ def own_sweeps(
         sweeps[state, own] = s
     if len(set(states)) < FEWEST_STATES:
         raise InputError(f"{path} lists {len(set(states))} different states, and a calibration needs {FEWEST_STATES}")
-    _check_coverage(path, np.array(states), model)
+    _check_coverage(path, np.array(states), model, bias_v)
+    _warn_of_copies(states, names, sweeps)
     return np.array(states), names, completed(sweeps, [Path(name).stem for name in names], ports, folder)

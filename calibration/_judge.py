@@ -91,8 +91,8 @@ class Fit:
         bias = bias_keys(setup, name, drawn)
         blank = BoardCalibration(identity, drawn, len(codes), -math.inf, np.zeros(0), noise=math.sqrt(noise), bias=bias)
         self._best = self._failed = _Candidate(blank, np.zeros(0), np.zeros(0, int))
-        # The best accuracy with every state in the fit, bad ones included.
-        self._plain_db = -math.inf
+        # The best fit with every state in it, bad ones included.
+        self._plain = self._failed
         self.more, self._tried_network = codes[:0], False
         if is_still(self._first, selection.repeat):
             return
@@ -100,6 +100,8 @@ class Fit:
             self._try(self._lumped, np.arange(selection.first))
         if setup.board.model != "lumped" and not self._is_settled:
             self._fit_network()
+        if len(self._best.bad) and self._are_only_hard_to_predict(self._plain, self._best):
+            self._best = self._plain
 
     @property
     def bad(self) -> Array:
@@ -159,7 +161,7 @@ class Fit:
         """Fit those of the states that are for fitting. If that is poor, see whether a few bad ones spoil it."""
         fitted = np.intersect1d(self._selection.fitted, states)
         plain = latest = self._candidate(method, fitted)
-        self._plain_db = max(self._plain_db, plain.accuracy_db)
+        self._plain = max(self._plain, plain, key=lambda own: own.accuracy_db)
         self._keep(plain)
         if plain.accuracy_db >= max(self._ample_db, self._good_db) and not len(self._shown_bad(plain)):
             return
@@ -176,6 +178,12 @@ class Fit:
                 return
             if latest is self._failed or self._typical_db(latest) < self._typical_db(before) + _PROMISING_DB:
                 return
+
+    def _are_only_hard_to_predict(self, plain: _Candidate, without: _Candidate) -> bool:
+        """A state at the end of a range cannot be foretold from the others. Yet it fits among them, and harms none."""
+        fits = plain.accuracy_db >= self._good_db and not len(self._shown_bad(plain))
+        harmless = without.accuracy_db < plain.accuracy_db + _PROMISING_DB
+        return fits and harmless and not np.isin(without.bad, self._suspects).any()
 
     def _keep(self, candidate: _Candidate) -> None:
         """A good fit that shows up bad states is better than any that was fitted to them."""
@@ -232,7 +240,7 @@ class Fit:
     @property
     def is_accepted(self) -> bool:
         """Bad states may be left out only where the fit would have passed with them."""
-        return self._plain_db >= self._setup.board.model_accuracy_db
+        return self._plain.accuracy_db >= self._setup.board.model_accuracy_db
 
     @property
     def wants_more(self) -> bool:
@@ -244,7 +252,7 @@ class Fit:
     def shortfall(self) -> str:
         best = self._best
         found = "no model fits" if best is self._failed else f"the best model predicts to {best.accuracy_db:.1f} dB"
-        counts = f"from {len(self._data.s)} states {found}, and it needs {len(self.more)} more"
+        counts = f"from {len(self._data.s)} states {found}, and it needs {len(self.more)} more states"
         return f"board {self._name} is electrically large: {counts}"
 
     def disagreement(self) -> str:
@@ -253,10 +261,10 @@ class Fit:
     def _cause(self) -> str:
         board, shown = self._setup.board, self._best.accuracy_db >= self._good_db
         if len(self.bad) and shown:
-            return f"{self.disagreement()}; measure them again"
+            return f"{self.disagreement()}; {self._selection.remedy}"
         if len(self.bad) and not is_still(self._first, self._selection.repeat):
             how = "their own sweeps disagree, or they hold another state's data"
-            return f"{self.disagreement()}; {how}, so measure them again"
+            return f"{self.disagreement()}; {how}, so {self._selection.remedy}"
         if (fault := self._evident_fault(board.model_accuracy_db)) is not None:
             return fault
         if board.model == "lumped":
@@ -276,7 +284,7 @@ class Fit:
             if len(self._best.bad):
                 _log.warning("board %s: %s, so the fit leaves them out", self._name, self.disagreement())
             return self._best.board
-        reached_db = min(self._plain_db, self._best.accuracy_db)
+        reached_db = min(self._plain.accuracy_db, self._best.accuracy_db)
         result = "fails" if reached_db == -math.inf else f"predicts unseen states to {reached_db:.1f} dB"
         raise CheckError(
             f"the fit of board {self._name} {result}, and board.model_accuracy_db is {needed_db:g}. "

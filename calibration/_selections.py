@@ -36,6 +36,7 @@ class Selection(abc.ABC):
     unseen: Array
     first: int
     repeat: int | None
+    remedy = "measure them again"
 
     @abc.abstractmethod
     def starts(self, groups: Groups, *, insist: bool) -> Iterator[Start]:
@@ -77,6 +78,8 @@ class Planned(Selection):
 
 class Own(Selection):
     """States that the user chose. `positions` holds each code's place on the cells' curve, from −1 to 1."""
+
+    remedy = "measure them again, or correct their biases in states.csv"
 
     def __init__(self, codes: Array, positions: Array, files: Sequence[str]) -> None:
         self.codes, self.first, self.repeat = codes, len(codes), None

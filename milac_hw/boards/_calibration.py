@@ -221,7 +221,13 @@ def _board_lines(label: str, board: BoardCalibration) -> list[tuple[str, str]]:
         ("Accuracy", f"{board.accuracy_db:.1f} dB on states that the fit never saw"),
     ]
     if board.ways is not None:
-        lines.append(("Switch", f"its ways have errors of {-board.ways.spread_db:.0f} dB, which are corrected"))
+        error = 10 ** (-board.ways.spread_db / 20)
+        lines.append(
+            (
+                "Switch",
+                f"its reflections and unequal paths are corrected; they erred by {error:.0%}",
+            )
+        )
     return lines + [("Fault", str(fault)) for fault in board.faults]
 
 

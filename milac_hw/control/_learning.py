@@ -71,9 +71,9 @@ class _SavedProgress(_Progress):
         self._definition |= {"seed": plan.seed, "boards": [board_identity(plan.setup, bench, n) for n in plan.models]}
         self._database: sqlite3.Connection | None = None
         if path.exists():
-            self._resume()
+            self._resume(plan.setup.training.learning_blocks)
 
-    def _resume(self) -> None:
+    def _resume(self, blocks: int) -> None:
         with contextlib.closing(LEARNING_FORMAT.open(self._path)) as database, reading(self._path, "learning"):
             text, *blobs = database.execute("SELECT json, combiner, ranged FROM header").fetchone()
             definition, (combiner, self.ranged) = json.loads(text), map(from_blob, blobs)
@@ -81,9 +81,17 @@ class _SavedProgress(_Progress):
                 super().add(from_blob(observed), from_blob(variances))
         same_frames = combiner.shape == self._combiner.shape and np.allclose(combiner, self._combiner)
         if definition != self._definition or not same_frames:
+            other = "calibration, board design or training.snr_db"
+            if definition != self._definition:
+                other = "board, seed or system"
             raise InputError(
-                f"{self._path} holds unfinished learning with another board, calibration, seed or system; "
-                "repeat that command to resume it, or delete the file"
+                f"{self._path} holds unfinished learning with another {other}; "
+                "run with the earlier settings to resume it, or delete the file"
+            )
+        if len(self.observed) > blocks:
+            raise InputError(
+                f"{self._path} already holds {len(self.observed)} blocks of learning, and training.learning_blocks is "
+                f"only {blocks}; set that to {len(self.observed)} or more, or delete the file"
             )
         take_back(self._path)
         self._database = LEARNING_FORMAT.open(self._path)

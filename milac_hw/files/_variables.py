@@ -1,6 +1,7 @@
 """Choosing one array among a file's variables, which may lie in structs, cell arrays and groups."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NoReturn, TypeAlias
 
@@ -12,6 +13,7 @@ from milac_hw._errors import InputError
 from milac_hw._limits import MAX_ARRAY_BYTES
 
 _MOST_LISTED = 12
+_INDEX = re.compile(r"[{(]\d+[})]")
 
 
 @attrs.frozen
@@ -127,6 +129,8 @@ def choose(variables: Mapping[str, Node], variable: str | None) -> Array:
             if name.startswith(prefixes) and (holder is None or not holder.startswith(variable or ""))
         }
         if variable is not None and not within:
+            if parts := {name: array for name, array in whole.items() if _INDEX.sub("", name) == variable}:
+                raise InputError(f"the parts of {variable!r} cannot be joined, since they differ: {_listing(parts)}")
             raise InputError(f"it has no numeric variable {variable!r}, only {_listing(whole) or 'other kinds'}")
         candidates = {name: array for name, array in within.items() if array.kind or math.prod(array.shape) > 1}
         candidates = candidates or within

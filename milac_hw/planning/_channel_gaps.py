@@ -135,6 +135,9 @@ def whole_snapshots(data: Array, channel: ChannelSetup, users: int) -> Array:
     whole = np.asarray(present[:, :, chosen].all(axis=2))
     # The one nearest the middle is taken, unless it has lost most of the snapshots that another keeps.
     best = int(np.argmax(2 * whole.sum(axis=0) > whole.sum(axis=0).max()))
+    if best:
+        passed_over = _counted("subcarrier", sorted(subcarriers[:best]))
+        _log.warning("most snapshots of %s have NaN or a user without a path on %s", channel.file, passed_over)
     note_subcarrier(channel, data.shape[1], subcarriers[best])
     snapshots, kept = data[:, subcarriers[best]][:, :, chosen], whole[:, best]
     if not kept.any():
@@ -147,4 +150,6 @@ def whole_snapshots(data: Array, channel: ChannelSetup, users: int) -> Array:
         _log.warning(
             "the results cover only %d of the %d snapshots of %s: %s", kept.sum(), len(kept), channel.file, gaps
         )
+    if len(silent := np.flatnonzero(~snapshots[kept].any(axis=(0, 2)))):
+        _log.warning("the channels that are used of %s are all zero at %s", channel.file, _counted("antenna", silent))
     return np.asarray(snapshots[kept])

@@ -81,6 +81,7 @@ def _split(
         [port for port in ports if port.is_one_of(words[0])],
         [port for port in ports if not port.is_one_of(words[1])],
         [port for port in ports if len(sizes) == 2 and sizes[port.stem] == count],
+        [port for port in ports if sizes[port.stem] != len(ports) - count],
     ]
     first = next((choice for choice in choices if len(choice) == count), ports[:count])
     taken, stems = set(first), {port.stem for port in first}

@@ -1,7 +1,8 @@
 """Names in any letter case, and the spaces that a copy from a web page brings. Users' own text stays as it is."""
 
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from milac_hw._errors import InputError
@@ -35,18 +36,28 @@ def plain_key(dotted: str) -> str:
     return ".".join([*map(plain_name, parts[:2]), *parts[2:]])
 
 
-def with_plain_keys(table: Any, above: str = "") -> Any:
-    """A table with its own keys in lower case."""
-    if not isinstance(table, Mapping):
-        return table
+def _by_plain_name(entries: Iterable[tuple[Any, Any]], above: str) -> dict[str, Any]:
     found = {}
-    for written, value in table.items():
+    for written, value in entries:
         if (name := plain_name(str(written))) in found:
             raise InputError(f"{above}{name} is given twice, in different letter case; remove one")
         found[name] = value
     return found
 
 
+def with_plain_keys(table: Mapping[str, Any], above: str) -> dict[str, Any]:
+    """A table with its own keys in lower case. `above` is its dotted name, for messages."""
+    return _by_plain_name(table.items(), above)
+
+
 def with_plain_names(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """With the sections, their keys and the roles in lower case."""
-    return {name: with_plain_keys(table, f"{name}.") for name, table in with_plain_keys(tables).items()}
+    """With the sections, their keys and the roles in lower case. A section that is spelled in two ways is joined."""
+    sections: dict[str, list[tuple[Any, Any]]] = defaultdict(list)
+    others = []
+    for written, value in tables.items():
+        if isinstance(value, Mapping):
+            sections[plain_name(str(written))].extend(value.items())
+        else:
+            others.append((written, value))
+    joined = [(name, _by_plain_name(entries, f"{name}.")) for name, entries in sections.items()]
+    return _by_plain_name([*others, *joined], "")

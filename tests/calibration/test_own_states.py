@@ -70,6 +70,18 @@ def test_a_real_phase_shifter_is_predicted_at_voltages_that_the_command_never_sa
     assert relative(predicted[:, :, 0], true[:, :, 0]) < 10 ** (-32 / 20)
 
 
+@pytest.mark.skipif(not SHIFTER.is_dir(), reason="the measured phase shifter is not here")
+def test_part_of_a_real_range_is_named_and_its_last_state_is_not_called_bad(caplog):
+    shutil.copytree(SHIFTER, "own")
+    Path("own").chmod(0o755)
+    rows = [f"{path.name},{path.stem[1:]}\n" for path in SHIFTER.glob("*.s2p") if float(path.stem[1:]) <= 8]
+    Path("own/states.csv").write_text("file,V1\n" + "".join(sorted(rows)))
+    keys = ("board.diodes=2", "board.bias_v=[0,22]", "system.frequency_hz=5.8e9", "board.serial=a")
+    fit_plan(load_setup("desk", [*TWO_PORT, *keys, "board.model_accuracy_db=32"]), "own")
+    assert "measured only from 0 to 8 V" in caplog.text
+    assert "disagree" not in caplog.text
+
+
 def test_a_two_port_seen_from_one_side_is_taken_as_symmetric_with_a_warning(caplog):
     setup, codes = load_setup("desk", [*TWO_PORT, "board.serial=a"]), np.linspace(0, 4095, 16).astype(int)[:, None]
     Path("own").mkdir()
@@ -80,11 +92,12 @@ def test_a_two_port_seen_from_one_side_is_taken_as_symmetric_with_a_warning(capl
     assert "taken to be symmetric" in caplog.text
 
 
-def test_a_bad_file_is_named_by_its_name():
+def test_a_bad_file_is_named_by_its_name(caplog):
     write_folder(POINT, own_volts(30))
     shutil.copy("own/run6.s6p", "own/run7.s6p")
     with pytest.raises(CheckError, match=r"disagree with the others: run7\.s6p;"):
         fit_plan(POINT, "own")
+    assert "run6.s6p and run7.s6p hold the very same data" in caplog.text
 
 
 def test_too_few_states_for_an_etched_board_say_how_many_it_wants():

@@ -115,7 +115,9 @@ def test_learning_resumes_after_ctrl_c_and_measures_no_block_twice(monkeypatch):
         monkeypatch.setattr(Uplink, "present", interruptible)
         assert "lab.learning holds the learning so far" in milac("run", "lab.toml", "--blocks=2", status=130).stderr
         assert milac_json("inspect", "lab.learning")["blocks"] == 7
-        assert "another board, calibration, seed" in milac("run", "lab.toml", "--seed=2", status=2).stderr
+        assert "another board, seed" in milac("run", "lab.toml", "--seed=2", status=2).stderr
+        fewer = milac("run", "lab.toml", "--set=training.learning_blocks=6", status=2)
+        assert "already holds 7 blocks" in fewer.stderr
         resumed = milac_json("run", "lab.toml", "--blocks=2")
     assert shown == [0, *range(14)]
     assert (resumed["path_gain_db"], resumed["sum_rate"]) == (whole["path_gain_db"], whole["sum_rate"])

@@ -70,6 +70,22 @@ def test_a_subcarrier_without_a_channel_is_named_and_passed_over(filler, fault, 
         played(channel__axes="nmkf", channel__subcarrier=3)
 
 
+def test_a_subcarrier_that_lacks_a_user_and_a_silent_antenna_are_named(caplog):
+    data = POOL[:, :, :3].copy()
+    data[:, :, 1, 2], data[:, 4, :, 3] = np.nan, 0
+    np.save("h.npy", data)
+    assert relative(played(channel__axes="nmkf"), data[..., 3]) < 1e-12
+    assert "a user without a path on subcarrier 3" in caplog.text
+    assert "all zero at antenna 5" in caplog.text
+
+
+def test_users_with_unequal_numbers_of_snapshots_are_refused_for_that():
+    users = np.array([{"H": WANTED[: 7 - user, :, user]} for user in range(3)], object)
+    savemat("h.mat", {"user": users})
+    with pytest.raises(InputError, match=r"cannot be joined.*user\{2\}\.H \(6×6\)"):
+        played(channel__file="h.mat", channel__variable="user{:}.H")
+
+
 def test_a_static_channel_is_not_taken_for_a_filler():
     np.save("h.npy", POOL[[0] * 7, :, :3])
     assert relative(played(channel__axes="nmkf"), WANTED[[0] * 7]) < 1e-12

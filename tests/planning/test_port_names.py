@@ -39,6 +39,7 @@ def board_s(path, keys):
         (numbered("P{}", 27), {}, "by name"),
         (numbered("{}:1", 27), {}, "by name"),
         (numbered("J{}", 6) + numbered("D{}", 21), {}, "by name"),
+        (numbered("feed{}", 2) + numbered("elem{}", 4) + numbered("D{}", 21), {}, "by name"),
         (ENDS + numbered("Port_Cell{}_T1", 21, first=0), {}, "shuffled"),
         (SMA + [f"c_{k}_{i}" for i, k in PAIRS], {}, "shuffled"),
         (SMA + [f"C{i}{k}" for i, k in PAIRS], {}, "shuffled"),

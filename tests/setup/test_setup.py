@@ -127,6 +127,11 @@ def test_overrides_and_built_in_names_in_any_case():
     assert load_setup("Bench").system.users == 5
 
 
+def test_a_section_in_two_spellings_is_one_section():
+    Path("lab.toml").write_text("[instruments.main]\ndriver = 'qdac2'\n[Instruments.switch]\ndriver = 'scpi-switch'")
+    assert list(load_setup("lab.toml").instruments) == ["main", "switch"]
+
+
 def test_a_sweep_in_any_case():
     def rates(vary):
         rows = milac_json("sweep", "desk", "--set=board.cell=ideal", "--vary", vary, "--blocks=2", "--workers=1")[
