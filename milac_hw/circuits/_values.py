@@ -82,7 +82,7 @@ class CellValues:
         sums = np.zeros(len(self.shunt), complex)
         for name, (_, columns) in self._places().items():
             if (block := getattr(self, name)) is not None:
-                sums[columns] += np.ones(len(block), complex).dot(block)  # several times faster than `sum`
+                sums[columns] += block.sum(axis=0)
         return sums
 
     def with_outputs(self, outputs: int) -> "CellValues":
