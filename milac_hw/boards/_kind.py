@@ -59,7 +59,9 @@ class BoardKind(abc.ABC):
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         # attrs gives a class without a repr of its own one that prints all its arrays.
-        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+        if "__repr__" not in vars(cls):
+            inherited = cls.__repr__
+            cls.__repr__ = lambda self: inherited(self)  # type: ignore[method-assign]
 
     @property
     @abc.abstractmethod

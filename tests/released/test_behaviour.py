@@ -38,7 +38,7 @@ def test_a_kind_of_board_may_have_other_bases():
         pass
 
     assert tags == ["mine", None]
-    assert Child.__repr__ is Mine.__repr__
+    assert Child.__repr__(None) == "mine"
 
 
 def test_the_cells_ports_are_a_tuple_too():
