@@ -256,7 +256,7 @@ class Fit:
         return f"board {self._name} is electrically large: {counts}"
 
     def disagreement(self) -> str:
-        return f"these states disagree with the others: {self._selection.names(self.bad)}"
+        return f"these measurements disagree with the others: {self._selection.names(self.bad)}"
 
     def _cause(self) -> str:
         board, shown = self._setup.board, self._best.accuracy_db >= self._good_db

@@ -73,7 +73,8 @@ class Planned(Selection):
         return groups.missing(self.codes, groups.sizes(blind=True))
 
     def names(self, states: Array) -> str:
-        return ", ".join(str(state + 1) for state in states)
+        numbers = ", ".join(str(state + 1) for state in states)
+        return f"state {numbers}" if len(states) == 1 else f"states {numbers}"
 
 
 class Own(Selection):

@@ -22,20 +22,20 @@ def measure_plan(setup, spoil):
 @pytest.mark.parametrize("state", [2, 11, 19])
 def test_a_stale_file_is_named(state):
     measure_plan(POINT, lambda states: states.__setitem__(state - 1, states[state - 2]))
-    with pytest.raises(CheckError, match=f"disagree with the others: {state}; measure them again"):
+    with pytest.raises(CheckError, match=f"disagree with the others: state {state}; measure them again"):
         fit_plan(POINT, "plan")
 
 
 def test_a_stale_repeat_is_left_out_with_a_warning(caplog):
     measure_plan(POINT, lambda states: states.__setitem__(23, states[22]))
     assert true_accuracy_db(fit_plan(POINT, "plan"), POINT) > 45
-    assert "disagree with the others: 24, so the fit leaves them out" in caplog.text
+    assert "disagree with the others: state 24, so the fit leaves them out" in caplog.text
 
 
 @pytest.mark.parametrize(("setup", "state"), [(POINT, 1), (POINT, 8), (POINT, 21), (ETCHED, 5), (ETCHED, 50)])
 def test_a_state_that_was_set_wrongly_is_named(setup, state):
     measure_plan(setup, lambda states: states.__setitem__(state - 1, np.arange(21) * 997 % 4096))
-    with pytest.raises(CheckError, match=f"disagree with the others: {state}; measure them again"):
+    with pytest.raises(CheckError, match=f"disagree with the others: state {state}; measure them again"):
         fit_plan(setup, "plan")
 
 
@@ -51,7 +51,7 @@ def test_a_live_bench_measures_it_again(name, stale, again, caplog):
 
         bench.analyzers["main"].measure = once_stale
         found = calibrate(setup, bench, chains=False, journal="sweeps", progress=lambda _, n: totals.append(n))
-    assert f"the others: {stale % 61 + 1}; measuring them again" in caplog.text
+    assert f"the others: state {stale % 61 + 1}; measuring them again" in caplog.text
     assert len(taken) == totals[-1] + again
     assert found.boards["main"].accuracy_db > calibrated(setup, chains=False).boards["main"].accuracy_db - 1
 

@@ -315,5 +315,5 @@ def test_files_under_each_others_names_are_pointed_out():
             bench.boards["main"].select(0)
             name = {5: 9, 9: 5}.get(number, number)
             write_network(f"plan/main-{name}.s6p", bench.analyzers["main"].measure(1e9).s)
-    with pytest.raises(CheckError, match="these states disagree with the others: 5, 9;"):
+    with pytest.raises(CheckError, match="disagree with the others: states 5, 9;"):
         fit_plan(setup, "plan")

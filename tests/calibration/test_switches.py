@@ -127,5 +127,5 @@ def test_one_stale_pair_among_a_states_files_is_named():
     switch = Switch(2, 0.1, 10, 0)
     offline(switch, ONE_WAY)
     write_network("plan/main-31_p34.s2p", skrf.Network("plan/main-50_p34.s2p").s, [9e8])
-    with pytest.raises(CheckError, match="disagree with the others: 31;"):
+    with pytest.raises(CheckError, match="disagree with the others: state 31;"):
         fit_plan(load_setup(BOARD, ["board.model_accuracy_db=50"]), "plan")
