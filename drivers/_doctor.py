@@ -1,7 +1,7 @@
 """Everything that would stop a run, and all that the last one left unsafe, found at once."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
@@ -10,6 +10,7 @@ from milac_hw._errors import InputError, MilacError
 from milac_hw.devices._bench import SIGNAL_ROLES, Bench, check_bursts, check_identity, open_bench
 from milac_hw.devices._capabilities import NetworkAnalyzer
 from milac_hw.drivers._lab import assemble, open_roles
+from milac_hw.drivers._pace import pace, pace_text
 from milac_hw.planning._boards import drawn_models
 from milac_hw.planning._plan import Plan, make_plan
 from milac_hw.setup._schema import Setup
@@ -20,16 +21,18 @@ class Finding:
     """What `diagnose` found of one instrument, or of the setup.
 
     Attributes:
-        subject: The instrument's role, or "setup", "bench" or "safe state".
+        subject: The instrument's role, or "setup", "bench", "safe state" or "timing".
         ok: Whether it is fit for a run.
         detail: Its identity if `ok`, and else what is wrong.
         unsafe: Tells of a board that is biased, or of outputs that are on. That does not stop a run.
+        figures: For "timing", the latency, its parts and the precoder's mean age in seconds, and the highest speed.
     """
 
     subject: str
     ok: bool
     detail: str
     unsafe: str = ""
+    figures: Mapping[str, float] = attrs.field(factory=dict, hash=False)
 
 
 def _attempt(subject: str, check: Callable[[], str]) -> Finding:
@@ -73,6 +76,14 @@ def _check_role(role: str, bench: Bench, setup: Setup, plan: Plan | None) -> str
     return instrument.identity
 
 
+def _timing(plan: Plan, bench: Bench) -> Finding:
+    try:
+        figures = pace(plan, bench)
+    except MilacError as error:
+        return Finding("timing", False, str(error))
+    return Finding("timing", True, pace_text(figures), figures=figures)
+
+
 def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:
     """Reach and identify every instrument, and check it against the setup, as `milac doctor` does.
 
@@ -82,7 +93,8 @@ def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:
             output.
 
     Returns:
-        A finding for the setup, and one for each instrument that it has or needs.
+        A finding for the setup, and one for each instrument that it has or needs. If none has a fault, the last tells
+        how long a new precoder takes, and how fast the users may then move.
     """
     plan = None
 
@@ -108,4 +120,7 @@ def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:
         findings += [_examine(role, bench, setup, plan) for role in present]
         findings += [Finding(role, False, str(error)) for role, error in faults.items()]
         absent = [role for role in needed if role not in present and role not in faults]
-        return findings + [Finding(role, False, f"milac run needs [instruments.{role}]") for role in absent]
+        findings += [Finding(role, False, f"milac run needs [instruments.{role}]") for role in absent]
+        if plan is not None and all(finding.ok for finding in findings):
+            findings.append(_timing(plan, bench))
+        return findings

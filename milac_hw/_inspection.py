@@ -30,6 +30,7 @@ from milac_hw.planning._port_files import port_lines, taken_ports
 from milac_hw.records._reader import open_run
 from milac_hw.setup._loading import built_in, load_setup, to_tables, to_toml
 from milac_hw.studies._checkpoint import SWEEP_FORMAT
+from milac_hw.tuning._direct_tuner import load_tuner, tuner_lines
 
 _Found = tuple[dict[str, Any], list[tuple[str, str]]]
 _SETUP = rb"version = \d|# Written by milac emulate"
@@ -250,6 +251,9 @@ def _describe(path: Path, variable: str | None, frequency_hz: float | None) -> _
             **groups,
             **gains,
         )
+    if archive_kind(path) == "tuner":
+        tuner = load_tuner(path)
+        return {"kind": "tuner", "method": tuner.method, "share": tuner.share}, tuner_lines(tuner)
     if archive_kind(path) == "analyzer correction":
         correction = Correction.load(path)
         band = correction.frequencies_hz[[0, -1]].tolist()

@@ -58,6 +58,10 @@ class Air(ChannelEmulator, Probe):
         for board in self._boards.values():
             board.block = index
 
+    def set_time(self, delay_s: float) -> None:
+        self._channel = self._truth.during(self.block, delay_s)
+        self._at_ports = self._from_air(self._channel)
+
     def _draw(self, purpose: Purpose, shape: tuple[int, ...]) -> Array:
         return self._streams[purpose].draw(shape)
 

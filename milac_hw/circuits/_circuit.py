@@ -49,9 +49,17 @@ class Circuit(abc.ABC):
 
     operations: int
 
+    @property
+    def transmission_operations(self) -> int:
+        return self.operations
+
     @abc.abstractmethod
     def solve(self, admittances: Array) -> Solution:
         """For each cell's admittance, (cells,), in siemens."""
+
+    def transmission(self, admittances: Array) -> Array:
+        """A solution's `s` alone. A reciprocal circuit finds it with half the operations."""
+        return self.solve(admittances).s
 
     def respond(self, admittances: Array) -> tuple[Array, Callable[[Array], Array]]:
         """A solution's `s` and `pull_back`. It is kept for users' programs."""
@@ -71,6 +79,19 @@ def precision(*, rough: bool) -> Any:
 @functools.cache
 def _routines(kind: Any) -> Any:
     return lapack().get_lapack_funcs(("gesv", "getrs"), dtype=kind)
+
+
+@functools.cache
+def _symmetric_routine(kind: Any) -> Any:
+    return lapack().get_lapack_funcs("sysv", dtype=kind)
+
+
+def symmetric_solve(matrix: Array, right: Array) -> Array:
+    """By L·D·Lᵀ, in 4n³/3 real operations and 8n² for each column. The complex symmetric matrix is overwritten."""
+    _, _, solution, singular = _symmetric_routine(matrix.dtype)(matrix, right, lwork=64 * len(matrix), overwrite_a=True)
+    if singular:
+        raise InputError("the network oscillates: its matrix is singular")
+    return np.asarray(solution)
 
 
 class Factors:

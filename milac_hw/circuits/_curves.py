@@ -103,5 +103,10 @@ class CellCurves:
     def _between_codes(self) -> Array:
         return np.asarray((self.position[1:] + self.position[:-1]) / 2)
 
+    @functools.cached_property
+    def lookup_operations(self) -> int:
+        """For one cell: the comparisons of `nearest_codes`, and the sums of `at_codes`."""
+        return self.max_code.bit_length() + 3 + (0 if self._table[2] is None else 8 * self.departures.shape[1])
+
     def nearest_codes(self, positions: Array) -> Array:
-        return np.searchsorted(self._between_codes, positions)
+        return self._between_codes.searchsorted(positions)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.circuits._circuit import Circuit, Factors, Solution, precision
+from milac_hw.circuits._circuit import Circuit, Factors, Solution, precision, symmetric_solve
 from milac_hw.circuits._network import Y0, Load, split
 
 
@@ -79,6 +79,18 @@ class MultiportCircuit(Circuit):
         matrix = self.inner * x
         matrix.flat[:: len(x) + 1] += 1
         return _MultiportSolution(self, x, Factors(matrix, self._drives))
+
+    @property
+    def transmission_operations(self) -> int:
+        cells, driven = self._drives.shape
+        return int(4 * cells**3 // 3 + 12 * cells**2 + 8 * cells * driven * (cells + len(self.direct) + 2))
+
+    def transmission(self, admittances: Array) -> Array:
+        """X·(I + Z·X)⁻¹ is √X·(I + √X·Z·√X)⁻¹·√X, whose matrix is symmetric."""
+        roots = np.sqrt((admittances - self._reference) / Y0 + 0j).astype(self.inner.dtype)[:, None]
+        matrix = roots * self.inner * roots.T
+        matrix.flat[:: len(roots) + 1] += 1
+        return np.asarray(self.direct - 2 * self.readout @ (roots * symmetric_solve(matrix, roots * self._drives)))
 
 
 class _MultiportSolution(Solution):

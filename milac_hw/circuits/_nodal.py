@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.circuits._circuit import Circuit, Factors, Solution, precision
+from milac_hw.circuits._circuit import Circuit, Factors, Solution, precision, symmetric_solve
 from milac_hw.circuits._network import Y0, Load, behind_lines
 from milac_hw.circuits._topology import Topology
 
@@ -53,18 +53,37 @@ class NodalCircuit(Circuit):
         if stray is not None:
             fixed += stray / Y0
         self.topology, self.pattern, self.readout = topology, _pattern(topology), readout.astype(kind)
+        self.fixed = fixed
+        # Matched antennas take each output's own voltage, so the product with `readout` is only a scaling.
+        matched = load is not None and load.reflection is None and load.through is None
+        self._scales = self.readout.diagonal(inputs)[:, None].astype(complex) if matched else None
         self._fixed, self._drives = np.ascontiguousarray(fixed.T, kind), np.asfortranarray(drives, kind)
         self._ones = np.ones(ports, kind)
         self.operations = 8 * ports**3 // 3 + 48 * ports**2 * drives.shape[1]
 
-    def solve(self, admittances: Array) -> Solution:
+    def _matrix(self, admittances: Array) -> Array:
         values = np.zeros(len(admittances) + 1, self._ones.dtype)
         np.multiply(admittances, -1 / Y0, values[:-1], casting="same_kind")
         # This builds the transpose, which is the matrix itself in LAPACK's order.
         matrix = values.take(self.pattern.cell_at)
         matrix.ravel()[self.pattern.diagonal] = -matrix.dot(self._ones)
         matrix += self._fixed
-        return _NodalSolution(self, Factors(matrix.T, self._drives))
+        return matrix.T
+
+    def solve(self, admittances: Array) -> Solution:
+        return _NodalSolution(self, Factors(self._matrix(admittances), self._drives))
+
+    @property
+    def transmission_operations(self) -> int:
+        ports, driven = self._drives.shape
+        readout = self.readout if self._scales is None else self._scales
+        return int(4 * ports**3 // 3 + ports**2 * (8 * driven + 6) + 8 * readout.size * driven)
+
+    def transmission(self, admittances: Array) -> Array:
+        voltages = symmetric_solve(self._matrix(admittances), self._drives)
+        if self._scales is not None:
+            return np.asarray(self._scales * voltages[self.topology.inputs :])
+        return np.asarray(self.readout.dot(voltages) + (0 if self.direct is None else self.direct), complex)
 
     def scaled(self, gradient: Array) -> Array:
         pattern, nodes = self.pattern, len(self.pattern.row_share)

@@ -77,7 +77,7 @@ def doctor(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Reach and identify every instrument, and list all that is wrong or unsafe."""
+    """Reach and identify every instrument, list all that is wrong or unsafe, and time the loop."""
     findings = diagnose(setup_from(setup, overrides, calibration), make_safe=make_safe)
     faults = sum(not finding.ok for finding in findings)
     unsafe = [("UNSAFE", item.subject, item.unsafe) for item in findings if item.unsafe]

@@ -45,6 +45,10 @@ def run(
     statistics_out: Annotated[
         Path | None, typer.Option("--save-statistics", metavar="FILE", help="Save them, for training.statistics_file.")
     ] = None,
+    tuner_out: Annotated[
+        Path | None,
+        typer.Option("--save-tuner", metavar="FILE", help="Save the one-pass tuner, for precoding.tuner_file."),
+    ] = None,
     overrides: Overrides = None,
     traffic: Traffic = None,
     force: Force = False,
@@ -59,6 +63,7 @@ def run(
             seed=seed,
             out=out,
             statistics_out=statistics_out,
+            tuner_out=tuner_out,
             journal=f"{Path(setup).stem}.learning",
             overwrite=force,
             keep_rows=False,

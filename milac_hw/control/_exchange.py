@@ -1,6 +1,7 @@
 """Sending one burst and capturing it, with the checks that hardware needs."""
 
 import logging
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,11 +18,14 @@ _log = logging.getLogger("milac_hw.control")
 
 
 class Exchange:
-    """A source and the receiver that hears it. `retries` counts captures that were thrown away."""
+    """A source and the receiver that hears it.
+
+    `retries` counts captures that were thrown away. `fetch_s` is how long the last one took to reach the host.
+    """
 
     def __init__(self, source: Source, receiver: Receiver, *, hardware: bool) -> None:
         self.source, self.receiver, self.retries = source, receiver, 0
-        self._hardware = hardware
+        self._hardware, self.fetch_s = hardware, 0.0
 
     def capture(self, burst: Array, level_w: float, milac: Milac | None = None) -> Capture:
         """Capture one burst. On hardware it is taken again if it clipped, was lost, or a board rebooted."""
@@ -31,7 +35,9 @@ class Exchange:
             self.source.load(burst)
             self.receiver.arm(burst.shape[1], level_w)
             self.source.fire()
+            fired = time.perf_counter()
             capture = self.receiver.fetch()
+            self.fetch_s = time.perf_counter() - fired
             if self._hardware and milac is not None:
                 milac.verify()
             if self._hardware and capture.clipped:

@@ -11,6 +11,7 @@ from milac_hw._arrays import Array, decibels
 from milac_hw._display import View, shown
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._forecast import drive_advice
+from milac_hw.control._timing import TimingTotals
 from milac_hw.control._wording import OUTLOOK, result_lines
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._power import PARTS, cell_count, power_parts
@@ -21,7 +22,8 @@ from milac_hw.radio._estimation import Observation
 class Epoch:
     """What stays the same from block to block, until the statistics change.
 
-    `digital` and `observation` are the combiner's. `sent` holds the fixed configurations.
+    `digital` and `observation` are the combiner's. `sent` holds the fixed configurations. `tuner` has a one-pass
+    tuner's "method", and its "share" of the search's rate.
     """
 
     plan: Plan
@@ -30,6 +32,7 @@ class Epoch:
     sent: Mapping[tuple[str, int], Configuration]
     nmse_theory: float | None
     advice: Sequence[str]
+    tuner: Mapping[str, Any] | None = None
 
     @property
     def place(self) -> tuple[str, int]:
@@ -43,18 +46,20 @@ class Block:
     """What one coherence block gave, for K users, L RF chains and F training frames.
 
     Rates are in bit/s/Hz. A probe is the twin's knowledge of the true channel, which a lab lacks.
+    With a clock, several precoders may send in one block. The SINRs are then the steady ones that give the same rates,
+    and `drive`, `configuration` and the losses are those of the precoder that sent the most.
 
     Attributes:
         index: The block's number, from 0.
-        captures: The received pilots, (F, L, K), in √W.
-        estimate: The channel estimate, (dimension, K), in the subspace of `epoch.plan`.
+        captures: The received pilots, (F, L, K), in √W. F is 0 in a block without training.
+        estimate: The newest channel estimate, (dimension, K), in the subspace of `epoch.plan`.
         drive: What the RF chains send for each user's symbol of unit power, (L, K), in √W.
         sinr: Each user's SINR as a ratio, (K,). It is the true one with a probe, and else the measured one.
         measured_sinr: Each user's SINR as the downlink sounding showed it, (K,).
         sum_rate: Σ log₂(1 + sinr). It is one of the next two, as `precoding.power` says.
         sum_rate_radiated: The sum rate with P_T radiated.
         sum_rate_at_drive: The sum rate with P_T into the first board.
-        effective_sum_rate: `sum_rate` times the share of the block that training leaves for data.
+        effective_sum_rate: `sum_rate` times the share of the block that is left for data.
         measured_sum_rate: Σ log₂(1 + measured_sinr).
         amplifier_gain_db: The input power over the radiated power, in dB.
         insertion_loss_db: The boards' loss, in dB.
@@ -63,7 +68,7 @@ class Block:
         gain: With ideal cells, the boards' transfer over the unnormalised precoder W.
         synthesis_error_db: With real cells, the relative squared error of the realised precoder, in dB.
         advice: What would help, if the precoder was out of the board's reach.
-        channel: The true channel H, (M, K). None without a probe, as are the next two.
+        channel: The true channel H at the last pilot, (M, K). None without a probe or training, as are the next two.
         error_energy, channel_energy: ‖Ĥ − H‖² and ‖H‖².
         constellation: Some equalised data symbols, (K, n). None if no data was sent, as are the next two.
         evm, bit_error_rate: The data's rms error vector magnitude and its share of wrong bits, as ratios.
@@ -75,6 +80,11 @@ class Block:
             first five blocks have them, or the first on a large array.
         probe_frames: The extra training frames that tracked the statistics.
         tuning_operations: The real operations that tuning took.
+        renewal_frames: The pilot frames that went through the loaded precoder, to renew the digital matrix.
+        switches: How often a board switched.
+        data_share: The share of the block that pilots and switches left for data.
+        latency_parts: "host_s", "link_s", "settling_s" and "extra_delay_s" of the precoder that this block began.
+            None if it began none.
         epoch: What stays fixed until the statistics change. `epoch.plan` is the plan that the block used.
     """
 
@@ -112,6 +122,15 @@ class Block:
     sum_rate_at_drive: float | None = None
     tuning_operations: int | None = None
     epoch: Epoch | None = attrs.field(default=None, repr=False)
+    renewal_frames: int = 0
+    switches: int | None = None
+    data_share: float | None = None
+    latency_parts: Mapping[str, float] | None = None
+
+    @property
+    def latency_s(self) -> float | None:
+        """The time from the last pilot to the precoder that this block began, or None if it began none."""
+        return None if self.latency_parts is None else sum(self.latency_parts.values())
 
     @property
     def nmse_db(self) -> float | None:
@@ -154,6 +173,9 @@ _MEANS = (
     "bit_error_rate",
     "estimate_lost",
     "precoder_lost",
+    "renewal_frames",
+    "switches",
+    "data_share",
 )
 
 
@@ -165,11 +187,12 @@ class Summary:
         self._sums: dict[str, Any] = defaultdict(float)
         self._block_advice: str | None = None
         self._outlook: dict[str, list[float]] = defaultdict(list)
-        self.blocks = 0
+        self._timing, self.blocks = TimingTotals(), 0
 
     def add(self, block: Block) -> None:
         self._sums["reloads"] += bool(self.blocks) and block.epoch not in (None, self._epoch)
         self.blocks, self._epoch = self.blocks + 1, block.epoch or self._epoch
+        self._timing.add(block.latency_parts, block.tuning_operations)
         self._sums["nmse_theory"] += self._epoch.nmse_theory or 0
         for name in (*_MEANS, "measured_sinr", "error_energy", "channel_energy", "clipped", "retries", "probe_frames"):
             if (value := getattr(block, name)) is not None:
@@ -203,6 +226,7 @@ class Summary:
             plan.setup.precoding.power != "drive"
         )
         advice += filter(None, [drive_advice(drive_dbm, outlook["linear_drive_dbm"])])
+        advice += self._timing.advice(plan, self.blocks, means)
         known, parts = sums.get("channel_energy"), {name: means[name] for name in PARTS if name in means}
         counts = attrs.evolve(
             plan.operations, synthesis=plan.operations.synthesis + round(means.get("tuning_operations", 0))
@@ -237,6 +261,8 @@ class Summary:
             "clipped": int(sums.get("clipped", 0)),
             "retries": int(sums.get("retries", 0)),
             "operations": attrs.asdict(counts) | {"total": counts.total, "digital_total": counts.digital_total},
+            "tuner": self._epoch.tuner,
+            **self._timing.as_dict(plan, self.blocks),
             "cells": cell_count(plan),
             "power_w": sum(parts.values()) if parts else None,
             "power_parts": parts or None,

@@ -1,5 +1,6 @@
 """What a block was worth: by the twin's truth where the bench has a probe, and else by what the users measured."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,22 +45,30 @@ def measured_sinrs(plan: Plan, precoding: Precoding, gains: Array, measured: Arr
     return Sinrs(measured, measured / (1 + noise_share * (loss - 1)))
 
 
-def score(
-    plan: Plan, probe: Probe | None, estimate: Array, precoding: Precoding, gains: Array, measured: Array
-) -> dict[str, Any]:
-    """A block's rates, and its true channel and error where those are known, as fields of `Block`.
+def over_time(weighted: Sequence[tuple[Any, float]]) -> Any:
+    """The steady SINRs that give the same rates as several do in turn. The weights add up to 1."""
+    if len(weighted) == 1:
+        return weighted[0][0]
+    return np.expm1(sum(weight * np.log1p(sinrs) for sinrs, weight in weighted))
 
-    `gains` and `measured`, both (K,), are each user's gain and SINR as the sounding showed them.
-    """
-    fields: dict[str, Any] = {"measured_sinr": measured, "measured_sum_rate": float(sum_rate(measured))}
-    if probe is None:
-        sinrs = measured_sinrs(plan, precoding, gains, measured)
-    else:
-        sinrs, channel = true_sinrs(plan, probe, precoding), probe.channel()
-        fields["channel"], fields["channel_energy"] = channel, energy(channel)
-        fields["error_energy"] = estimation_error(plan, estimate, channel)
+
+def rates(plan: Plan, sinrs: Sinrs, measured: Array) -> dict[str, Any]:
+    """A block's rates, as fields of `Block`. `measured`, (K,), are the SINRs that the sounding showed."""
     radiated, at_drive = sum_rate(np.array(sinrs)).tolist()
+    fields = {"measured_sinr": measured, "measured_sum_rate": float(sum_rate(measured))}
     fields |= {"sum_rate_radiated": radiated, "sum_rate_at_drive": at_drive}
     if plan.loop.goal.at_drive:
         return fields | {"sinr": sinrs.at_drive, "sum_rate": at_drive}
     return fields | {"sinr": sinrs.radiated, "sum_rate": radiated}
+
+
+def errors(plan: Plan, probe: Probe | None, estimate: Array) -> dict[str, Any]:
+    """The true channel and the estimate's error where those are known, as fields of `Block`."""
+    if probe is None:
+        return {}
+    channel = probe.channel()
+    return {
+        "channel": channel,
+        "channel_energy": energy(channel),
+        "error_energy": estimation_error(plan, estimate, channel),
+    }

@@ -16,6 +16,7 @@ from milac_hw.planning._statistics import first_block, halves, told, whole_basis
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.radio._tracking import Follower
+from milac_hw.tuning._direct_tuner import DirectTuner
 
 _BLOCKS_PER_LOOK = 25
 _WORTH_A_RELOAD = 0.01
@@ -29,7 +30,8 @@ class Told:
         self._plans = [plan, *(plan.knowing(*told(setup, plan.seed, half)) for half in halves(setup)[1:])]
         self._count = (snapshot_count(setup) or 0) if len(self._plans) > 1 else 0
 
-    def plan_for(self, block: int) -> Plan:
+    def plan_for(self, block: int, tuner: DirectTuner | None) -> Plan:
+        """A new plan may go on with the `tuner` in use. Here it never does, as that has seen the other half."""
         return self._plans[(self._count + 1) // 2 <= block < self._count]
 
     def probes(self, combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:
@@ -50,14 +52,14 @@ class Tracked(Told):
         self._chosen: tuple[int, ...] = ()
         self._seen: dict[tuple[int, ...], Observation] = {}
 
-    def plan_for(self, block: int) -> Plan:
+    def plan_for(self, block: int, tuner: DirectTuner | None) -> Plan:
         if self._blocks >= _BLOCKS_PER_LOOK:
             self._blocks, statistics = 0, self._follower.statistics()
             statistics = attrs.evolve(statistics, blocks_seen=first_block(self._plan.setup) + block)
             plan, rate = self._plan.knowing(statistics), RateModel(statistics, self._plan.setup)
             moved = np.abs(np.log(plan.path_gains / self._plan.path_gains)).max() > math.log(2)
             if moved or rate(plan.subspace) > (1 + _WORTH_A_RELOAD) * rate(self._plan.subspace):
-                self._plan, self._outside, self._seen = plan, None, {}
+                self._plan, self._outside, self._seen = attrs.evolve(plan, tuner=tuner), None, {}
         return self._plan
 
     def probes(self, combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:

@@ -1,22 +1,28 @@
 """The controller: one block of training, estimation, precoding and sounding at a time."""
 
 import contextlib
+import copy
 import logging
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError, StateError
 from milac_hw._functions import blaming
 from milac_hw.control._checks import LevelCheck
+from milac_hw.control._clock import Latency, Work, make_clock
 from milac_hw.control._downlink import Downlink
 from milac_hw.control._forecast import forecast
 from milac_hw.control._learning import sweep_whole_basis
 from milac_hw.control._results import Block, Epoch, Summary
-from milac_hw.control._scoring import score
+from milac_hw.control._scoring import errors
+from milac_hw.control._sending import Sender, longest
 from milac_hw.control._sources import Told, Tracked
+from milac_hw.control._timeline import Timeline
 from milac_hw.control._uplink import Uplink, every_frame
 from milac_hw.control._wording import summary_lines
 from milac_hw.devices._bench import Bench, calibration_advice, check_identity
@@ -39,12 +45,23 @@ _STEPS = {
 _log = logging.getLogger("milac_hw.control")
 
 
+class _Finished(NamedTuple):
+    """What the last block leaves to the next."""
+
+    block: int
+    timeline: Timeline
+    estimate: Array
+    precoding: Precoding
+
+
 @shown
 class BaseStation:
     """Runs the protocol on any bench, one coherence block at a time.
 
     `run_block` is `train`, `estimate`, `precode` and `sound` in turn, and each may be called alone.
-    Statistics that are to be learned are learned as the station is made.
+    Statistics that are to be learned are learned as the station is made, and a one-pass tuner is fitted then.
+    With a clock or `precoding.hold_blocks`, a block may send no training frames and begin no precoder. Its `train` then
+    returns no captures, and `estimate` and `precode` return the newest results.
 
     Args:
         setup: What to run.
@@ -53,7 +70,7 @@ class BaseStation:
         forecasts: Whether the first blocks get an expected error, a linear drive and a bandwidth, which takes time.
 
     Attributes:
-        next_block: The index of the block that `train` takes next. It may be set.
+        next_block: The index of the block that `train` takes next. It may be set, and the clock then starts afresh.
         plan: The plan in use. It changes with the statistics, and so do `combiner`, `precoder` and `epoch`.
         learning_sweeps: What learning measured, or None.
     """
@@ -85,11 +102,15 @@ class BaseStation:
         combiner.prepare()
         precoder.prepare()
         self.plan, self.combiner, self.precoder, self._estimator = plan, combiner, precoder, estimator
+        self._clock = make_clock(plan)
+        self._sender = Sender(plan, self.bench, precoder, estimator, self._clock, (self._uplink, self._downlink))
+        self._finished: _Finished | None = None
         advice = combiner.advice + precoder.advice + statistics_advice(plan.setup, plan.subspace)
         advice += [self.bench.sounding.remark(plan.path_gains.min())] if self.bench.sounding else []
         advice += calibration_advice(plan, self.bench)
         sent = combiner.sent | precoder.sent
-        self.epoch = Epoch(plan, combiner.digital, combiner.observation, sent, self.nmse_theory, advice)
+        tuner = None if precoder.tuner is None else {"method": precoder.tuner.method, "share": precoder.tuner_share}
+        self.epoch = Epoch(plan, combiner.digital, combiner.observation, sent, self.nmse_theory, advice, tuner)
 
     @property
     def nmse_theory(self) -> float | None:
@@ -120,65 +141,100 @@ class BaseStation:
         """Send the pilots once per frame, and return the captures (F, L, K)."""
         with self._step("train"):
             self._seconds, self._uplink.exchange.retries, self._downlink.exchange.retries = {}, 0, 0
-            if (plan := self._source.plan_for(self.next_block)) is not self.plan:
+            if (plan := self._source.plan_for(self.next_block, self.precoder.tuner)) is not self.plan:
                 self._adopt(plan)
             self._uplink.present(self._first_block + self.next_block if self.next_block >= 0 else self.next_block)
-            probes = self._source.probes(self.combiner)
-            captures = self._uplink.capture(every_frame(self.combiner) + probes, self._estimator.pilots)
-            self._source.observe(self.combiner, captures)
-            self._captures, self._probe_frames = captures[: plan.frames], len(probes)
-            if self.bench.hardware:
-                self._level.check(self._captures, self.combiner.levels_w)
+            self._timeline, self._sender.on_board = Timeline(plan), None
+            if (last := self._finished) is not None and last.block + 1 == self.next_block:
+                self._timeline, self._estimate, self._precoding = last.timeline.following(), *last[2:]
+            self._tunes = self._timeline.may_tune(self._clock.switch_s)
+            self._captures = np.zeros((0, plan.chains, plan.subspace.users), complex)
+            self._probe_frames = self._uplink.clipped = 0
+            if self._tunes or (self._sender.reuses_training and self._timeline.has_air):
+                self._send_frames()
         return self._captures
+
+    def _send_frames(self) -> None:
+        probes = self._source.probes(self.combiner)
+        frames = every_frame(self.combiner) + probes
+        times = self._timeline.train(len(frames), self._clock.switch_s)
+        captures = self._uplink.capture(
+            frames, self._estimator.pilots, before=lambda frame: self._sender.move_to(times[frame])
+        )
+        self._source.observe(self.combiner, captures)
+        self._captures, self._probe_frames = captures[: self.plan.frames], len(probes)
+        if self.bench.hardware:
+            self._level.check(self._captures, self.combiner.levels_w)
 
     def estimate(self) -> Array:
         """The low-dimensional estimate, (dimension, K). `plan.subspace.expand` takes it to the antennas."""
         with self._step("estimate"):
-            if self._estimator.method.reads_truth and self.bench.probe is not None:
-                self._estimate, self._estimate_lost = self.plan.subspace.project(self.bench.probe.channel()), 0.0
-            else:
+            self._estimate_lost = 0.0
+            if len(self._captures) and self._estimator.method.reads_truth and self.bench.probe is not None:
+                self._estimate = self.plan.subspace.project(self.bench.probe.channel())
+            elif len(self._captures):
                 self._estimate, self._estimate_lost = self._estimator.split(self.combiner.combine(self._captures))
+        self._errors = errors(self.plan, self.bench.probe, self._estimate) if len(self._captures) else {}
         return self._estimate
 
     def precode(self) -> Precoding:
         """Load the precoder for the estimate."""
         with self._step("precode"):
-            self._precoding = self.precoder.load(self._estimate)
+            if self._tunes:
+                self._precoding = self.precoder.load(self._estimate)
+                self._sender.on_board = self._precoding.configuration
         return self._precoding
+
+    def _begin_precoder(self, timeline: Timeline) -> Latency:
+        precoding, precoder = self._precoding, self.precoder
+        host_s = self._seconds["estimate"] + self._seconds["precode"] - precoder.store_s - precoder.select_s
+        link_s = self._uplink.exchange.fetch_s + precoder.store_s
+        operations = self.plan.latency_operations + precoding.operations
+        latency = self._clock.latency(Work(operations, precoding.configuration, host_s, link_s, precoder.select_s))
+        timeline.begin(precoding, latency)
+        return latency
 
     def sound(self) -> Block:
         """Measure the downlink, send data if the setup asks for it, and finish the block."""
-        plan, precoding, precoder = self.plan, self._precoding, self.precoder
+        plan, sender = self.plan, self._sender
         with self._step("sound"):
-            gains, measured = self._downlink.sound(plan, precoder, precoding.drive)
-            results = self._downlink.send_data(plan, precoder, precoding.drive, gains, self.next_block)
-        results |= score(plan, self.bench.probe, self._estimate, precoding, gains, measured)
-        if self._forecasts:
-            results |= forecast(plan, precoding, precoder.sent, self._summary.blocks, hardware=self.bench.hardware)
-        probe_share = self._probe_frames * len(gains) / plan.setup.system.coherence_symbols
+            timeline = copy.copy(self._timeline)  # a step that fails may be called again
+            latency = self._begin_precoder(timeline) if self._tunes else None
+            results = dict(self._errors)
+            spans = sender.spans(timeline, self._estimate)
+            results |= sender.sound(spans, self.next_block)
+        precoding, data_symbols = longest(spans).precoding, sum(span.length for span in spans)
+        if self._forecasts and precoding.configuration is not None:
+            sent = self.precoder.sent | {self.precoder.place: precoding.configuration}
+            results |= forecast(plan, precoding, sent, self._summary.blocks, hardware=self.bench.hardware)
         block = Block(
             index=self.next_block,
             captures=self._captures,
             estimate=self._estimate,
             drive=precoding.drive,
-            tuning_operations=precoding.operations,
-            effective_sum_rate=results["sum_rate"] * (plan.data_share - probe_share),
+            tuning_operations=self._precoding.operations * self._tunes + sender.operations,
+            effective_sum_rate=results["sum_rate"] * data_symbols / plan.setup.system.coherence_symbols,
             amplifier_gain_db=precoding.amplifier_gain_db,
             insertion_loss_db=precoding.insertion_loss_db,
             seconds=self._seconds,
             configuration=precoding.configuration,
             gain=precoding.gain,
             synthesis_error_db=precoding.error_db,
-            advice=precoding.advice,
+            advice=self._precoding.advice if self._tunes else None,
             estimate_lost=self._estimate_lost,
             precoder_lost=precoding.lost,
             probe_frames=self._probe_frames,
+            renewal_frames=sender.frames,
+            switches=timeline.switches,
+            data_share=data_symbols / plan.setup.system.coherence_symbols,
+            latency_parts=latency and latency._asdict(),
             epoch=self.epoch,
             clipped=self._uplink.clipped,
             retries=self._uplink.exchange.retries + self._downlink.exchange.retries,
             **results,
         )
         self._summary.add(block)
+        self._finished = _Finished(self.next_block, timeline, self._estimate, self._precoding)
         self.next_block += 1
         return block
 

@@ -1,6 +1,6 @@
 """Training frames on the bench."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from milac_hw.control._exchange import exchange_on
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner
+from milac_hw.devices._milac import Milac
 from milac_hw.planning._plan import Plan
 
 
@@ -26,25 +27,39 @@ class Uplink:
         if self._bench.channel_emulator is not None:
             self._bench.channel_emulator.set_block(block)
 
-    def capture(self, frames: Sequence[tuple[TrainingCombiner, int]], pilots: Array, level: float = 1.0) -> Array:
-        """The captures (frames, L, K), with the RF chains' calibration applied."""
+    def capture(
+        self,
+        frames: Sequence[tuple[TrainingCombiner, int]],
+        pilots: Array,
+        level: float = 1.0,
+        before: Callable[[int], None] = lambda _: None,
+    ) -> Array:
+        """The captures (frames, L, K), with the RF chains' calibration applied. `before` is told each one's index."""
 
-        def one(combiner: TrainingCombiner, frame: int) -> Capture:
+        def one(index: int) -> Capture:
+            combiner, frame = frames[index]
+            before(index)
             combiner.select(frame)
             return self.exchange.capture(pilots, level * combiner.levels_w[frame], combiner)
 
         def all_in_phase() -> list[Capture]:
-            captures = [one(*frame) for frame in frames]
+            captures = [one(index) for index in range(len(frames))]
             # An analyzer divides by its own reference, so no phase can slip on a sounder.
             if self._bench.hardware and self._bench.sounding is None and len(captures) > 1:
                 check_references(captures, pilots[0], self._tolerance_deg)
                 if captures[0].reference is None or len(pilots) > 1:
-                    self._repeat.check(captures[0].symbols, one(*frames[0]).symbols, pilots)
+                    self._repeat.check(captures[0].symbols, one(0).symbols, pilots)
             return captures
 
         captures = self.exchange.repeat(all_in_phase)
         self.clipped = sum(capture.clipped for capture in captures)
         return np.array([self._plan.without_chains("uplink", capture.symbols) for capture in captures])
+
+    def listen(self, milac: Milac, pilots: Array, level_w: float) -> Array:
+        """One capture, (L, K), through whatever the board applies now. Its clipped samples add to `clipped`."""
+        capture = self.exchange.capture(pilots, level_w, milac)
+        self.clipped += capture.clipped
+        return self._plan.without_chains("uplink", capture.symbols)
 
 
 def every_frame(combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:

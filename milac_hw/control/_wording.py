@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from milac_hw.control._timing import duration
 from milac_hw.planning._port_files import port_lines
 from milac_hw.radio._operations import COUNTED_METHODS
 
@@ -30,6 +31,21 @@ def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     return lines
 
 
+def _timing_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    lines = []
+    if s["clock"] != "ideal":
+        parts = ", ".join(f"{name[:-2].replace('_', ' ')} {duration(own)}" for name, own in s["latency_parts"].items())
+        whole = f"{duration(s['latency_s'])} on the {s['clock']} clock, where a block lasts {duration(s['block_s'])}"
+        lines += [("Latency", whole), ("Of that", parts)]
+    if s["clock"] != "ideal" or s["renewal_frames"] or s["precoders"] < s["blocks"]:
+        renewed = ", a pilot frame to renew the digital matrix" * bool(s["renewal_frames"])
+        lines += [
+            ("New precoders", f"in {s['precoders']} of {s['blocks']} blocks"),
+            ("Each block", f"{s['switches']:.2g} switches{renewed}, {s['data_share']:.1%} of its time for data"),
+        ]
+    return lines
+
+
 def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     s = summary
     sizes = ", ".join(str(len(users)) for users in s["group_users"])
@@ -49,10 +65,13 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             + f", and {s['probe_frames']:.2g} frames to track" * bool(s["probe_frames"]),
         ),
     ]
+    if (tuner := s["tuner"]) is not None:
+        lines.append(("Tuner", f"{tuner['method']}, with {tuner['share']:.1%} of the search's rate on fresh draws"))
     if not s["blocks"]:
         return lines
     lines += result_lines(s)
     lines += _cost_lines(s)
+    lines += _timing_lines(s)
     lines += [
         (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
     ]

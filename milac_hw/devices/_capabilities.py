@@ -178,6 +178,9 @@ class ChannelEmulator(Instrument):
     def set_block(self, index: int) -> None:
         """Present block `index`. The same index always gives the same channel."""
 
+    def set_time(self, delay_s: float) -> None:
+        """Present the channel as it is `delay_s` seconds after the block's start. By default it stays as it is."""
+
 
 class Probe(abc.ABC):
     """The truth, for scoring and for the "perfect" estimator alone. A lab has none."""

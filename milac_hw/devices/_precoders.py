@@ -1,5 +1,6 @@
 """The downlink MiLACs, and the digital precoder that they are compared with."""
 
+import time
 from collections.abc import Mapping
 
 from milac_hw._arrays import Array
@@ -10,16 +11,30 @@ from milac_hw.devices._milac import Milac
 from milac_hw.planning._loop import Loop
 from milac_hw.planning._plan import Plan
 from milac_hw.tuning._beamformers import Beamformer, DigitalBeamformer, Precoding
+from milac_hw.tuning._direct_tuner import DirectTuner
 
 
 class Precoder(Milac):
     """Turns a low-dimensional estimate into a loaded precoder that radiates P_T.
 
-    `place` is the board and the slot that change in each block.
+    Attributes:
+        place: The board and the slot that change in each block.
+        store_s, select_s: How long the last `apply` took to send the configuration, and to switch to it.
     """
 
     place = ("", 0)
+    store_s = select_s = 0.0
     _beamformer: Beamformer
+
+    @property
+    def tuner(self) -> DirectTuner | None:
+        """The one-pass tuner in use, or None."""
+        return self._beamformer.tuner
+
+    @property
+    def tuner_share(self) -> float | None:
+        """Its sum rate over that of the search, by the boards' models and on fresh draws from the statistics."""
+        return self._beamformer.share
 
     def design(self, estimate: Array) -> Precoding:
         """The precoder for a channel `estimate`, (dimension, K), without touching a board."""
@@ -31,10 +46,20 @@ class Precoder(Milac):
     def load(self, estimate: Array) -> Precoding:
         """Design the precoder for a channel `estimate`, (dimension, K), and apply it to the board."""
         precoding = self.design(estimate)
-        if precoding.configuration is not None:
-            self._store(*self.place, precoding.configuration)
-            self._select(*self.place)
+        self.apply(precoding)
         return precoding
+
+    def apply(self, precoding: Precoding) -> None:
+        """Put a `precoding` from `design` on the board. It is not sent again if the board's slot still holds it."""
+        if precoding.configuration is None:
+            return
+        started = time.perf_counter()
+        if self.sent.get(self.place) is not precoding.configuration:
+            self.sent.pop(self.place, None)
+            self._store(*self.place, precoding.configuration)
+        stored = time.perf_counter()
+        self._select(*self.place)
+        self.store_s, self.select_s = stored - started, time.perf_counter() - stored
 
 
 class DigitalPrecoder(Precoder):
@@ -57,6 +82,7 @@ class SinglePrecoder(Precoder):
         loop = self._loop
         self.place = ("main", loop.frames)
         self._beamformer = loop.models["main"].beamformer(loop.goal, loop.subspace, loop.array)
+        self.advice += self._beamformer.advice
 
 
 class CascadePrecoder(Precoder):
@@ -78,6 +104,7 @@ class CascadePrecoder(Precoder):
         cascade = loop.models["stage_a"].cascade(loop.models["stage_b"], loop.goal, loop.subspace, loop.array)
         self._beamformer, self._stage_b = cascade.beamformer, cascade.stage_b
         self.advice += [f"stage B: {cascade.advice}"] if cascade.advice else []
+        self.advice += self._beamformer.advice
 
     def prepare(self) -> None:
         self._store("stage_b", 0, self._stage_b)

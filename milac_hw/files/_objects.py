@@ -14,6 +14,7 @@ from milac_hw.files._touchstone import from_network
 _ACCEPTED = {
     "calibration": "a Calibration",
     "statistics": "a Statistics",
+    "tuner": "a DirectTuner",
     "array": "an array",
     "network": "a skrf.Network or a Touchstone",
     "cell table": "an array, a mapping of columns or a DataFrame",

@@ -24,6 +24,7 @@ from milac_hw.radio._correlation import (
     planar_correlation,
     scattering_eigenpairs,
 )
+from milac_hw.radio._motion import ClarkeChannel, SampledChannel, blocks_in, doppler_hz
 from milac_hw.radio._statistics import Group, group_by_subspace, group_of_user
 from milac_hw.setup._schema import ChannelSetup, Setup
 
@@ -134,24 +135,47 @@ def _cached(channel: ChannelSetup, shape: tuple[int, int], users: int, _stamp: o
 
 
 def _down_to(setup: Setup, floor: float) -> ChannelSetup:
-    return attrs.evolve(setup.channel, path_gain_db=None, rank_rule=None, rank_floor=floor)
+    return attrs.evolve(
+        setup.channel, path_gain_db=None, rank_rule=None, speed_m_per_s=None, snapshot_period_s=None, rank_floor=floor
+    )
+
+
+def _check_motion(setup: Setup, snapshots: Array | None) -> None:
+    channel, period_s = setup.channel, setup.channel.snapshot_period_s
+    if snapshots is None and period_s is not None:
+        raise InputError(f"{channel.file} holds covariances, which have no period; set channel.speed_m_per_s instead")
+    if snapshots is not None and channel.speed_m_per_s is not None:
+        raise InputError(
+            f"the snapshots of {channel.file} have their own motion, so they take no channel.speed_m_per_s; "
+            "set channel.snapshot_period_s instead"
+        )
+    if snapshots is not None and period_s and not blocks_in(len(snapshots), period_s, setup.system.block_s):
+        raise InputError(
+            f"the snapshots of {channel.file} last {(len(snapshots) - 1) * period_s:g} s, which is less than one block "
+            f"of {setup.system.block_s:g} s; check channel.snapshot_period_s"
+        )
 
 
 def described(setup: Setup, floor: float = TRUE_FLOOR) -> Description:
     stamp = _own(setup).stamp() if setup.channel.own else file_stamp(setup.channel.file)
-    return _cached(_down_to(setup, floor), setup.system.shape, setup.system.users, stamp)
+    known = _cached(_down_to(setup, floor), setup.system.shape, setup.system.users, stamp)
+    _check_motion(setup, known.snapshots)
+    return known
 
 
 def snapshot_count(setup: Setup) -> int | None:
     """How many blocks the channel has, or None if it never ends."""
     if setup.channel.own:
         return _own(setup).blocks
-    return None if setup.channel.file is None or (snapshots := described(setup).snapshots) is None else len(snapshots)
+    if setup.channel.file is None or (snapshots := described(setup).snapshots) is None:
+        return None
+    period_s = setup.channel.snapshot_period_s
+    return len(snapshots) if period_s is None else blocks_in(len(snapshots), period_s, setup.system.block_s)
 
 
 def is_gaussian(setup: Setup) -> bool:
-    """Whether the twin draws the channel from the groups' covariances."""
-    return not setup.channel.own and snapshot_count(setup) is None
+    """Whether the twin draws each block's channel anew from the groups' covariances."""
+    return not setup.channel.own and setup.channel.speed_m_per_s is None and snapshot_count(setup) is None
 
 
 def forget_statistics() -> None:
@@ -211,7 +235,18 @@ def _gaussian(setup: Setup, gains: Array, seed: int) -> Channel:
             _modelled(_down_to(setup, TRUE_FLOOR), system.shape, system.users, moved) if moved.any() else known.groups
         )
 
-    return GaussianChannel(lambda block: groups(block if turns.any() else 0), gains, seed)
+    def groups_at(block: int) -> tuple[Group, ...]:
+        return groups(block if turns.any() else 0)
+
+    if (speed := setup.channel.speed_m_per_s) is None:
+        return GaussianChannel(groups_at, gains, seed)
+    return ClarkeChannel(groups_at, gains, seed, doppler_hz(speed, system.frequency_hz), system.block_s)
+
+
+def _recorded(setup: Setup, snapshots: Array, gains: Array) -> Channel:
+    if (period_s := setup.channel.snapshot_period_s) is None:
+        return RecordedChannel(snapshots, gains, source_of(setup.channel))
+    return SampledChannel(snapshots, gains, period_s, setup.system.block_s, source_of(setup.channel))
 
 
 def _rescaled(setup: Setup, offsets: Array) -> Channel:
@@ -229,7 +264,7 @@ def true_channel(setup: Setup, seed: int) -> Channel:
     if setup.channel.own:
         channel = _rescaled(setup, offsets)
     elif (snapshots := described(setup).snapshots) is not None:
-        channel = RecordedChannel(snapshots, path_gains(setup, seed) * offsets, source_of(setup.channel))
+        channel = _recorded(setup, snapshots, path_gains(setup, seed) * offsets)
     else:
         channel = _gaussian(setup, path_gains(setup, seed) * offsets, seed)
     if not twin.array_phase_deg:

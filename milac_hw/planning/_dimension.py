@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from milac_hw._arrays import complex_normal, times, transpose
 from milac_hw._errors import InputError
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
+from milac_hw.radio._draws import Draws, noisy_channels
 from milac_hw.radio._estimation import MMSE, frame_count
 from milac_hw.radio._precoding import RZF, precoded_rate
 from milac_hw.radio._statistics import Group, Statistics, Subspace
@@ -26,23 +26,11 @@ class RateModel:
 
     def __init__(self, statistics: Statistics, setup: Setup) -> None:
         self._system, self._snr, self._gains = setup.system, setup.training.snr, statistics.path_gains
-        rng = np.random.default_rng(0)
-        antennas = len(statistics.groups[0].basis)
-        self._channels = np.empty((_DRAWS, len(self._gains), antennas), complex)
-        for group in statistics.groups:
-            root = group.whole_root
-            self._channels[:, group.users] = times(
-                complex_normal(rng, (_DRAWS, len(group.users), root.shape[1])), root.T
-            )
-        self._noisy = self._channels + complex_normal(rng, self._channels.shape) / math.sqrt(self._snr)
+        self._drawn = noisy_channels(statistics.groups, self._snr, np.random.default_rng(0), _DRAWS)
 
     def __call__(self, subspace: Subspace) -> float:
-        system, estimates = self._system, np.empty_like(self._channels)
-        for group, rows in zip(subspace.groups, subspace.rows, strict=True):
-            basis, shrink = subspace.columns[:, rows], MMSE.exact(subspace, group, self._snr)
-            estimates[:, group.users] = times(shrink.apply(times(self._noisy[:, group.users], basis.conj())), basis.T)
-        amplitudes = np.sqrt(self._gains)[:, None]
-        estimates, channels = transpose(amplitudes * estimates), transpose(amplitudes * self._channels)
+        system = self._system
+        channels, estimates = Draws(subspace, np.sqrt(self._gains), self._snr, MMSE).estimated(*self._drawn)
         rate = precoded_rate(RZF, estimates, channels, system.noise_w, system.transmit_w).mean()
         symbols = frame_count(subspace, system.rf_chains) * system.users
         return float(rate * (1 - symbols / system.coherence_symbols))

@@ -34,6 +34,11 @@ class Framing:
         return frame_count(self.subspace, self.chains)
 
     @property
+    def is_single(self) -> bool:
+        """Whether one board both trains and precodes."""
+        return len(self.models) == 1
+
+    @property
     def downlink_places(self) -> list[tuple[str, int]]:
         """The board and the slot of each precoding stage, from the RF chains to the antennas."""
         if "stage_a" in self.models:

@@ -1,6 +1,7 @@
 """A user's own channel: found, checked, and sampled for the statistics that the controller is told."""
 
 import numbers
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,10 +47,16 @@ class OwnChannel(Channel):
         self.blocks = None if blocks is None else int(blocks)
 
     def at(self, block: int) -> Array:
+        return self._checked(self._channel.at, block)
+
+    def during(self, block: int, delay_s: float) -> Array:
+        return self._checked(self._channel.during, block, delay_s)
+
+    def _checked(self, method: Callable[..., Array], block: int, *more: float) -> Array:
         if self.blocks is not None and block >= self.blocks:
             raise InputError(f"the channel {self._name} has {self.blocks} blocks, too few for block {block}")
         try:
-            return checked_call(f"the channel {self._name}", self._channel.at, self._shape, block)
+            return checked_call(f"the channel {self._name}", method, self._shape, block, *more)
         except MethodError as error:
             # The station would put its own count of blocks before a MethodError, and that leaves out learning.
             raise InputError(f"in block {block}, {error}{self._why_read(block)}") from error.__cause__

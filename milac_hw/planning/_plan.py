@@ -18,6 +18,7 @@ from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
 from milac_hw.planning._bias import calibrated_model
 from milac_hw.planning._boards import antenna_scattering, drawn_models
+from milac_hw.planning._direct import direct_tuning, saved_tuner
 from milac_hw.planning._loop import Framing, Loop
 from milac_hw.planning._statistics import subspace_of, told
 from milac_hw.radio._estimation import Estimator, Observation, estimation_method, pilots_and_despreader
@@ -26,6 +27,7 @@ from milac_hw.radio._precoding import precoding_method
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.setup._schema import ESTIMATORS, PRECODERS, Setup
 from milac_hw.tuning._beamformers import Goal
+from milac_hw.tuning._direct_tuner import DirectTuner
 
 
 @shown
@@ -42,6 +44,7 @@ class Plan(Framing):
         antennas: The array's S at the carrier, (M, M), or None for matched antennas.
         calibration: The calibration that gave the models, if one did.
         statistics: Those that `subspace` was made from. Where they are to be learned, both are white.
+        tuner: A one-pass tuner to go on with, from `precoding.tuner_file` or from earlier statistics.
     """
 
     setup: Setup
@@ -52,6 +55,7 @@ class Plan(Framing):
     antennas: Array | None = None
     calibration: Calibration | None = None
     statistics: Statistics | None = None
+    tuner: DirectTuner | None = None
 
     def knowing(self, statistics: Statistics, subspace: Subspace | None = None) -> "Plan":
         """The plan for other statistics, on the same boards.
@@ -108,7 +112,8 @@ class Plan(Framing):
     def operations(self) -> Operations:
         """The host's operations in a block, without the tuning, which each block counts for itself."""
         setup, groups, users, mixing = self.setup, self.subspace.groups, self.setup.system.users, 0
-        if self.models and not (self.models["main"].exact and setup.precoding.power == "radiated"):
+        unmixed = setup.precoding.power == "radiated" and not setup.precoding.renew_digital
+        if self.models and not (self.models["main"].exact and unmixed):
             each = 8 * self.chains if setup.board.mixing == "full" else 6
             mixing = each * (
                 users * (setup.system.coherence_symbols - self.training_symbols) + self.chains * self.training_symbols
@@ -126,6 +131,13 @@ class Plan(Framing):
             mixing=mixing,
         )
 
+    @property
+    def latency_operations(self) -> int:
+        """Those of `operations` that stand between the last pilot and the precoder: all but the work on each symbol."""
+        system, counts = self.setup.system, self.operations
+        on_symbols = 8 * system.users * system.antennas * (system.coherence_symbols - system.users)
+        return counts.total - (counts.synthesis if self.models else on_symbols)
+
     @functools.cached_property
     def loop(self) -> Loop:
         """What the devices are handed."""
@@ -135,6 +147,7 @@ class Plan(Framing):
         goal = Goal(
             self.noise_w, self.transmit_w, method, board.mixing, board.loss_weight, sign, precoding.power == "drive"
         )
+        goal = attrs.evolve(goal, direct=direct_tuning(self.setup, self.models, self.path_gains, self.tuner))
         return Loop(
             self.subspace, self.models, goal, self.snr, 0 if own_noise_dbm is None else watts(own_noise_dbm), self.array
         )
@@ -214,9 +227,10 @@ def make_plan(setup: Setup, seed: int = 1) -> Plan:
     if setup.board.calibration is not None and models:
         calibration = load_calibration(setup.board.calibration)
         models = {name: calibrated_model(setup, calibration, name, drawn) for name, drawn in models.items()}
+    tuner = saved_tuner(setup, models)
     statistics, subspace = told(setup, seed)
     plan = Plan(
-        setup, seed, subspace, statistics.path_gains, models, antenna_scattering(setup), calibration, statistics
+        setup, seed, subspace, statistics.path_gains, models, antenna_scattering(setup), calibration, statistics, tuner
     )
     if plan.data_share <= 0:
         raise InputError(

@@ -154,8 +154,9 @@ def block_limit(setup: Setup) -> int | None:
 def check_block_count(setup: Setup, blocks: int) -> None:
     if (limit := block_limit(setup)) is not None and blocks > limit:
         after = f" after the {first} of learning" if (first := first_block(setup)) else ""
+        what = "snapshots" if setup.channel.snapshot_period_s is None else "blocks' worth of snapshots"
         raise InputError(
-            f"{source_of(setup.channel)} holds {snapshot_count(setup)} snapshots, "
+            f"{source_of(setup.channel)} holds {snapshot_count(setup)} {what}, "
             f"too few for {blocks} blocks{after}; ask for fewer"
         )
     told_from_afar = setup.channel.own and not setup.training.learns and setup.training.statistics_file is None

@@ -34,6 +34,18 @@ class Channel(abc.ABC):
             H, (M, K), as a complex ratio of amplitudes.
         """
 
+    def during(self, block: int, delay_s: float) -> Array:
+        """The uplink channel within a block, which a clock asks for. By default it stands still through each block.
+
+        Args:
+            block: The block's number, from 0.
+            delay_s: The time since the block's start. With very slow boards it may be longer than a block.
+
+        Returns:
+            H, (M, K). With no delay it must be `at(block)`.
+        """
+        return self.at(block)
+
 
 class GaussianChannel(Channel):
     """`groups` gives the statistics at each block, so that users can move."""
@@ -43,11 +55,8 @@ class GaussianChannel(Channel):
 
     def at(self, block: int) -> Array:
         self._stream.at(block)
-        draws = self._stream.draw(channel_shape(groups := self._groups(block)))
-        channel = np.empty((len(groups[0].basis), len(self._gains)), complex)
-        for group in groups:
-            channel[:, group.users] = group.basis @ virtual_channel(group, draws, self._gains).T
-        return channel
+        groups = self._groups(block)
+        return coloured(groups, self._stream.draw(channel_shape(groups)), self._gains)
 
 
 class RecordedChannel(Channel):
@@ -71,8 +80,15 @@ def channel_shape(groups: Sequence[Group]) -> tuple[int, int]:
 def virtual_channel(group: Group, draws: Array, path_gains: Array) -> Array:
     """√β·Λ^½·v of a group's users, (..., K_g, r_g), from draws of `channel_shape`."""
     weights = np.sqrt(np.outer(path_gains[group.users], group.eigenvalues)).astype(complex)
-    coloured: Array = draws[..., group.index, : group.rank] * weights
-    return coloured
+    return np.asarray(draws[..., group.index, : group.rank] * weights)
+
+
+def coloured(groups: Sequence[Group], draws: Array, path_gains: Array) -> Array:
+    """H, (M, K), from draws of `channel_shape`."""
+    channel = np.empty((len(groups[0].basis), len(path_gains)), complex)
+    for group in groups:
+        channel[:, group.users] = group.basis @ virtual_channel(group, draws, path_gains).T
+    return channel
 
 
 class ScaledChannel(Channel):
@@ -83,3 +99,6 @@ class ScaledChannel(Channel):
 
     def at(self, block: int) -> Array:
         return np.asarray(self._gains * self._channel.at(block))
+
+    def during(self, block: int, delay_s: float) -> Array:
+        return np.asarray(self._gains * self._channel.during(block, delay_s))

@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,21 @@ _SUFFIXES = {".mat": "mat", ".npz": "npz", ".csv": "csv", ".stats": "stats"} | d
 _ARRAYS = ("captures", "estimate", "drive", "sinr", "measured_sinr", "channel", "constellation")
 
 
+def _with_gaps(values: Mapping[int, Any], blocks: int) -> Array:
+    """A block without training, or without a new precoder, has NaN for what it lacks."""
+    known = stacked(list(values.values()))
+    if len(known) == blocks:
+        return known
+    whole = np.full((blocks, *known.shape[1:]), np.nan, np.result_type(known, float))
+    whole[list(values)] = known
+    return whole
+
+
 def _variables(run: Run) -> dict[str, Any]:
-    series: dict[str, list[Any]] = defaultdict(list)
+    series: dict[str, dict[int, Any]] = defaultdict(dict)
     plan = run.plan
     epochs: list[Epoch] = []
-    for block in run:
+    for position, block in enumerate(run):
         if not epochs or epochs[-1] is not block.epoch:
             epochs.append(epoch_of(block))
         values = block_row(block) | {"epoch": len(epochs) - 1} | {name: getattr(block, name) for name in _ARRAYS}
@@ -38,16 +49,18 @@ def _variables(run: Run) -> dict[str, Any]:
             sent = plan.models[plan.downlink_places[0][0]].encoding.pack(block.configuration)
             values |= {f"precoder_{name}": cells for name, cells in sent.items()}
         for name, value in values.items():
-            if value is not None:
-                series[name].append(value)
+            if value is not None and np.size(value):
+                series[name][position] = value
     # Stage A's cells among its outputs are large and usually never change.
-    among: list[Array] = series.get("precoder_among_outputs", [])
-    if all(np.array_equal(cells, among[0]) for cells in among):
-        del among[1:]
+    among: list[Array] = list(series.get("precoder_among_outputs", {}).values())
+    constant = bool(among) and all(np.array_equal(cells, among[0]) for cells in among)
+    if constant:
+        del series["precoder_among_outputs"]
     fixed = {"basis": plan.subspace.basis, "path_gains": plan.path_gains, "frame_digital": run.frame_digital}
     if len(epochs) > 1 and plan.subspace.basis is not None:
         fixed["epoch_basis"] = stacked([epoch.plan.subspace.basis for epoch in epochs])
-    variables: dict[str, Any] = {name: stacked(values) for name, values in series.items()}
+    variables: dict[str, Any] = {name: _with_gaps(values, len(run)) for name, values in series.items()}
+    variables |= {"precoder_among_outputs": stacked(among[:1])} if constant else {}
     variables |= {name: array for name, array in fixed.items() if array is not None}
     for (board, slot), configuration in run.configurations().items():
         sent = plan.models[board].encoding.pack(configuration)

@@ -60,13 +60,27 @@ def blocks_figure(rows: Sequence[Mapping[str, Any]], theory_db: float | None, re
         )
     axes[0].set(xlabel="block", ylabel="sum rate (bit/s/Hz)")
     if known:
-        axes[1].plot(index, [row["nmse_db"] for row in rows], marker=marker, linewidth=1, label="each block")
+        trained = np.array([(row["block"], row["nmse_db"]) for row in rows if "nmse_db" in row])
+        axes[1].plot(*trained.T, marker="." if len(trained) <= 200 else "", linewidth=1, label="each block")
         if theory_db is not None:
             axes[1].axhline(theory_db, color="black", linestyle="--", label="closed form")
         axes[1].set(xlabel="block", ylabel="NMSE (dB)")
     for axis in axes:
         axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize="small", frameon=False)
         _whole_ticks(axis)
+    return figure
+
+
+def latency_figure(parts: Mapping[str, float], block_s: float) -> "Figure":
+    figure, (axis,) = panels(1, height=2.2)
+    shown = {name[:-2].replace("_", " "): 1e3 * seconds for name, seconds in parts.items() if seconds}
+    shown["latency in all"] = sum(shown.values())
+    axis.bar_label(axis.barh(list(shown), list(shown.values())), fmt="{:.3g}", padding=3)
+    axis.axvline(1e3 * block_s, color="black", linestyle="--", label="one block")
+    axis.set(xlabel="mean time from the last pilot to the new precoder (ms)", xscale="log")
+    axis.set_xlim(min(*shown.values(), 1e3 * block_s) / 3, 3 * max(*shown.values(), 1e3 * block_s))
+    axis.invert_yaxis()
+    axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

@@ -113,7 +113,8 @@ class Run:
             places = sorted({(name.split("/")[0], int(name.split("/")[1])) for name in with_prefix(fixed, "sent")})
             sent = {(b, n): plan.models[b].encoding.unpack(with_prefix(fixed, f"sent/{b}/{n}")) for b, n in places}
             observation = Observation(**stored) if (stored := with_prefix(fixed, "observation")) else None
-            return Epoch(plan, fixed.get("frame_digital"), observation, sent, header["nmse_theory"], header["advice"])
+            described = header["nmse_theory"], header["advice"], header.get("tuner")
+            return Epoch(plan, fixed.get("frame_digital"), observation, sent, *described)
 
     @functools.cached_property
     def plan(self) -> Plan:

@@ -32,7 +32,7 @@ class Replay:
 
     Attributes:
         estimator: Its name.
-        estimates: The new estimates, (blocks, dimension, K).
+        estimates: The new estimates, (blocks, dimension, K). Blocks without training are left out.
         change_db: Their squared distance from the recorded estimates, relative to those, in dB.
         nmse_db: ‖Ĥ − H‖²/‖H‖² over all blocks, in dB. None if the run knew no true channel.
         nmse_theory_db: The closed form of that NMSE. None for an estimator of your own.
@@ -100,6 +100,9 @@ def replay(
     estimates, rates, theories, summary = [], [], [], Summary(run._epoch(0))
     change = recorded = error = truth = 0.0
     for block in run:
+        summary.add(block)
+        if not len(block.captures):
+            continue
         with blaming(block.index):
             plan, estimate_from = (epoch := epoch_of(block)).plan, estimator_of(epoch)
             estimate = estimate_from(stack_frames(epoch.digital, block.captures))
@@ -107,7 +110,6 @@ def replay(
                 error, truth = error + estimation_error(plan, estimate, block.channel), truth + energy(block.channel)
                 at_antennas = plan.subspace.expand(estimate)
                 rates.append(precoded_rate(precode, at_antennas, block.channel, plan.noise_w, plan.transmit_w))
-        summary.add(block)
         estimates.append(estimate)
         theories.append(estimate_from.nmse)
         change, recorded = change + energy(estimate - block.estimate), recorded + energy(block.estimate)

@@ -91,7 +91,9 @@ def _run_sections(run: Run) -> dict[str, str]:
     return {
         "Summary": html_table((), summary_lines(summary)),
         "Blocks": image(figures.blocks_figure(rows, summary["nmse_theory_db"], reloads), "Results of each block")
-        + folded(shown, html_table(list(rows[0]), (row.values() for row in rows[:_MOST_ROWS]))),
+        + folded(
+            shown, html_table(list(rows[0]), ([row.get(name, "") for name in rows[0]] for row in rows[:_MOST_ROWS]))
+        ),
         "Users": image(figures.users_figure(np.array(sinrs)), "SINR of each user") + folded("Every user", users),
         "Angular spectrum": f"<p>The controller's last statistics: {escape(summary['statistics'])}.</p>"
         + image(figures.spectrum_figure(epoch.plan), "Angular spectrum of each group"),
@@ -99,6 +101,9 @@ def _run_sections(run: Run) -> dict[str, str]:
         "Constellation": image(figures.constellation_figure(np.array(symbols)), "Equalised data symbols")
         if symbols
         else "<p>This run sent no data. Set <code>downlink.modulation</code> to see a constellation.</p>",
+        "Latency": image(figures.latency_figure(summary["latency_parts"], summary["block_s"]), "The latency's parts")
+        if summary["latency_s"]
+        else "<p>Nothing took time on this run's ideal clock. Set <code>timing.clock</code> to see the latency.</p>",
         "Time of each step": image(figures.timing_figure(seconds), "Time of each step"),
         **({} if run.plan.calibration is None else _calibration_sections(run.plan.calibration)),
         "Bench": html_table(("role", "identity", "settings"), bench)

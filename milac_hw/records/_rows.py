@@ -25,8 +25,17 @@ _SCALARS = (
 )
 
 
+def latency_columns(block: Block) -> dict[str, float]:
+    if block.latency_parts is None:
+        return {}
+    parts = {f"latency_{name}": seconds for name, seconds in block.latency_parts.items()}
+    return {"latency_s": sum(parts.values())} | parts
+
+
 def block_row(block: Block) -> dict[str, Any]:
     values = {name: getattr(block, name) for name in _SCALARS}
+    if block.epoch is not None and block.epoch.plan.setup.timing.clock != "ideal":
+        values |= {"data_share": block.data_share, "switches": block.switches} | latency_columns(block)
     return {"block": block.index} | {name: value for name, value in values.items() if value is not None}
 
 

@@ -15,6 +15,8 @@ from milac_hw.devices._bench import open_bench
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.files._statistics import save_statistics
+from milac_hw.planning._boards import drawn_models
+from milac_hw.planning._direct import tuned_board
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._statistics import block_limit, check_block_count
 from milac_hw.records._rows import table_row
@@ -103,6 +105,7 @@ def run_setup(
     overwrite: bool = False,
     keep_rows: bool = True,
     progress: Callable[[int, int], None] | None = None,
+    tuner_out: PathLike | None = None,
 ) -> RunResult:
     """Open the setup's bench, and train, estimate, precode and sound for block after block, as `milac run` does.
 
@@ -114,9 +117,10 @@ def run_setup(
         statistics_out: A file for the last block's channel statistics, which `training.statistics_file` can name.
         journal: The file in which learning on instruments is saved as it goes. The same call resumes from it.
             It is deleted once the run's file holds what was learned.
-        overwrite: Whether `out` and `statistics_out` may replace files that exist.
+        overwrite: Whether `out`, `statistics_out` and `tuner_out` may replace files that exist.
         keep_rows: Whether to keep each block's results for `to_dataframe`. Without them, memory does not grow.
         progress: Called after each block with the number that are done, and the total.
+        tuner_out: A file for the one-pass tuner, which `precoding.tuner_file` can name. It is written before block 0.
 
     Returns:
         The summary, and the table of blocks.
@@ -124,10 +128,16 @@ def run_setup(
     check_setup(setup, "run_setup")
     if blocks is not None and blocks < 1:
         raise InputError(f"a run needs 1 block or more, not {blocks}")
-    record, statistics_path = (None if path is None else Path(path) for path in (out, statistics_out))
+    record, statistics_path, tuner_path = (
+        None if own is None else Path(own) for own in (out, statistics_out, tuner_out)
+    )
     if record is not None and record == statistics_path:
         raise InputError("--out and --save-statistics need different files")
-    for path in filter(None, (record, statistics_path)):
+    if tuner_path is not None and tuner_path in (record, statistics_path):
+        raise InputError("--save-tuner needs a file of its own")
+    if tuner_path is not None and tuned_board(setup, drawn_models(setup)) is None:
+        raise InputError('there is no tuner to save; only real cells with precoding.tuning = "direct" have one')
+    for path in filter(None, (record, statistics_path, tuner_path)):
         refuse_existing(path, overwrite, map(Path, named_files(setup)))
     working_on("starting")
     blocks = blocks or min(DEFAULT_BLOCKS, block_limit(setup) or DEFAULT_BLOCKS)
@@ -137,6 +147,8 @@ def run_setup(
         learning = Path(journal) if bench.hardware and setup.training.learns else None
         with _naming_the_journal(learning):
             station = BaseStation(setup, bench, journal=learning)
+        if tuner_path is not None and station.precoder.tuner is not None:
+            station.precoder.tuner.save(tuner_path, overwrite=overwrite)
         if record is None and bench.hardware:
             record = _dated_name()
         if record is not None:

@@ -57,7 +57,7 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
         "groups": len(subspace.groups),
         "nmse_theory": epoch.nmse_theory,
     }
-    header |= {"advice": epoch.advice}
+    header |= {"advice": epoch.advice, "tuner": epoch.tuner}
     arrays: dict[str, Array | None] = {"path_gains": plan.path_gains, "frame_digital": epoch.digital}
     arrays |= {"basis": subspace.basis if subspace.scheme == "global" else None, **pack_groups(subspace.groups)}
     if plan.statistics is not None:

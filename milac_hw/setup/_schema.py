@@ -57,6 +57,10 @@ class SystemSetup:
         return self.chains or self.users
 
     @property
+    def block_s(self) -> float:
+        return self.coherence_symbols / self.symbol_rate_hz
+
+    @property
     def noise_w(self) -> float:
         return watts(self.noise_dbm)
 
@@ -103,6 +107,12 @@ class ChannelSetup:
     )
     pick_users: tuple[int, ...] | None = key(
         None, "Which of the file's users, from 1; the first that have a channel if unset.", low=1
+    )
+    speed_m_per_s: float | None = key(
+        None, "The users' speed, for Clarke's fading. Blocks fade independently if unset.", low=0, high=10_000
+    )
+    snapshot_period_s: float | None = key(
+        None, "The time between a file's snapshots; one block if unset.", positive=True, high=3600
     )
 
     @property
@@ -154,6 +164,35 @@ class PrecodingSetup:
     )
     power: str = key(
         "radiated", "Where P_T is held: at the antennas, or into the first board.", choices=("radiated", "drive")
+    )
+    tuning: str = key(
+        "search", "How real cells are set in each block: by a search, or in one pass.", choices=("search", "direct")
+    )
+    tuner_file: str | None = key(
+        None, "A one-pass tuner that an earlier run saved, to use without fitting.", holds="tuner"
+    )
+    tuner_draws: int | None = key(
+        None, "The channels that a one-pass tuner is fitted on; by the board's size if unset.", low=1, high=100_000_000
+    )
+    renew_digital: bool = key(
+        False, "Renew the digital matrix in every block, from one pilot frame through the loaded precoder."
+    )
+    hold_blocks: int = key(1, "The boards keep each precoder for at least this many blocks.", low=1)
+
+
+@attrs.frozen
+class TimingSetup:
+    """What takes time. docs/timing.md explains the clocks."""
+
+    clock: str = key(
+        "ideal",
+        "Whether nothing takes time, or it is modelled from the keys below, or measured.",
+        choices=("ideal", "modelled", "measured"),
+    )
+    operations_per_s: float = key(1e10, "The host's real operations per second, for the modelled clock.", positive=True)
+    link_bits_per_s: float = key(1e8, "The speed of the link to the boards, for the modelled clock.", positive=True)
+    extra_delay_s: float = key(
+        0.0, "A pure delay of each new precoder, on the modelled and the measured clock.", low=0, high=3600
     )
 
 
@@ -387,6 +426,7 @@ class Setup:
         instruments: Each role's driver and options.
         power: What the parts draw from the supply.
         firmware: What the board's firmware drives.
+        timing: What takes time.
     """
 
     system: SystemSetup = attrs.field(factory=SystemSetup)
@@ -402,6 +442,7 @@ class Setup:
     )
     power: PowerSetup = attrs.field(default=PowerSetup())
     firmware: FirmwareSetup = attrs.field(default=FirmwareSetup())
+    timing: TimingSetup = attrs.field(default=TimingSetup())
 
     def __attrs_post_init__(self) -> None:
         faults = [fault for broken, fault in (*_loop_rules(self), *_board_rules(self)) if broken]
@@ -472,6 +513,23 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
         ),
         (channel.model == "measured" and not channel.file, 'channel.model = "measured" needs channel.file'),
         (channel.model != "measured" and channel.file, 'channel.file is read only with channel.model = "measured"'),
+        (
+            channel.own and channel.speed_m_per_s is not None,
+            "channel.speed_m_per_s is for modelled channels; a Channel of your own moves by its method during()",
+        ),
+        (channel.snapshot_period_s and not channel.file, "channel.snapshot_period_s needs a channel.file of snapshots"),
+        (
+            precoding.tuning != "direct" and precoding.tuner_file,
+            'precoding.tuner_file is read only with precoding.tuning = "direct"',
+        ),
+        (
+            setup.board.mixing != "full" and (precoding.tuning == "direct" or precoding.renew_digital),
+            'precoding.tuning = "direct" and precoding.renew_digital need a digital matrix, so board.mixing = "full"',
+        ),
+        (
+            paper and precoding.renew_digital,
+            'precoding.form = "paper" has no digital matrix for precoding.renew_digital to renew; use "passive"',
+        ),
         (paper and setup.board.cell != "ideal", 'precoding.form = "paper" is active, so it needs ideal cells'),
         (paper and setup.backend != "twin", 'precoding.form = "paper" oscillates, so it runs only on the twin'),
         (

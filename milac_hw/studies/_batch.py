@@ -14,12 +14,17 @@ from milac_hw.planning._plan import Plan
 from milac_hw.radio._channel import channel_shape, virtual_channel
 from milac_hw.radio._estimation import LinearMethod, noise_factor
 from milac_hw.radio._precoding import GramMethod, precoder_energy, sinr_at_power, sum_rate
-from milac_hw.setup._schema import ESTIMATORS, TwinSetup
+from milac_hw.setup._schema import ESTIMATORS, Setup, TwinSetup
 
 # What is kept of each block, in this order.
 COLUMNS = ("error_energy", "channel_energy", "sum_rate", "amplifier_gain_db", "insertion_loss_db", "sum_rate_at_drive")
 # Small enough for a batch's arrays to stay in the processor's cache.
 _BATCH_ENTRIES = 49_152
+
+
+def remembers(setup: Setup) -> bool:
+    """Whether a block's result depends on the controller's earlier blocks."""
+    return bool(setup.training.tracking_share) or setup.timing.clock != "ideal" or setup.precoding.hold_blocks > 1
 
 
 def can_batch(plan: Plan) -> bool:
@@ -36,6 +41,8 @@ def can_batch(plan: Plan) -> bool:
         and setup.system.antennas_file is None
         and setup.downlink.modulation == "none"
         and is_gaussian(setup)
+        and not remembers(setup)
+        and not setup.precoding.renew_digital
         and setup.training == attrs.evolve(setup.training, statistics="known", statistics_file=None, tracking_share=0)
     )
 

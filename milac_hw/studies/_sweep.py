@@ -20,11 +20,12 @@ from milac_hw.planning._channels import forget_statistics
 from milac_hw.planning._plan import make_plan
 from milac_hw.planning._power import PARTS
 from milac_hw.planning._statistics import check_block_count
+from milac_hw.radio._motion import doppler_hz
 from milac_hw.records._figures import save_figure
 from milac_hw.setup._loading import load_setup, named_files, to_tables, with_functions
 from milac_hw.setup._schema import Setup
 from milac_hw.setup._spelling import plain_key
-from milac_hw.studies._batch import can_batch
+from milac_hw.studies._batch import can_batch, remembers
 from milac_hw.studies._checkpoint import Checkpoint
 from milac_hw.studies._grid import Point, grid_points
 from milac_hw.studies._table import Sweep
@@ -34,6 +35,8 @@ from milac_hw.studies._workers import Results, run_here, run_on_cluster, run_on_
 Progress = Callable[[int, int], None]
 Rows = list[dict[str, Any]]
 _BLOCKS_PER_TASK = {True: 500, False: 50}
+# A moving user's channel is taken as new after so many wavelengths. Where its memory is unknown, few spans are used.
+_WAVELENGTHS, _FEW_SPANS = 2, 10
 _MOST_TASKS = 1_000_000
 _CHECKPOINT = "checkpoint.sqlite"
 
@@ -70,11 +73,21 @@ def _interval(samples: Array) -> float | None:
     return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples)))
 
 
-def _results(outcomes: Sequence[Outcome], drops: int, data_share: float, estimated: bool) -> dict[str, float | None]:
+def _independent_spans(setup: Setup, blocks: int) -> int:
+    """Into how many equal spans the blocks of one drop can be cut, so that the spans' means are nearly independent."""
+    channel, system, spans = setup.channel, setup.system, blocks
+    if channel.speed_m_per_s is not None:
+        spans = int(blocks * system.block_s * doppler_hz(channel.speed_m_per_s, system.frequency_hz) / _WAVELENGTHS)
+    elif channel.snapshot_period_s is not None or setup.timing.clock != "ideal" or setup.precoding.hold_blocks > 1:
+        spans = _FEW_SPANS
+    return next(count for count in range(max(min(spans, blocks), 1), 0, -1) if not blocks % count)
+
+
+def _results(outcomes: Sequence[Outcome], spans: int, data_share: float, estimated: bool) -> dict[str, float | None]:
+    """Blocks of one drop share their path gains, so with several drops each is one of the independent `spans`."""
     width = min(outcome.values.shape[1] for outcome in outcomes)  # an earlier release kept fewer columns
     values = np.concatenate([outcome.values[:, :width] for outcome in outcomes])
-    if drops > 1:  # blocks of one drop share their path gains, so only whole drops are independent
-        values = values.reshape(drops, -1, values.shape[1]).mean(axis=1)
+    values = values.reshape(spans, -1, values.shape[1]).mean(axis=1)
     columns = dict(zip(STORED_COLUMNS, values.T, strict=False))
     sizes = {name: round(columns.pop(name).mean()) for name in ("dimension", "frames") if name in columns}
     error, strength = columns.pop("error_energy"), columns.pop("channel_energy")
@@ -182,7 +195,8 @@ def run_points(
         runs = None if own.backend == "twin" or folder is None else folder / "runs"
         if own.backend != "twin" and folder is None:
             raise InputError("a sweep on instruments records its runs, so it needs a folder to write to")
-        size = blocks if own.training.tracking_share else _BLOCKS_PER_TASK[batched]  # tracking remembers earlier blocks
+        # Each task makes its own station, and so would fit its own tuner.
+        size = blocks if remembers(own) or own.precoding.tuning == "direct" else _BLOCKS_PER_TASK[batched]
         spans = [(start, min(start + size, blocks)) for start in range(0, blocks, size)]
         tasks_of_point.append(
             [Task(own, seed + drop, *span, batched, runs, code) for drop in range(drops) for span in spans]
@@ -190,7 +204,8 @@ def run_points(
         scheme = own.training.scheme if own.training.learns else plan.subspace.scheme
         described = {"scheme": scheme, "dimension": plan.subspace.dimension, "frames": plan.frames}
         row = labels | described | {"blocks": blocks * drops, "batched": batched}
-        rows.append((row, plan.data_share, own.training.estimator != "perfect"))
+        samples = drops if drops > 1 else _independent_spans(own, blocks)
+        rows.append((row, samples, plan.data_share, own.training.estimator != "perfect"))
     tasks = {task.key: task for own_tasks in tasks_of_point for task in own_tasks}
     with contextlib.ExitStack() as stack:
         checkpoint, outcomes = None, {}
@@ -215,8 +230,8 @@ def run_points(
             done += task.stop - task.start
             report(done, total)
         table = [
-            row | _results([outcomes[task.key] for task in own_tasks], drops, share, estimated)
-            for (row, share, estimated), own_tasks in zip(rows, tasks_of_point, strict=True)
+            row | _results([outcomes[task.key] for task in own_tasks], samples, share, estimated)
+            for (row, samples, share, estimated), own_tasks in zip(rows, tasks_of_point, strict=True)
         ]
         if checkpoint is not None:
             for name, write in outputs.items():

@@ -29,9 +29,15 @@ LABELS = {
     "bit_error_rate": "bit error rate",
     "estimate_lost": "share of the estimate lost",
     "precoder_lost": "share of the precoder lost",
+    "latency_s": "latency (s)",
+    "latency_host_s": "of that, host (s)",
+    "latency_link_s": "link (s)",
+    "latency_settling_s": "settling (s)",
+    "latency_extra_delay_s": "extra delay (s)",
 }
 # Below this, a loss is rounding.
 _NOTABLE = {"insertion_loss_db": 1e-6, "amplifier_gain_db": math.inf, "estimate_lost": 1e-4, "precoder_lost": 1e-4}
+_NOTABLE |= {name: 0 for name in LABELS if name.startswith("latency")}
 _PANELS_IN_A_ROW = 4
 INTERVAL_NOTE = "± is the 95% confidence interval."
 

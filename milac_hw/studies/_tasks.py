@@ -12,20 +12,24 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from milac_hw._arrays import Array
+from milac_hw.control._clock import Latency
 from milac_hw.control._station import BaseStation
 from milac_hw.devices._bench import open_bench
 from milac_hw.planning._plan import Plan, make_plan
 from milac_hw.planning._power import PARTS, power_parts
+from milac_hw.records._rows import latency_columns
 from milac_hw.records._writer import RunWriter
 from milac_hw.setup._loading import to_tables
 from milac_hw.setup._schema import Setup
 from milac_hw.studies._batch import COLUMNS, BatchedStudy
 
+LATENCY_COLUMNS = ("latency_s", *(f"latency_{name}" for name in Latency._fields))
 # Checkpoints hold these by position, so new ones go at the end.
 STORED_COLUMNS = (
     *("error_energy", "channel_energy", "sum_rate", "amplifier_gain_db", "insertion_loss_db", "evm", "bit_error_rate"),
     *("estimate_lost", "precoder_lost", "effective_sum_rate", "dimension", "frames"),
     *("sum_rate_at_drive", "sum_rate_radiated", "operations", "symbol_rate_hz", *PARTS),
+    *LATENCY_COLUMNS,
 )
 
 
@@ -78,6 +82,7 @@ def _batched(task: Task) -> Outcome:
     found = dict(zip(COLUMNS, study.run(task.start, task.stop).T, strict=True)) | _of_plan(plan)
     found |= {"sum_rate_radiated": found["sum_rate"], "effective_sum_rate": found["sum_rate"] * plan.data_share}
     found |= power_parts(plan, 10 ** (found["amplifier_gain_db"] / 10), found["operations"])
+    found |= dict.fromkeys(LATENCY_COLUMNS, 0.0)
     values = np.stack(np.broadcast_arrays(*(found.get(name, np.nan) for name in STORED_COLUMNS)), axis=1)
     return Outcome(values, None if study.estimator.method.reads_truth else study.estimator.nmse)
 
@@ -86,6 +91,7 @@ def _through_controller(task: Task) -> Outcome:
     with contextlib.ExitStack() as stack:
         station = BaseStation(task.setup, stack.enter_context(open_bench(task.setup, task.seed)), forecasts=False)
         station.next_block, writer, rows = task.start, None, []
+        newest: dict[str, Any] = {}  # a block without training or a new precoder repeats the last one's figures
         if task.runs is not None:
             attempt = len(list(task.runs.glob(f"{task.key}-*.milac")))
             writer = stack.enter_context(RunWriter(task.runs / f"{task.key}-{attempt}.milac", station))
@@ -94,6 +100,9 @@ def _through_controller(task: Task) -> Outcome:
             if writer is not None:
                 writer.add(block)
             found = attrs.asdict(block, recurse=False) | _of_plan(station.plan) | (block.power_parts or {})
+            newest |= latency_columns(block)
+            newest |= {name: found[name] for name in ("error_energy", "channel_energy") if len(block.captures)}
+            found |= newest
             found["operations"] += block.tuning_operations or 0
             rows.append([found[name] for name in STORED_COLUMNS])
     theory_db = station.summary()["nmse_theory_db"]

@@ -53,6 +53,19 @@ class Rate(Aim):
         return math.fsum(map(math.log, each.tolist())), missed.dot((errors / each).dot(errors.dot(beams.conj().T)))
 
 
+def rate_gradients(responses: Array, channels: Array, price: Price) -> Array:
+    """The derivative that `Rate` gives, for a whole batch of responses, (n, M, L), and channels, (n, M, K)."""
+    wanted, adjoint = channels.conj(), hermitian(responses)
+    heard = adjoint @ wanted
+    if price.radiated:
+        beams = np.linalg.solve(adjoint @ responses + price.drive * identity(responses.shape[-1]), heard)
+        missed = responses @ beams - wanted
+    else:
+        beams, missed = heard / price.drive, -wanted
+    errors = np.linalg.inv(hermitian(heard) @ beams + identity(channels.shape[-1]))
+    return np.asarray(missed @ ((errors / errors.diagonal(0, 1, 2).real[:, None]) @ errors @ hermitian(beams)))
+
+
 class Information(Aim):
     """Minus the information, in nats, on independent coordinates along the columns of `target`, of these `snrs`."""
 

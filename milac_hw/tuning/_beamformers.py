@@ -2,7 +2,8 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -16,6 +17,7 @@ from milac_hw.circuits._values import Configuration
 from milac_hw.radio._precoding import RZF, PrecodingMethod, precoding_method
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Information, Price, Rate
+from milac_hw.tuning._direct_tuner import DirectTuner
 from milac_hw.tuning._synthesis import (
     DEFAULT_LOSS_WEIGHT,
     Synthesis,
@@ -41,6 +43,7 @@ class Goal:
         mixing, loss_weight: As in `Tuning`.
         paper_sign: +1 or −1 for the paper's form of ideal cells, or None for the passive form.
         at_drive: Whether P_T is the power into the first board. Otherwise it is the radiated power.
+        direct: What makes the beamformer of a one-pass tuner, or None for the search. A `Plan` sets it from its setup.
     """
 
     noise_w: float
@@ -50,6 +53,7 @@ class Goal:
     loss_weight: float = DEFAULT_LOSS_WEIGHT
     paper_sign: int | None = None
     at_drive: bool = False
+    direct: Callable[[Any, "Goal", Subspace, Load], "Beamformer"] | None = attrs.field(default=None, repr=False)
 
     @property
     def price(self) -> Price:
@@ -113,6 +117,8 @@ class Precoding:
         advice: What would help, if the board missed its target by enough to matter.
         lost: The share of W's power that lies outside what the boards can give.
         operations: The real operations that the host spent on tuning.
+        transfer: The boards' transmission to the antennas, (M, chains), where tuning has found it.
+        transfer_error: The relative squared error to expect of `transfer`. It is zero unless that was predicted.
     """
 
     drive: Array
@@ -124,9 +130,17 @@ class Precoding:
     advice: str | None = None
     lost: float = 0.0
     operations: int = 0
+    transfer: Array | None = None
+    transfer_error: float = 0.0
 
 
 class Beamformer(abc.ABC):
+    """One with a one-pass `tuner` has checked it: `share` is its sum rate over that of the search."""
+
+    tuner: DirectTuner | None = None
+    share: float | None = None
+    advice: Sequence[str] = ()
+
     @abc.abstractmethod
     def design(self, estimate: Array) -> Precoding:
         """The precoder for an estimate (dimension, K)."""
@@ -165,7 +179,7 @@ class TunedBeamformer(Beamformer):
     def __init__(self, model: Tunable, goal: Goal, subspace: Subspace, load: Load, beams: Array | None = None) -> None:
         self._model, self._goal, self._subspace, self._load = model, goal, subspace, load
         self._beams = np.eye(subspace.antennas) if beams is None else beams
-        self._to_beams = self._beams.T @ subspace.columns
+        self._to_beams, self._at_antennas = self._beams.T @ subspace.columns, beams is None
 
     def design(self, estimate: Array) -> Precoding:
         goal, channel, at_antennas = self._goal, self._to_beams @ estimate, self._subspace.expand(estimate)
@@ -196,6 +210,7 @@ class TunedBeamformer(Beamformer):
             advice=result.advice,
             lost=lost,
             operations=result.operations,
+            transfer=result.realised if self._at_antennas else self._beams @ result.realised,
         )
 
 
@@ -222,6 +237,11 @@ class RateBeamformer(TunedBeamformer):
 def tuned_beamformer(
     model: Tunable, goal: Goal, subspace: Subspace, load: Load, beams: Array | None = None
 ) -> Beamformer:
+    if goal.direct is not None:
+        to_antennas = (
+            load if beams is None else Load(load.reflection, beams @ load.forward(np.eye(model.topology.outputs)))
+        )
+        return goal.direct(model, goal, subspace, to_antennas)
     if goal.method.seeks_rate and goal.mixing == "full":
         return RateBeamformer(model, goal, subspace, load, beams)
     if goal.at_drive:

@@ -1,7 +1,7 @@
 """A board of real cells, as the optimiser sees it."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from milac_hw.tuning._synthesis import Synthesis
 _SCATTER = 0.1
 
 
+@runtime_checkable
 class Cells(Protocol):
     """All that tuning asks of a board of real cells. `CellBoard` explains each."""
 

@@ -1,0 +1,65 @@
+"""How fast a bench can follow its users, timed without changing an output."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import complex_normal
+from milac_hw.control._clock import Latency
+from milac_hw.control._timing import duration
+from milac_hw.devices._bench import Bench
+from milac_hw.devices._precoders import make_precoder
+from milac_hw.planning._plan import Plan
+from milac_hw.radio._motion import doppler_hz
+
+_MOST_REPEATS, _ENOUGH_S = 5, 0.2
+# J0 of this is 0.95, where what has changed in the channel is 10 dB below what has not.
+_PHASE_LIMIT = 0.4501
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    times: list[float] = []
+    while len(times) < _MOST_REPEATS and sum(times) < _ENOUGH_S:
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return statistics.median(times)
+
+
+def _host_s(plan: Plan) -> float:
+    """A one-pass tuner takes the same time however well it is fitted, so one draw will do."""
+    precoding = attrs.evolve(plan.setup.precoding, tuner_draws=1)
+    precoder = make_precoder(attrs.evolve(plan, setup=attrs.evolve(plan.setup, precoding=precoding)), {})
+    channel = np.empty((plan.subspace.antennas, plan.subspace.users), complex)
+    rng = np.random.default_rng(0)
+    for group in plan.subspace.groups:
+        channel[:, group.users] = group.root @ complex_normal(rng, (group.rank, len(group.users)))
+    estimate = plan.subspace.project(channel * np.sqrt(plan.path_gains))
+    return _seconds(lambda: precoder.design(estimate))
+
+
+def pace(plan: Plan, bench: Bench) -> dict[str, float]:
+    """Reading every cell back stands for sending it, and asking for the active slot stands for a switch's command."""
+    setup, block_s, link_s, switch_s = plan.setup, plan.setup.system.block_s, 0.0, 0.0
+    for name, _ in plan.downlink_places[:1]:
+        link_s = _seconds(bench.boards[name].read_back)
+        switch_s = _seconds(bench.boards[name].active_slot) + setup.board.settling_s
+    latency = Latency(_host_s(plan), link_s, switch_s, setup.timing.extra_delay_s)
+    switching_s = (plan.frames + 1) * switch_s
+    blocks = max(math.ceil(max(latency.host_s, link_s, switching_s) / block_s), setup.precoding.hold_blocks)
+    age_s = sum(latency) + blocks * block_s / 2
+    speed = _PHASE_LIMIT / (2 * math.pi * age_s * doppler_hz(1, setup.system.frequency_hz))
+    return latency._asdict() | {"latency_s": sum(latency), "age_s": age_s, "speed_m_per_s": speed}
+
+
+def pace_text(figures: dict[str, float]) -> str:
+    host, link, switch, latency = (duration(figures[f"{name}_s"]) for name in ("host", "link", "settling", "latency"))
+    speed = figures["speed_m_per_s"]
+    return (
+        f"a new precoder takes about {latency}: {host} on this host, {link} on the link, and {switch} for the board "
+        f"to switch. The users may move at up to {speed:.2g} m/s ({3.6 * speed:.2g} km/h)"
+    )

@@ -1,0 +1,151 @@
+"""What is on the air when: training frames, switches, and data through the precoder that has arrived by then.
+
+Times are in symbols from the start of the present block.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias, cast
+
+import attrs
+
+from milac_hw.control._clock import Latency
+from milac_hw.planning._plan import Plan
+from milac_hw.tuning._beamformers import Precoding
+
+# From the loaded precoder and the middle of a pilot frame, to the renewed precoder and the host's time in seconds.
+Renew: TypeAlias = Callable[[Precoding, float], tuple[Precoding, float]]
+# A precoder that is this near to being ready counts as ready, since no whole symbol would use the old one.
+_SOON = 1.0
+
+
+class Span(NamedTuple):
+    """Data that one precoder sends."""
+
+    precoding: Precoding
+    start: float
+    length: float
+
+
+class _Coming(NamedTuple):
+    precoding: Precoding
+    ready: float
+
+
+@attrs.define(eq=False)
+class Timeline:
+    """One block's. `following` gives the next block a copy, so a block that fails leaves no trace.
+
+    Attributes:
+        now: When the air is next free. A slow board can keep it busy into later blocks.
+        host_free: When the host and the link can take another estimate.
+        since_tuning: Blocks since the last one that began a precoder.
+        loaded: The precoder that sends. A run's first is loaded at once, since there is no older one.
+        coming: Board settings that are on their way, in order.
+        renewed: A digital matrix for the loaded setting that is on its way.
+        displaced: Whether a training frame has taken the precoder's place on a single board.
+        switches: How often a board has switched in this block.
+    """
+
+    plan: Plan
+    now: float = 0.0
+    host_free: float = 0.0
+    since_tuning: int = 0
+    loaded: Precoding | None = None
+    coming: tuple[_Coming, ...] = ()
+    renewed: _Coming | None = None
+    displaced: bool = False
+    switches: int = 0
+
+    def following(self) -> Self:
+        end = self._end
+        return attrs.evolve(
+            self,
+            now=max(self.now - end, 0),
+            host_free=self.host_free - end,
+            since_tuning=self.since_tuning + 1,
+            coming=tuple(_Coming(own.precoding, own.ready - end) for own in self.coming),
+            renewed=self.renewed and _Coming(self.renewed.precoding, self.renewed.ready - end),
+            switches=0,
+        )
+
+    @property
+    def _end(self) -> int:
+        return self.plan.setup.system.coherence_symbols
+
+    def _symbols(self, seconds: float) -> float:
+        return seconds * self.plan.setup.system.symbol_rate_hz
+
+    def _switch(self, switch_s: float) -> None:
+        if self.plan.models:
+            self.now, self.switches = self.now + self._symbols(switch_s), self.switches + 1
+
+    @property
+    def has_air(self) -> bool:
+        return self.now < self._end
+
+    def may_tune(self, switch_s: float) -> bool:
+        """Whether a precoder can begin in this block: the host must be free by the last pilot."""
+        if self.loaded is None:
+            return True
+        held = bool(self.plan.models) and self.since_tuning < self.plan.setup.precoding.hold_blocks
+        last_pilot = self.now + self.plan.training_symbols + self.plan.frames * self._symbols(switch_s)
+        return self.has_air and not held and self.host_free <= last_pilot + _SOON
+
+    def train(self, frames: int, switch_s: float) -> list[float]:
+        """The middle of each frame. A cascade's training board stays as it is if it has only one."""
+        users, middles, self.displaced = self.plan.setup.system.users, [], self.plan.is_single
+        for _ in range(frames):
+            if frames > 1 or self.displaced:
+                self._switch(switch_s)
+            middles.append(self.now + users / 2)
+            self.now += users
+        return middles
+
+    def begin(self, precoding: Precoding, latency: Latency) -> None:
+        """The last pilot has just ended. The link carries one precoder while the host works on the next."""
+        waiting = self._symbols(latency.host_s + latency.link_s + latency.extra_delay_s)
+        self.coming += (_Coming(precoding, self.now + waiting * (self.loaded is not None)),)
+        self.host_free, self.since_tuning = self.now + self._symbols(max(latency.host_s, latency.link_s)), 0
+
+    def _load(self, switch_s: float) -> None:
+        """Switch to the newest setting that is ready, or else back to the loaded one.
+
+        A setting is worth waiting for if the board would still be on its way back to the old one.
+        """
+        soon = self.now + max(_SOON, self._symbols(switch_s) * self.displaced)
+        if ready := [index for index, own in enumerate(self.coming) if own.ready <= soon]:
+            arrived, self.coming = self.coming[ready[-1]], self.coming[ready[-1] + 1 :]
+            self.loaded, self.renewed = arrived.precoding, None
+            self.now = max(self.now, arrived.ready) if self.displaced else self.now
+        if ready or self.displaced:
+            self._switch(switch_s)
+        self.displaced = False
+
+    def _in_use(self) -> Precoding:
+        if self.renewed is not None and self.renewed.ready <= self.now + _SOON:
+            self.loaded, self.renewed = self.renewed.precoding, None
+        return cast(Precoding, self.loaded)
+
+    def _next_change(self, *, renews: bool) -> float:
+        """With a digital matrix to renew, an earlier block's setting waits for the next block's pilot frame."""
+        settings = self.coming if not renews else self.coming[-1:] * (self.since_tuning == 0)
+        changes = [own.ready for own in (*settings, self.renewed) if own is not None]
+        return min([self._end, *changes])
+
+    def send(self, switch_s: float, renew: Renew | None, frame_symbols: int) -> list[Span]:
+        """The rest of the block. If no time is left for data, the one span has no length."""
+        spans, has_renewed = [], False
+        if self.has_air or not self.since_tuning:
+            self._load(switch_s)
+        while self.has_air:
+            in_use, until = self._in_use(), self._next_change(renews=renew is not None)
+            if renew is not None and not has_renewed and self.renewed is None and until == self._end:
+                precoding, host_s = renew(in_use, self.now + frame_symbols / 2)
+                self.now += frame_symbols
+                self.renewed, has_renewed = _Coming(precoding, self.now + self._symbols(host_s)), True
+            elif until > self.now:
+                spans.append(Span(in_use, self.now, until - self.now))
+                self.now = until
+            if self.has_air and not has_renewed:
+                self._load(switch_s)
+        return spans or [Span(self._in_use(), self._end, 0.0)]

@@ -1,0 +1,104 @@
+"""What a run says of time: its mean latency, and where its clock or its length misleads."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from milac_hw.control._clock import Latency
+from milac_hw.planning._plan import Plan
+from milac_hw.radio._motion import doppler_hz
+
+# Below this share of a block for data, a run says what took the rest.
+_LITTLE_DATA = 0.5
+# A run is short if its latency is more than this share of it, or if the users move by fewer wavelengths than this.
+_NOTABLE_START, _FEW_WAVELENGTHS = 0.1, 2
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= 0.9995 * size:
+            return f"{seconds / size:.3g} {unit}" if seconds < 999 else f"{seconds:.0f} s"
+    return f"{seconds * 1e9:.3g} ns" if seconds else "0 s"
+
+
+class TimingTotals:
+    """Sums over the blocks that began a precoder."""
+
+    def __init__(self) -> None:
+        self._parts, self._precoders, self._operations = Latency()._asdict(), 0, 0
+
+    def add(self, latency_parts: Mapping[str, float] | None, tuning_operations: int | None) -> None:
+        if latency_parts is not None:
+            self._precoders, self._operations = self._precoders + 1, self._operations + (tuning_operations or 0)
+            self._parts = {name: total + latency_parts[name] for name, total in self._parts.items()}
+
+    def as_dict(self, plan: Plan, blocks: int) -> dict[str, Any]:
+        """Runs of earlier formats recorded no latency, and began a precoder in every block."""
+        parts = {name: total / (self._precoders or 1) for name, total in self._parts.items()}
+        return {
+            "clock": plan.setup.timing.clock,
+            "block_s": plan.setup.system.block_s,
+            "latency_s": sum(parts.values()),
+            "latency_parts": parts,
+            "precoders": self._precoders or blocks,
+        }
+
+    def advice(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> list[str]:
+        if not self._precoders:
+            return []
+        ideal = plan.setup.timing.clock == "ideal"
+        on_the_clock = self._left_out(plan) if ideal else self._charged(plan, blocks, means["data_share"])
+        return on_the_clock + _motion_advice(plan, blocks)
+
+    def _left_out(self, plan: Plan) -> list[str]:
+        setup, too_long = plan.setup, []
+        switches = (plan.frames * (plan.frames > 1 or plan.is_single) + 1) * bool(plan.models)
+        if switches * setup.board.settling_s >= plan.data_share * setup.system.block_s:
+            too_long.append(f"{switches} switches would settle for {duration(switches * setup.board.settling_s)}")
+        host_s = (plan.latency_operations + self._operations / self._precoders) / setup.timing.operations_per_s
+        if host_s > setup.system.block_s:
+            work = "tuning" if plan.models else "precoding"
+            too_long.append(f"{work} would take {duration(host_s)} at {setup.timing.operations_per_s / 1e9:g} GOPS")
+        if not too_long:
+            return []
+        return [
+            f"{' and '.join(too_long)}, which does not fit in a block of {duration(setup.system.block_s)}. "
+            'These results leave that out; set timing.clock = "modelled" to count it'
+        ]
+
+    def _charged(self, plan: Plan, blocks: int, data_share: float) -> list[str]:
+        setup, advice, latency_s = plan.setup, [], sum(self._parts.values()) / self._precoders
+        if data_share < _LITTLE_DATA * plan.data_share:
+            advice.append(
+                f"the boards' switches leave only {data_share:.0%} of the time for data; a faster board, a longer "
+                "block or a larger precoding.hold_blocks would leave more"
+            )
+        if latency_s > _NOTABLE_START * blocks * setup.system.block_s and latency_s > setup.system.block_s:
+            advice.append(
+                f"the latency is {latency_s / setup.system.block_s:,.0f} blocks, and the run's first precoder was "
+                "loaded without it, which flatters so short a run; run more blocks"
+            )
+        independent = setup.channel.speed_m_per_s is None and setup.channel.file is None and not setup.channel.own
+        if independent and setup.backend == "twin" and latency_s > _NOTABLE_START * setup.system.block_s:
+            advice.append(
+                "each block has an independent channel, so an earlier block's precoder is of no use while the new one "
+                "is on its way; set channel.speed_m_per_s for users that move"
+            )
+        return advice
+
+
+def _motion_advice(plan: Plan, blocks: int) -> list[str]:
+    setup, advice = plan.setup, []
+    if (speed := setup.channel.speed_m_per_s) is None:
+        return []
+    each = doppler_hz(speed, setup.system.frequency_hz) * setup.system.block_s
+    if each * blocks < _FEW_WAVELENGTHS:
+        advice.append(
+            f"the users move by only {each * blocks:.2g} wavelengths in this run, so its means are those of about one "
+            "channel; run more blocks, or sweep with several drops"
+        )
+    if setup.training.learns and (learning := each * setup.training.learning_blocks) < _FEW_WAVELENGTHS:
+        advice.append(
+            f"the users move by only {learning:.2g} wavelengths while the statistics are learned, which shows little "
+            "of them; raise training.learning_blocks"
+        )
+    return advice

@@ -1,0 +1,50 @@
+"""A setup's one-pass tuner."""
+
+from collections.abc import Mapping
+from typing import cast
+
+from milac_hw._arrays import Array
+from milac_hw._errors import InputError
+from milac_hw._functions import load_function
+from milac_hw.boards._kind import BoardKind
+from milac_hw.radio._estimation import MMSE, LinearMethod
+from milac_hw.setup._schema import ESTIMATORS, Setup
+from milac_hw.tuning._bias_lines import Cells
+from milac_hw.tuning._direct import Direct, method_for
+from milac_hw.tuning._direct_tuner import DirectTuner, is_for, load_tuner
+
+_PERFECT_SNR = 1e9
+
+
+def tuned_board(setup: Setup, models: Mapping[str, BoardKind]) -> BoardKind | None:
+    """The board that a one-pass tuner sets. Cells that take any value need none, since they have exact closed forms."""
+    board = models.get("stage_a") or models.get("main")
+    wanted = setup.precoding.tuning == "direct" and board is not None and board.encoding.max_code is not None
+    return board if wanted else None
+
+
+def saved_tuner(setup: Setup, models: Mapping[str, BoardKind]) -> DirectTuner | None:
+    """It also refuses a board that no method serves, before any time is spent on learning."""
+    if (board := tuned_board(setup, models)) is None:
+        return None
+    method_for(board)
+    if (path := setup.precoding.tuner_file) is None:
+        return None
+    if not is_for(tuner := load_tuner(path), cast(Cells, board)):
+        raise InputError(
+            f"{path} was fitted for another board, or for this one with another calibration or none; "
+            "run without precoding.tuner_file to fit a tuner for this one"
+        )
+    return tuner
+
+
+def direct_tuning(
+    setup: Setup, models: Mapping[str, BoardKind], path_gains: Array, tuner: DirectTuner | None
+) -> Direct | None:
+    """The draws of a fit are estimated by the setup's own estimator, or by MMSE in place of a user's."""
+    if tuned_board(setup, models) is None:
+        return None
+    estimator = load_function(ESTIMATORS, setup.training.estimator)
+    linear = estimator if isinstance(estimator, LinearMethod) else MMSE
+    snr = _PERFECT_SNR if linear.reads_truth else setup.training.snr
+    return Direct(path_gains, snr, linear, setup.precoding.tuner_draws, tuner, setup.precoding.tuner_file)

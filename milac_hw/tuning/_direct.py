@@ -1,0 +1,189 @@
+"""Precoding with a one-pass tuner: choosing its method, fitting it, and checking it against the search."""
+
+import hashlib
+import math
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import Array, decibels, energy, identity, positive_solve
+from milac_hw._errors import InputError
+from milac_hw._progress import working_on
+from milac_hw.circuits._network import Load
+from milac_hw.radio._draws import Draws
+from milac_hw.radio._estimation import LinearMethod
+from milac_hw.radio._precoding import RZF, sinr_at_power, sum_rate
+from milac_hw.radio._statistics import Subspace
+from milac_hw.tuning._aims import Information, Rate
+from milac_hw.tuning._beamformers import Beamformer, Goal, Precoding
+from milac_hw.tuning._bias_lines import Cells
+from milac_hw.tuning._closed_form import ClosedForm
+from milac_hw.tuning._digital import digital_operations, digital_precoder
+from milac_hw.tuning._direct_tuner import DirectTuner, fingerprint
+from milac_hw.tuning._learned_map import MOST_CELLS, LearnedMap
+from milac_hw.tuning._one_pass import OnePass, Setting
+from milac_hw.tuning._tuners import AimedTuner
+
+_METHODS = (ClosedForm, LearnedMap)
+# The check takes about this many cells' worth of draws. The search is slow on a large board, whose users also average.
+_CELLS_TO_CHECK_ON, _FEWEST_DRAWS, _MOST_DRAWS = 27_000, 6, 128
+# A tuner is stale once its share has fallen by the first, and poor below the second.
+_STALE_DROP, _POOR_SHARE = 0.04, 0.85
+_FITS_KEPT = 8
+_fitted: dict[str, DirectTuner] = {}
+
+
+def method_for(board: object) -> type[OnePass]:
+    if not isinstance(board, Cells):
+        raise InputError(
+            'precoding.tuning = "direct" serves boards of varactors, switched capacitors or other two-terminal cells, '
+            'and this board is of another kind; set precoding.tuning = "search"'
+        )
+    for method in _METHODS:
+        if method.serves(board):
+            return method
+    raise InputError(
+        f'precoding.tuning = "direct" serves up to {MOST_CELLS} cells, unless the board is fully connected and has no '
+        f'layout. This one has {len(board.lines_of_cells)}; set precoding.tuning = "search"'
+    )
+
+
+@attrs.frozen(eq=False)
+class Direct:
+    """What a one-pass tuner is fitted on: the users' path gains, and how their channels are estimated.
+
+    A `tuner` from earlier is used if it still serves. If it does not, it is replaced, unless it came from a `file`.
+    """
+
+    path_gains: Array
+    snr: float
+    estimator: LinearMethod
+    draws: int | None = None
+    tuner: DirectTuner | None = None
+    file: str | None = None
+
+    def __call__(self, board: Cells, goal: Goal, subspace: Subspace, load: Load) -> Beamformer:
+        method = method_for(board)(board, load)
+        draws = Draws(subspace, np.sqrt(self.path_gains) * _snr_scale(goal, subspace), self.snr, self.estimator)
+        check, tuner, advice = _Check(board, goal, load, draws), self.tuner, []
+        share = 0.0 if tuner is None else check.share(self._setter(method, tuner, draws))
+        if tuner is None or (share < tuner.share - _STALE_DROP and self.file is None):
+            tuner = self._fit(method, board, goal, load, draws, check)
+            share = tuner.share
+        if share < tuner.share - _STALE_DROP:
+            advice.append(
+                f"the tuner {self.file} is stale: it kept {tuner.share:.0%} of the search's rate when it was fitted, "
+                f"and keeps {share:.0%} with these statistics and settings; "
+                "run without precoding.tuner_file to fit a new one"
+            )
+        elif share < _POOR_SHARE:
+            advice.append(
+                f"the one-pass tuner keeps only {share:.0%} of the search's rate; "
+                + ("precoding.renew_digital = true may help, or " if tuner.parameters.get("error") else "")
+                + 'precoding.tuning = "search" is slower and better'
+            )
+        return DirectBeamformer(method.setter(tuner.parameters), goal, subspace, tuner, share, advice)
+
+    def _setter(self, method: OnePass, tuner: DirectTuner, draws: Draws) -> Callable[[Array], Setting]:
+        """A file may have been edited, or be for another array behind the same board."""
+        try:
+            setter, estimate = method.setter(tuner.parameters), draws(np.random.default_rng(0), 1)[1][0]
+            setter(estimate).transfer.T @ estimate
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{self.file} does not hold a {method.name} for this board and array; "
+                "run without precoding.tuner_file to fit one"
+            ) from error
+        return setter
+
+    def _fit(self, method: OnePass, board: Cells, goal: Goal, load: Load, draws: Draws, check: "_Check") -> DirectTuner:
+        """A sweep makes many stations for the same board and statistics, so the last few fits are kept."""
+        known = (fingerprint(board), load.reflection, load.through, check.estimates, [*goal.price, self.draws or 0])
+        key = hashlib.sha256(b"".join(np.array(0 if own is None else own).tobytes() for own in known)).hexdigest()
+        if key not in _fitted:
+            parameters = method.fit(draws, goal.price, np.random.default_rng(1), self.draws)
+            _fitted[key] = DirectTuner(method.name, check.share(method.setter(parameters)), parameters, known[0])
+            if len(_fitted) > _FITS_KEPT:
+                del _fitted[next(iter(_fitted))]
+        return _fitted[key]
+
+
+def _snr_scale(goal: Goal, subspace: Subspace) -> float:
+    """What scales a channel to one user's SNR, with P_T shared evenly."""
+    return math.sqrt(goal.transmit_w / goal.noise_w / subspace.users)
+
+
+class _Check:
+    """R-ZF's sum rate through the board's model, on draws of its own. It is scored on the channel, not the estimate."""
+
+    def __init__(self, board: Cells, goal: Goal, load: Load, draws: Draws) -> None:
+        count = min(max(_CELLS_TO_CHECK_ON // len(board.lines_of_cells), _FEWEST_DRAWS), _MOST_DRAWS)
+        self._channels, self.estimates = draws(np.random.default_rng(2), count)
+        self._board, self._load, self._subspace = board, load, draws.subspace
+        self._goal = attrs.evolve(goal, noise_w=1.0, transmit_w=draws.subspace.users, method=RZF)
+        self._searched: float | None = None
+
+    def _rate(self, setter: Callable[[Array], Setting]) -> float:
+        goal, circuit, total = self._goal, self._board.circuit(self._load, rough=False), 0.0
+        for channel, estimate in zip(self._channels, self.estimates, strict=True):
+            setting = setter(estimate)
+            digital = digital_precoder(goal, setting.transfer, setting.transfer.T @ estimate)
+            beams = circuit.transmission(self._board.cell_admittances(setting.codes)) @ digital
+            power_w = energy(digital if goal.at_drive else beams)
+            total += float(sum_rate(sinr_at_power(channel.T @ beams, power_w, goal.noise_w, goal.transmit_w)))
+        return total
+
+    def _search(self) -> Callable[[Array], Setting]:
+        columns, price = self._subspace.columns, self._goal.price
+        usual = Information(columns.conj(), self._subspace.strengths(columns), price)
+        tune = AimedTuner(self._board, self._goal.tuning(self._load, thorough=False), usual)
+
+        def setting(estimate: Array) -> Setting:
+            found = tune(Rate(estimate, price))
+            return Setting(np.asarray(found.configuration), found.realised, 0.0, found.operations)
+
+        return setting
+
+    def share(self, setter: Callable[[Array], Setting]) -> float:
+        working_on("checking the one-pass tuner against the search")
+        self._searched = self._searched or self._rate(self._search())
+        return self._rate(setter) / self._searched
+
+
+class DirectBeamformer(Beamformer):
+    """The board is set for the sum rate. The method is then asked for the channel that the board gives."""
+
+    def __init__(
+        self,
+        setter: Callable[[Array], Setting],
+        goal: Goal,
+        subspace: Subspace,
+        tuner: DirectTuner,
+        share: float,
+        advice: list[str],
+    ) -> None:
+        self.tuner, self.share, self.advice = tuner, share, advice
+        self._setter, self._goal, self._scale = setter, goal, _snr_scale(goal, subspace)
+        self._to_antennas = subspace.columns * complex(self._scale)
+
+    def design(self, estimate: Array) -> Precoding:
+        goal, channel = self._goal, self._to_antennas.dot(estimate)
+        goal.scale(strength := energy(channel))
+        codes, transfer, error, operations = self._setter(channel)
+        effective, gram = transfer.T.dot(channel), transfer.T.dot(transfer.conj())
+        digital = digital_precoder(goal, transfer, effective / self._scale)
+        drive, gain_db = goal.driving(digital, energy(transfer.dot(digital)))
+        reached = np.vdot(effective, positive_solve(gram + 1e-12 * identity(len(gram)), effective)).real
+        antennas, chains = transfer.shape
+        operations += 8 * antennas * (estimate.size + effective.size + chains**2)
+        return Precoding(
+            drive,
+            gain_db,
+            gain_db,
+            codes,
+            error_db=decibels(max(1 - reached / strength, 0) + error),
+            operations=operations + digital_operations(goal, transfer, len(estimate.T)),
+            transfer=transfer,
+            transfer_error=error,
+        )
