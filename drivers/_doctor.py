@@ -81,7 +81,7 @@ def _timing(plan: Plan, bench: Bench) -> Finding:
         figures = pace(plan, bench)
     except MilacError as error:
         return Finding("timing", False, str(error))
-    return Finding("timing", True, pace_text(figures), figures=figures)
+    return Finding("timing", True, pace_text(figures, hardware=bench.hardware), figures=figures)
 
 
 def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:

@@ -16,6 +16,7 @@ from milac_hw.devices._precoders import make_precoder
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._motion import doppler_hz
 
+_LEFT_OUT = '. That leaves out the receiver, which a run with timing.clock = "measured" counts'
 _MOST_REPEATS, _ENOUGH_S = 5, 0.2
 # J0 of this is 0.95, where what has changed in the channel is 10 dB below what has not.
 _PHASE_LIMIT = 0.4501
@@ -56,10 +57,10 @@ def pace(plan: Plan, bench: Bench) -> dict[str, float]:
     return latency._asdict() | {"latency_s": sum(latency), "age_s": age_s, "speed_m_per_s": speed}
 
 
-def pace_text(figures: dict[str, float]) -> str:
+def pace_text(figures: dict[str, float], *, hardware: bool) -> str:
     host, link, switch, latency = (duration(figures[f"{name}_s"]) for name in ("host", "link", "settling", "latency"))
     speed = figures["speed_m_per_s"]
     return (
         f"a new precoder takes about {latency}: {host} on this host, {link} on the link, and {switch} for the board "
         f"to switch. The users may move at up to {speed:.2g} m/s ({3.6 * speed:.2g} km/h)"
-    )
+    ) + hardware * _LEFT_OUT

@@ -104,9 +104,18 @@ class CellCurves:
         return np.asarray((self.position[1:] + self.position[:-1]) / 2)
 
     @functools.cached_property
-    def lookup_operations(self) -> int:
-        """For one cell: the comparisons of `nearest_codes`, and the sums of `at_codes`."""
-        return self.max_code.bit_length() + 3 + (0 if self._table[2] is None else 8 * self.departures.shape[1])
+    def admittance_operations(self) -> int:
+        """Those of `at_codes`, for one cell."""
+        return 0 if self._table[2] is None else 8 * self.departures.shape[1]
+
+    @functools.cached_property
+    def _sampled_codes(self) -> Array:
+        return self.nearest_codes(np.linspace(-1, 1, 2 * _SAMPLES + 1))
+
+    def sampled_codes(self, positions: Array) -> Array:
+        """Nearly `nearest_codes`, with no search. Beyond ±1 a position gives the code at that end."""
+        samples = (positions * _SAMPLES + (_SAMPLES + 0.5)).astype(int)
+        return np.asarray(self._sampled_codes.take(samples, mode="clip"))
 
     def nearest_codes(self, positions: Array) -> Array:
         return self._between_codes.searchsorted(positions)

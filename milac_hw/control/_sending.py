@@ -62,13 +62,13 @@ class Sender:
         self._apply(precoding)
         started = time.perf_counter()
         renewal = Renewal(self._plan, precoding, estimate, self._precoder.sent)
-        effective, fetch_s = renewal.predicted, 0.0
+        measured, fetch_s = None, 0.0
         if self.listens:
             self.move_to(symbols)
             capture = self._uplink.listen(self._precoder, self._estimator.pilots, renewal.level_w)
             started, fetch_s, self.frames = time.perf_counter(), self._uplink.exchange.fetch_s, 1
-            effective = renewal.combined(capture @ self._estimator.despreader.T)
-        renewed = renewal.precoding(effective)
+            measured = capture @ self._estimator.despreader.T
+        renewed = renewal.precoding(measured)
         self.operations = renewal.operations
         latency = self._clock.latency(Work(self.operations, None, time.perf_counter() - started, fetch_s))
         return renewed, latency.host_s + latency.link_s

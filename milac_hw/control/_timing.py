@@ -66,19 +66,20 @@ class TimingTotals:
         ]
 
     def _charged(self, plan: Plan, blocks: int, data_share: float) -> list[str]:
-        setup, advice, latency_s = plan.setup, [], sum(self._parts.values()) / self._precoders
+        setup, advice = plan.setup, []
+        waiting_s = (sum(self._parts.values()) - self._parts["settling_s"]) / self._precoders
         if data_share < _LITTLE_DATA * plan.data_share:
             advice.append(
                 f"the boards' switches leave only {data_share:.0%} of the time for data; a faster board, a longer "
                 "block or a larger precoding.hold_blocks would leave more"
             )
-        if latency_s > _NOTABLE_START * blocks * setup.system.block_s and latency_s > setup.system.block_s:
+        if waiting_s > max(_NOTABLE_START * blocks, 1) * setup.system.block_s:
             advice.append(
-                f"the latency is {latency_s / setup.system.block_s:,.0f} blocks, and the run's first precoder was "
-                "loaded without it, which flatters so short a run; run more blocks"
+                f"a precoder takes {waiting_s / setup.system.block_s:,.0f} blocks to arrive, and the run's first was "
+                "loaded at once, which flatters so short a run; run more blocks"
             )
         independent = setup.channel.speed_m_per_s is None and setup.channel.file is None and not setup.channel.own
-        if independent and setup.backend == "twin" and latency_s > _NOTABLE_START * setup.system.block_s:
+        if independent and setup.backend == "twin" and waiting_s > _NOTABLE_START * setup.system.block_s:
             advice.append(
                 "each block has an independent channel, so an earlier block's precoder is of no use while the new one "
                 "is on its way; set channel.speed_m_per_s for users that move"

@@ -17,6 +17,8 @@ WMMSE_STEPS, _WMMSE_GAIN = 100, 2e-5
 
 def _definite_inverse(matrices: Array) -> Array:
     """Invert positive definite matrices (..., K, K). Cholesky takes half the time of NumPy's LU."""
+    if matrices.ndim == 2:
+        return np.ascontiguousarray(positive_solve(matrices, identity(len(matrices))))
     unit, inverses = identity(matrices.shape[-1]), np.empty(matrices.shape, complex)
     for matrix, inverse in zip(matrices.reshape(-1, *unit.shape), inverses.reshape(-1, *unit.shape), strict=True):
         inverse[:] = positive_solve(matrix, unit)

@@ -1,11 +1,12 @@
 """A closed form for a fully connected board without a size. docs/tuning.md derives it."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from milac_hw._arrays import Array, lapack
+from milac_hw._arrays import Array, energy, lapack
 from milac_hw._progress import working_on
 from milac_hw.circuits._network import Y0, Load
 from milac_hw.circuits._nodal import NodalCircuit
@@ -75,7 +76,7 @@ class ClosedForm(OnePass):
         turned = np.ascontiguousarray(-1j * wanted).view(float)
         real_gram = parts.T.dot(parts)
         gram = real_gram + turned.T.dot(turned)
-        gram.ravel()[:: 2 * users + 1] += _RIDGE * gram.trace() + 1e-300
+        gram.ravel()[:: 2 * users + 1] += _RIDGE * energy(wanted) + 1e-300
         shares, vectors, _ = lapack().dsygv(real_gram, gram)
         return parts.dot(vectors[:, users:]), turned.dot(vectors[:, users:]), np.maximum(shares[users:], 0.5)
 
@@ -101,31 +102,39 @@ class ClosedForm(OnePass):
         # A port's shunt must cancel the sum of its links. What it cannot is spread over them.
         shunts = diagonal - np.add.reduce(links)
         lacking = shunts - np.minimum(np.maximum(shunts, self._shunt_limits[0]), self._shunt_limits[1])
-        lacking = (lacking - np.add.reduce(lacking) / (2 * ports - 2)) / max(ports - 2, 1)
+        lacking = (lacking - float(np.add.reduce(lacking)) / (2 * ports - 2)) / (ports - 2)
         links += lacking
         links += lacking[:, None]
         np.minimum(np.maximum(links, low, out=links), high, out=links)
         values = links.take(self._flat)
         values[self._shunts] = diagonal - np.add.reduce(links)
-        return self._board.curves.nearest_codes((values - self._middle) * self._gain)
+        return self._board.curves.sampled_codes((values - self._middle) * self._gain)
 
     def _operations(self, users: int) -> int:
         outputs, inputs, cells = self._ports - self._inputs, self._inputs, len(self._flat)
         shaping = 8 * self._shaping.size * users + 6 * outputs * users
         modes = 24 * outputs * users**2 + 15 * (2 * users) ** 3
         links = (4 * users + 8 + 2 * outputs) * outputs * inputs + 10 * self._ports**2
-        return shaping + modes + links + self._board.curves.lookup_operations * cells
+        return (
+            shaping
+            + modes
+            + links
+            + (5 + self._board.curves.admittance_operations) * cells
+            + self._circuit.transmission_operations
+        )
 
     def setter(self, parameters: Parameters) -> Callable[[Array], Setting]:
         constants, inputs = _Constants(*parameters["constants"].tolist()), self._inputs
         # Spare chains share the load of the forward cells, so that fewer are clipped.
         mixer = np.linalg.qr(np.random.default_rng(0).standard_normal((inputs, inputs)))[0]
 
+        operations = functools.cache(self._operations)
+
         def setting(channel: Array) -> Setting:
             users = channel.shape[1]
             codes = self._codes(channel, constants, mixer[:users] if users < inputs else None)
             transfer = self._circuit.transmission(self._board.cell_admittances(codes))
-            return Setting(codes, transfer, 0.0, self._operations(users) + self._circuit.transmission_operations)
+            return Setting(codes, transfer, 0.0, operations(users))
 
         return setting
 

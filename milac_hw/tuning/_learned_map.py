@@ -75,12 +75,13 @@ class LearnedMap(OnePass):
         layers = range(_LAYERS + 1)
         network = Perceptron(*([parameters[f"{name}/{layer}"] for layer in layers] for name in ("weights", "biases")))
         to_basis, error, curves = hermitian(parameters["basis"]), float(parameters["error"]), self._board.curves
-        fixed = network.operations + (curves.lookup_operations + 12) * self._lines
-        fixed += 0 if self._predicts else self._circuit.transmission_operations
+        fixed = network.operations + 16 * self._lines
+        if not self._predicts:
+            fixed += self._circuit.transmission_operations + curves.admittance_operations * len(curves.responsive)
 
         def setting(channel: Array) -> Setting:
             positions, transfer = self._split(network(_projectors(to_basis.dot(channel))))
-            codes, dimension, users = curves.nearest_codes(positions), len(to_basis), channel.shape[1]
+            codes, dimension, users = curves.sampled_codes(positions), len(to_basis), channel.shape[1]
             if not self._predicts:
                 transfer = self._circuit.transmission(self._board.cell_admittances(codes))
             projecting = 8 * users * (to_basis.size + dimension * (2 * users + dimension) + users**2)
