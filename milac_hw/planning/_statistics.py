@@ -21,11 +21,13 @@ from milac_hw.planning._dimension import best_subspace
 from milac_hw.planning._own_channel import FAR_BLOCK
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
 from milac_hw.radio._estimation import dft_pilots
+from milac_hw.radio._motion import neighbour_correlation
 from milac_hw.radio._statistics import Group, Statistics, Subspace, choose_subspace
 from milac_hw.setup._schema import Setup
 
 # The paper's users have about this path gain. It stands in where the seed's drop must not matter, or is not known.
 _USUAL_GAIN = 10**-9.5
+_CLOSE_SNAPSHOTS = 0.9
 
 
 def _saved(setup: Setup, path: str) -> Statistics:
@@ -167,6 +169,15 @@ def check_block_count(setup: Setup, blocks: int) -> None:
         )
 
 
+def _spacing_advice(snapshots: Array) -> list[str]:
+    if (correlation := neighbour_correlation(snapshots).min()) > _CLOSE_SNAPSHOTS:
+        return []
+    return [
+        f"neighbouring snapshots have a correlation of only {correlation:z.2f}, so they are too far apart to show how "
+        "the channel moves between them, and the rates of aged precoders are a guess"
+    ]
+
+
 def statistics_advice(setup: Setup, subspace: Subspace) -> list[str]:
     advice = []
     if (
@@ -178,6 +189,8 @@ def statistics_advice(setup: Setup, subspace: Subspace) -> list[str]:
             f"the rank floor keeps {subspace.dimension} of {subspace.antennas} dimensions, "
             'so training is about as long as it can be; set channel.rank_rule = "auto"'
         )
+    if setup.channel.snapshot_period_s and (snapshots := described(setup).snapshots) is not None:
+        advice += _spacing_advice(snapshots)
     count = None if setup.training.learns or setup.training.statistics_file else snapshot_count(setup)
     if count == 1:
         advice.append("the result is optimistic: the file's one snapshot gives the statistics that it is scored with")

@@ -20,7 +20,7 @@ from milac_hw.tuning._beamformers import Beamformer, Goal, Precoding
 from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._closed_form import ClosedForm
 from milac_hw.tuning._digital import digital_operations, digital_precoder
-from milac_hw.tuning._direct_tuner import DirectTuner, fingerprint
+from milac_hw.tuning._direct_tuner import DirectTuner, fingerprint, knows, sketch
 from milac_hw.tuning._learned_map import MOST_CELLS, LearnedMap
 from milac_hw.tuning._one_pass import OnePass, Setting
 from milac_hw.tuning._tuners import AimedTuner
@@ -66,24 +66,29 @@ class Direct:
     def __call__(self, board: Cells, goal: Goal, subspace: Subspace, load: Load) -> Beamformer:
         method = method_for(board)(board, load)
         draws = Draws(subspace, np.sqrt(self.path_gains) * _snr_scale(goal, subspace), self.snr, self.estimator)
-        check, tuner, advice = _Check(board, goal, load, draws), self.tuner, []
+        check, tuner = _Check(board, goal, load, draws), self.tuner
         share = 0.0 if tuner is None else check.share(self._setter(method, tuner, draws))
-        if tuner is None or (share < tuner.share - _STALE_DROP and self.file is None):
+        if tuner is None or (self.file is None and share < tuner.share - _STALE_DROP):
             tuner = self._fit(method, board, goal, load, draws, check)
             share = tuner.share
-        if share < tuner.share - _STALE_DROP:
-            advice.append(
-                f"the tuner {self.file} is stale: it kept {tuner.share:.0%} of the search's rate when it was fitted, "
-                f"and keeps {share:.0%} with these statistics and settings; "
-                "run without precoding.tuner_file to fit a new one"
-            )
-        elif share < _POOR_SHARE:
-            advice.append(
-                f"the one-pass tuner keeps only {share:.0%} of the search's rate; "
-                + ("precoding.renew_digital = true may help, or " if tuner.parameters.get("error") else "")
-                + 'precoding.tuning = "search" is slower and better'
-            )
+        advice = self._advice(tuner, share, subspace)
         return DirectBeamformer(method.setter(tuner.parameters), goal, subspace, tuner, share, advice)
+
+    def _advice(self, tuner: DirectTuner, share: float, subspace: Subspace) -> list[str]:
+        known = knows(tuner, subspace)
+        if self.file is not None and (not known or share < tuner.share - _STALE_DROP):
+            return [
+                f"the tuner {self.file} is stale, since it was fitted for other {'settings' if known else 'statistics'}. "
+                f"It kept {tuner.share:.0%} of the search's rate then, and keeps {share:.0%} now; "
+                "run without precoding.tuner_file to fit a new one"
+            ]
+        if share >= _POOR_SHARE:
+            return []
+        predicts = "precoding.renew_digital = true may help, or " if tuner.parameters.get("error") else ""
+        return [
+            f"the one-pass tuner keeps only {share:.0%} of the search's rate; "
+            f'{predicts}precoding.tuning = "search" is slower and better'
+        ]
 
     def _setter(self, method: OnePass, tuner: DirectTuner, draws: Draws) -> Callable[[Array], Setting]:
         """A file may have been edited, or be for another array behind the same board."""
@@ -103,7 +108,8 @@ class Direct:
         key = hashlib.sha256(b"".join(np.array(0 if own is None else own).tobytes() for own in known)).hexdigest()
         if key not in _fitted:
             parameters = method.fit(draws, goal.price, np.random.default_rng(1), self.draws)
-            _fitted[key] = DirectTuner(method.name, check.share(method.setter(parameters)), parameters, known[0])
+            share = check.share(method.setter(parameters))
+            _fitted[key] = DirectTuner(method.name, share, parameters, known[0], sketch(draws.subspace))
             if len(_fitted) > _FITS_KEPT:
                 del _fitted[next(iter(_fitted))]
         return _fitted[key]

@@ -16,11 +16,14 @@ from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike
 from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
+from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._bias_lines import Cells
 
 _KIND, _VERSION = "tuner", 1
 # Two calibrations of one board differ by less than this relative squared error, and two boards by more.
 _SAME_BOARD = 10**-3.5
+# The same, for statistics that were learned twice.
+_SAME_STATISTICS = 0.1
 
 
 def fingerprint(board: Cells) -> Array:
@@ -29,6 +32,12 @@ def fingerprint(board: Cells) -> Array:
     return circuit.transmission(
         board.cell_admittances(cells**2 * 7919 % 10_007 * (board.curves.max_code + 1) // 10_007)
     )
+
+
+def sketch(subspace: Subspace) -> Array:
+    vectors = np.exp(1j * np.outer(np.arange(subspace.antennas) ** 2, [0.7, 1.9]))
+    parts = [len(group.users) * group.root @ (group.root.conj().T @ vectors) for group in subspace.groups]
+    return np.asarray(np.sum(parts, axis=0) / subspace.users)
 
 
 @shown
@@ -43,12 +52,14 @@ class DirectTuner:
         share: Its sum rate over that of the search, when it was fitted, on draws that the fit never saw.
         parameters: The fitted arrays, by name.
         fingerprint: The transmission of the board's model at fixed codes, (outputs, inputs). It tells boards apart.
+        sketch: The users' mean correlation matrix times two fixed vectors, (M, 2). It tells statistics apart.
     """
 
     method: str
     share: float
     parameters: Mapping[str, Array]
     fingerprint: Array
+    sketch: Array
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write it to `path`. A file that exists is replaced only with `overwrite`."""
@@ -67,14 +78,21 @@ def tuner_lines(tuner: DirectTuner) -> list[tuple[str, str]]:
     ]
 
 
+def _is_near(then: Array, now: Array, tolerance: float) -> bool:
+    return then.shape == now.shape and energy(now - then) <= tolerance * energy(now)
+
+
 def is_for(tuner: DirectTuner, board: Cells) -> bool:
-    present = fingerprint(board)
-    same_size = present.shape == tuner.fingerprint.shape
-    return same_size and energy(present - tuner.fingerprint) <= _SAME_BOARD * energy(present)
+    return _is_near(tuner.fingerprint, fingerprint(board), _SAME_BOARD)
+
+
+def knows(tuner: DirectTuner, subspace: Subspace) -> bool:
+    """Whether it was fitted for these statistics."""
+    return _is_near(tuner.sketch, sketch(subspace), _SAME_STATISTICS)
 
 
 def _pack(tuner: DirectTuner) -> tuple[dict[str, Any], dict[str, Array]]:
-    arrays = prefixed("parameters", tuner.parameters) | {"fingerprint": tuner.fingerprint}
+    arrays = prefixed("parameters", tuner.parameters) | {"fingerprint": tuner.fingerprint, "sketch": tuner.sketch}
     return {"method": tuner.method, "share": tuner.share}, arrays
 
 
@@ -96,5 +114,5 @@ def load_tuner(path: PathLike) -> DirectTuner:
     with reading(path, _KIND):
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise InputError("it holds NaN or infinity")
-        parameters = with_prefix(arrays, "parameters")
-        return DirectTuner(str(header["method"]), float(header["share"]), parameters, arrays["fingerprint"])
+        parameters, known = with_prefix(arrays, "parameters"), (arrays["fingerprint"], arrays["sketch"])
+        return DirectTuner(str(header["method"]), float(header["share"]), parameters, *known)

@@ -28,8 +28,8 @@ MOST_CELLS, _MOST_DIMENSIONS = 600, 32
 # A circuit that takes no more operations than this is solved in each block, and not predicted.
 _CHEAP_SOLVE = 60_000
 _LAYERS, _NARROWEST, _WIDEST, _BATCH = 4, 32, 160, 64
-# Training takes so many draws for each cell, unless that is over so many operations, which is about 100 s of one core.
-_DRAWS_PER_CELL, _MOST_OPERATIONS = 2500, 1.3e12
+# Training takes so many draws for each cell, unless that is over so many operations, which is about 90 s of one core.
+_DRAWS_PER_CELL, _MOST_OPERATIONS = 2500, 1e12
 # Each stage's share of the steps, and the error of its reduced circuit in dB.
 _STAGES = ((0.75, -21.0), (0.25, -29.0))
 # The costs, beside the rate in nats, of the prediction's error: in the users' directions, and in all.

@@ -60,6 +60,14 @@ def test_a_run_of_version_3_holds_its_objects():
         assert again.sum_rate == pytest.approx(run[0].sum_rate, rel=0.05)
 
 
+def test_a_timed_run_and_its_tuner():
+    assert_holds(milac_json("inspect", "timed.milac"), then := printed("timed.milac.json"))
+    with open_run("timed.milac") as run, open_bench(run.setup, run.seed) as bench:
+        station = BaseStation(load_setup(run.setup, {"precoding.tuner_file": "desk.tuner"}), bench)
+        assert np.abs(station.run_block().configuration - run[0].configuration).max() < 10
+    assert station.precoder.tuner.share == then["tuner"]["share"]
+
+
 def test_a_network_calibration_and_learned_statistics():
     assert milac_json("inspect", "network.cal")["accuracy_db"] == printed("network.cal.json")["accuracy_db"]
     found = milac_json(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from milac_hw import BaseStation, load_setup, open_bench
+from milac_hw import BaseStation, load_setup, open_bench, run_setup
 from milac_hw.calibration import calibrate
 from milac_hw.files import Touchstone
 from milac_hw.records import RunWriter
@@ -44,8 +44,17 @@ def objects(path):
     Path(f"{path}.json").write_text(json.dumps(station.summary()) + "\n")
 
 
+def timed(path):
+    """A run with a clock, skipped blocks and a one-pass tuner, which is saved beside it."""
+    keys = {"precoding.tuning": "direct", "precoding.power": "drive", "precoding.renew_digital": True}
+    keys |= {"timing.clock": "modelled", "timing.link_bits_per_s": 1e5, "channel.speed_m_per_s": 3}
+    result = run_setup(load_setup("desk", keys), blocks=3, out=path, tuner_out=path.with_name("desk.tuner"))
+    Path(f"{path}.json").write_text(json.dumps(result.summary() | {"out": None}) + "\n")
+
+
 folder = Path(sys.argv[1])
 folder.mkdir(exist_ok=True)
-for name, write in {"switched.cal": switched, "unfinished.learning": unfinished, "objects.milac": objects}.items():
+samples = {"switched.cal": switched, "unfinished.learning": unfinished, "objects.milac": objects, "timed.milac": timed}
+for name, write in samples.items():
     if not (folder / name).exists():
         write(folder / name)
