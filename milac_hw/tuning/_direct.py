@@ -75,10 +75,10 @@ class Direct:
         return DirectBeamformer(method.setter(tuner.parameters), goal, subspace, tuner, share, advice)
 
     def _advice(self, tuner: DirectTuner, share: float, subspace: Subspace) -> list[str]:
-        known = knows(tuner, subspace)
-        if self.file is not None and (not known or share < tuner.share - _STALE_DROP):
+        changed = "settings" if knows(tuner, subspace) else "statistics"
+        if self.file is not None and (changed == "statistics" or share < tuner.share - _STALE_DROP):
             return [
-                f"the tuner {self.file} is stale, since it was fitted for other {'settings' if known else 'statistics'}. "
+                f"the tuner {self.file} is stale, since it was fitted for other {changed}. "
                 f"It kept {tuner.share:.0%} of the search's rate then, and keeps {share:.0%} now; "
                 "run without precoding.tuner_file to fit a new one"
             ]

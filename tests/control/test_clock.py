@@ -88,7 +88,7 @@ def test_a_delayed_precoder_is_an_earlier_blocks_and_a_slow_host_skips():
 
 @pytest.mark.parametrize("delay_s", [0, 4e-3])
 def test_an_aged_beam_has_the_gain_that_j0_predicts(delay_s):
-    """With one user and a perfect estimate, |hᴴ·w|² has the mean ρ²·M + 1 − ρ². At a low SNR the rate is linear in it."""
+    """For one user and a perfect estimate, |hᴴ·w|² has the mean ρ²·M + 1 − ρ². A low rate is linear in it."""
     keys = {"system.antennas": 32, "system.users": 1, "channel.model": "iid", "channel.path_gain_db": -150}
     keys |= {"training.scheme": "digital", "training.estimator": "perfect", "channel.speed_m_per_s": 15}
     setup = load_setup("paper", keys | {"timing.clock": "modelled", "timing.extra_delay_s": delay_s})
