@@ -19,7 +19,7 @@ STRETCHES, APART, SCORED = 12, 100_000, 90
 KEYS = {"precoding.power": "drive", "timing.clock": "modelled", "training.snr_db": 20}
 # Each design's keys, and the blocks that it runs before it is scored, so that its first precoder has been replaced.
 DESIGNS = {
-    "digital, 16 chains": ({"training.scheme": "digital"}, 1),
+    "digital, 16 chains": ({"training.scheme": "digital", "twin.chain_gain_db": 0, "twin.chain_phase_deg": 0}, 1),
     "one-pass tuner": ({"precoding.tuning": "direct"}, 1),
     "two speeds: the search, and a digital matrix in every block": ({"precoding.renew_digital": True}, 135),
     "the search": ({}, 135),

@@ -62,5 +62,5 @@ def pace_text(figures: dict[str, float], *, hardware: bool) -> str:
     speed = figures["speed_m_per_s"]
     return (
         f"a new precoder takes about {latency}: {host} on this host, {link} on the link, and {switch} for the board "
-        f"to switch. The users may move at up to {speed:.2g} m/s ({3.6 * speed:.2g} km/h)"
+        f"to switch. The users may move at up to {speed:.3g} m/s ({3.6 * speed:.3g} km/h)"
     ) + hardware * _LEFT_OUT

@@ -37,7 +37,8 @@ class Air(ChannelEmulator, Probe):
         self._array = array_load(antenna_scattering(setup))
         self._noise = math.sqrt(watts(setup.system.noise_dbm))
         stated = (setup.twin.receiver_noise_dbm, setup.system.receiver_noise_dbm)
-        self._own_noise = next((math.sqrt(watts(level)) for level in stated if level is not None), 0.0)
+        self._own_noise = math.sqrt(setup.system.chain_noise_w(next((own for own in stated if own is not None), None)))
+        self._antenna_noise = self._noise * math.sqrt(setup.system.antenna_noise)
         purposes = (Purpose.UPLINK_NOISE, Purpose.DOWNLINK_NOISE, Purpose.RECEIVER_NOISE)
         self._streams = {purpose: BlockStream(seed, purpose) for purpose in purposes}
         self._noise_factors: weakref.WeakKeyDictionary[Solved, Array] = weakref.WeakKeyDictionary()
@@ -74,7 +75,7 @@ class Air(ChannelEmulator, Probe):
 
     def _receive(self, waves: Array) -> Array:
         """What the RF chains deliver when `waves` leave the main board along with the antennas' noise."""
-        noise = self._noise * self._draw(Purpose.UPLINK_NOISE, waves.shape)
+        noise = self._antenna_noise * self._draw(Purpose.UPLINK_NOISE, waves.shape)
         if "main" in self._boards:
             # M noise sources seen through L chains are drawn as L, with the same covariance.
             solved = self._boards["main"].solve(self._array.reflection, reverse=True)

@@ -122,7 +122,8 @@ class Sounder:
         """The antennas' noise passes the board. No port sees that path, so the board's model shapes it."""
         plan = self._plan
         combiner = terminate(model_s.T, len(self._chains), plan.array)[1].T
-        covariance = plan.noise_w * combiner @ combiner.conj().T + plan.loop.receiver_noise_w * np.eye(shape[0])
+        passed = plan.loop.antenna_noise * plan.noise_w * combiner @ combiner.conj().T
+        covariance = passed + plan.loop.receiver_noise_w * np.eye(shape[0])
         return np.asarray(noise_factor(covariance) @ complex_normal(self._rng, shape))
 
     def _through_chains(self, direction: str, symbols: Array) -> Array:

@@ -123,6 +123,10 @@ class BoardKind(abc.ABC):
         """Phrases that say what would help, for a `result` that missed its target."""
         return ["a fully connected board"] * (self.topology.kind in ("stem", "custom"))
 
+    def training_targets(self, basis: Array) -> Array:
+        """The directions that the training frames listen in, for the subspace's `basis`. Both are (M, dimension)."""
+        return basis
+
     def listening(self, result: Synthesis, array: Load) -> Configuration:
         """The configuration that receives through the transpose of what `result` sends into the antenna `array`.
 

@@ -7,6 +7,7 @@ import attrs
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
+from milac_hw.boards._butler import ButlerBoard
 from milac_hw.boards._coded import CodedBoard
 from milac_hw.boards._encodings import Codes, Encoding, Values
 from milac_hw.boards._ideal import IdealBoard
@@ -69,6 +70,8 @@ def unpack_model(description: Mapping[str, Any], arrays: Mapping[str, Array]) ->
         return _ForeignBoard(*common, description.get("max_code"))
     if description.get("kind") == "phase-shifter":
         return PhaseShifterBoard(*common, description["max_code"], arrays["amplitudes"])
+    if description.get("kind") == "butler":
+        return ButlerBoard(*common, description["amplitude"])
     curves = CellCurves(arrays["shared"], arrays["departures"], arrays["responsive"]) if "shared" in arrays else None
     if description.get("kind") == "network" and curves is not None:
         network = Multiport(*(cast(Any, arrays[f"network_{name}"][()]) for name in attrs.fields_dict(Multiport)))

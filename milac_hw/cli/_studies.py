@@ -24,7 +24,8 @@ from milac_hw.cli._terminal import (
 from milac_hw.setup._loading import load_in_steps, parse_value, split_assignment
 from milac_hw.setup._schema import Setup
 from milac_hw.studies import compare, reproduce, sweep
-from milac_hw.studies._table import INTERVAL_NOTE
+from milac_hw.studies._comparison import table_notes
+from milac_hw.studies._table import interval_note
 
 Drops = Annotated[int, typer.Option(min=1, help="User drops, each with the next seed.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
@@ -96,14 +97,21 @@ def sweep_command(
         return
     print_table(*result.table())
     written = f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}." if out else "Pass --out DIR for a table and a plot."
-    print(f"\n{INTERVAL_NOTE} {written}")
+    print(f"\n{interval_note(result.rows)} {written}")
 
 
 def compare_command(
     setup: SetupArgument = "bench",
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the table and page here, and resume.")] = None,
-    blocks: Annotated[int | None, typer.Option(min=1, help="Blocks per design and drop; 300 by default.")] = None,
-    drops: Drops = 1,
+    blocks: Annotated[
+        int | None, typer.Option(min=1, help="Blocks per design and drop; 300 in all by default.")
+    ] = None,
+    drops: Annotated[
+        int | None, typer.Option(min=1, help="User drops, each with its own learning; 6 by default.")
+    ] = None,
+    paper_conventions: Annotated[
+        bool, typer.Option("--paper-conventions", help="Send pilots once, leave uplink loss free, and count no time.")
+    ] = False,
     seed: Seed = 1,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -124,15 +132,22 @@ def compare_command(
             workers=workers,
             scheduler=scheduler,
             progress=advance,
+            paper_conventions=paper_conventions,
         )
     if as_json:
-        print_json({"rows": result.rows, "skipped": result.skipped, "verdict": result.verdict()})
+        texts = {"conditions": result.conditions(), "verdict": result.verdict()}
+        print_json({"rows": result.rows, "skipped": result.skipped} | texts)
         return
     header, lines = result.table()
-    print_table([label.replace(" (", "\n(").replace(", ", ",\n") for label in header], lines)
-    print("", *result.verdict(), *(f"Not run: {name}: {why}" for name, why in result.skipped.items()), sep="\n")
+    print(*result.conditions(), "", sep="\n")
+    results = [place for place, label in enumerate(header) if label.startswith(("NMSE", "rate", "Mbit/J"))]
+    for places in ([0, *results], [place for place in range(len(header)) if place not in results]):
+        labels = [header[place].replace(" (", "\n(").replace(", ", ",\n") for place in places]
+        print_table(labels, ([line[place] for place in places] for line in lines))
+        print()
+    print(*table_notes(result), "", *result.verdict(), sep="\n")
     written = f"Wrote {out / 'compare.csv'} and {out / 'compare.html'}." if out else "Pass --out DIR for a page."
-    print(f"\n{INTERVAL_NOTE} The MiLAC is the better design of real cells. {written}")
+    print(f"\n{written}")
 
 
 def reproduce_command(

@@ -31,7 +31,7 @@ def _posteriors(station: BaseStation, captures: Array) -> tuple[list[tuple[Array
         else:
             seen = root if subspace.basis is None else subspace.basis[:, rows].conj().T @ root
             noise = np.eye(len(seen))
-        inverse = np.linalg.pinv(seen @ seen.conj().T + noise / plan.snr, hermitian=True)
+        inverse = np.linalg.pinv(seen @ seen.conj().T + noise / plan.frame_snr, hermitian=True)
         values, vectors = np.linalg.eigh(np.eye(root.shape[1]) - seen.conj().T @ inverse @ seen)
         spread = root @ (vectors * np.sqrt(np.maximum(values, 0)))
         for user in group.users:
@@ -66,7 +66,9 @@ def whole_loop(trial: Trial, _: str) -> None:
     plan, downlink = trial.plan, Path(trial, "downlink")
     need(trial.bench.channel_emulator, "channel emulator to draw the setup's channels")
     if not is_gaussian(plan.setup):
-        raise LackError("recorded snapshots, or a channel of your own, need not be Gaussian")
+        raise LackError(
+            "it needs independent Gaussian blocks, which snapshots, moving users and your own channel are not"
+        )
     station, users = BaseStation(_as_told(plan), trial.bench), plan.setup.system.users
     plan = station.plan
     station.next_block, pilots, count, surprise = trial.seed, 0.0, 0, 0.0

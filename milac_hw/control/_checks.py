@@ -1,4 +1,4 @@
-"""What training on instruments is checked for: every user's phase from frame to frame, and the pilots' level."""
+"""What the pilots are checked for: on instruments their phase and their level, and on any bench the statistics."""
 
 import cmath
 import logging
@@ -10,10 +10,15 @@ import numpy as np
 from milac_hw._arrays import Array, decibels, energy, power
 from milac_hw._errors import CaptureError
 from milac_hw.devices._capabilities import Capture
+from milac_hw.devices._combiner import TrainingCombiner
+from milac_hw.planning._plan import Plan
+from milac_hw.radio._estimation import View
+from milac_hw.radio._misfit import GroupTest
 
 # A slip counts where it is this many standard deviations beyond the tolerance. Noise does that once in a million.
 _DEVIATIONS = 5.0
 _POOLED_BLOCKS = 256
+_BLOCKS_PER_TEST = 5
 _BLOCKS_FOR_LEVEL, _LEVEL_TOLERANCE_DB = 5, 8.0
 _CABLING = "all sources, receivers and mixers must share one reference clock and one trigger"
 _log = logging.getLogger("milac_hw.control")
@@ -45,7 +50,7 @@ class RepeatCheck:
         self._warned = False
 
     def check(self, first: Array, again: Array, pilots: Array) -> None:
-        """From the two captures (L, K) of the `pilots` (K, K)."""
+        """From the two captures (L, n) of the `pilots` (K, n)."""
         despreader = pilots.conj().T / np.linalg.norm(pilots, axis=1)
         first, again = first @ despreader, again @ despreader
         overlaps = (first.conj() * again).sum(axis=0)
@@ -76,11 +81,11 @@ class LevelCheck:
     def __init__(self) -> None:
         self._ratios: list[float] = []
 
-    def check(self, captures: Array, expected_w: Sequence[float]) -> None:
-        """From one block's captures (F, L, K), and the power that each frame's strongest chain should have."""
+    def check(self, found_w: Sequence[float], expected_w: Sequence[float]) -> None:
+        """From the power of each frame's strongest chain in one block."""
         if len(self._ratios) == _BLOCKS_FOR_LEVEL:
             return
-        self._ratios.append(float(np.mean(power(captures).mean(axis=-1).max(axis=-1) / expected_w)))
+        self._ratios.append(float(np.mean(np.divide(found_w, expected_w))))
         excess_db = decibels(float(np.mean(self._ratios)))
         if len(self._ratios) == _BLOCKS_FOR_LEVEL and abs(excess_db) > _LEVEL_TOLERANCE_DB:
             _log.warning(
@@ -88,3 +93,27 @@ class LevelCheck:
                 "check if_hz, gain_db, channel.path_gain_db and system.noise_dbm",
                 excess_db,
             )
+
+
+class StatisticsCheck:
+    """`misfit` says how the pilots so far contradict the plan's statistics, or is None."""
+
+    def __init__(self, plan: Plan, combiner: TrainingCombiner) -> None:
+        self._plan, self._combiner, self._frames = plan, combiner, list[Array]()
+        self._tests: list[GroupTest] = []
+        self.misfit: str | None = None
+
+    def add(self, captures: Array) -> None:
+        self._frames.append(self._combiner.combine(captures))
+        if len(self._frames) < _BLOCKS_PER_TEST:
+            return
+        plan, subspace = self._plan, self._plan.subspace
+        groups = list(zip(subspace.groups, subspace.rows, strict=True))
+        self._tests = self._tests or [
+            GroupTest(View(subspace, group, rows, plan.frame_snr, self._combiner.observation)) for group, rows in groups
+        ]
+        despread = (np.array(self._frames) @ (np.linalg.inv(plan.pilots) / np.sqrt(plan.path_gains))).swapaxes(1, 2)
+        for test, (group, rows) in zip(self._tests, groups, strict=True):
+            test.add(despread[:, group.users, rows])
+        self._frames = []
+        self.misfit = next(filter(None, (test.misfit(number) for number, test in enumerate(self._tests, 1))), None)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from milac_hw.circuits._values import Configuration
 from milac_hw.planning._plan import Plan
 
-# A cell that takes a value, not a code, is sent two numbers in single precision.
-_VALUE_BITS = 64
+# A cell that takes a value, not a code, is sent this many bits for its susceptance, and as many for any conductance.
+_VALUE_BITS = 16
 
 
 class Latency(NamedTuple):
@@ -32,8 +32,9 @@ def link_bits(plan: Plan, configuration: Configuration | None) -> int:
     if configuration is None:
         return 0
     encoding = plan.models[plan.downlink_places[0][0]].encoding
-    each = _VALUE_BITS if encoding.max_code is None else encoding.max_code.bit_length()
-    return each * sum(part.size for part in encoding.pack(configuration).values())
+    if encoding.max_code is None and not encoding.lossless:
+        return 2 * _VALUE_BITS * sum(part.size for part in encoding.pack(configuration).values())
+    return len(encoding.topology.pairs) * (_VALUE_BITS if encoding.max_code is None else encoding.max_code.bit_length())
 
 
 class Clock:

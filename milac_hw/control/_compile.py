@@ -16,7 +16,7 @@ from milac_hw._limits import MAX_CELLS
 from milac_hw.boards._calibration import BoardCalibration, load_calibration
 from milac_hw.boards._kind import BoardKind, synthesise
 from milac_hw.circuits._network import Load, is_passive, is_stable, terminate
-from milac_hw.control._forecast import bandwidth_hz, drive_advice, expected_error_db, linear_drive_dbm
+from milac_hw.control._forecast import bandwidth_hz, drive_advice, expected_errors, linear_drive_dbm
 from milac_hw.control._wording import compiled_lines
 from milac_hw.devices._board import BoardInfo
 from milac_hw.files._disk import PathLike
@@ -54,6 +54,7 @@ class Compiled:
         bandwidth_hz: The band in which the error of the column space stays below −20 dB, in Hz.
         drive_advice: What to do if the setup needs more input power than is linear.
         antennas: The scattering matrix of the antennas, (outputs, outputs). None if they are matched.
+        calibration_error_db: The calibration's own error alone, in dB.
     """
 
     model: BoardKind
@@ -68,6 +69,7 @@ class Compiled:
     bandwidth_hz: float | None = None
     drive_advice: str | None = None
     antennas: Array | None = None
+    calibration_error_db: float | None = None
 
     def summary(self) -> dict[str, Any]:
         """What `milac compile --json` prints."""
@@ -90,6 +92,7 @@ class Compiled:
             "codes": None if codes is None else codes.tolist(),
             "advice": result.advice,
             "expected_error_db": self.expected_error_db,
+            "calibration_error_db": self.calibration_error_db,
             "linear_drive_dbm": self.linear_drive_dbm,
             "bandwidth_hz": self.bandwidth_hz,
             "drive_advice": self.drive_advice,
@@ -183,7 +186,7 @@ def compile_on(
     limit_dbm = linear_drive_dbm(stages, result.digital, load)
     return attrs.evolve(
         compiled,
-        expected_error_db=expected_error_db(compiled.error_db, stages, known, result.digital, load),
+        **expected_errors(compiled.error_db, stages, known, result.digital, load),  # type: ignore[arg-type]
         linear_drive_dbm=limit_dbm,
         bandwidth_hz=bandwidth_hz(stages, unit, load),
         drive_advice=drive_advice(setup.system.transmit_dbm + result.insertion_loss_db, limit_dbm),

@@ -83,20 +83,21 @@ def bandwidth_hz(stages: Stages, target: Array, load: Load) -> float | None:
         return None
 
 
-def drive_advice(drive_dbm: float, limit_dbm: float | None) -> str | None:
+def drive_advice(drive_dbm: float, limit_dbm: float | None, *, behind: bool = False) -> str | None:
+    """`behind` tells that the amplifiers stand behind the board already."""
     if limit_dbm is None or drive_dbm <= limit_dbm:
         return None
+    other = "raise power.amplifier_gain_db" if behind else 'amplify behind the board (power.amplifiers = "behind")'
     return (
-        f"the board is driven with {drive_dbm:.0f} dBm, and its cells distort from {limit_dbm:.0f} dBm, which these "
-        f"results leave out; lower system.transmit_dbm by {math.ceil(drive_dbm - limit_dbm)} dB, "
-        "or amplify behind the board"
+        f"the board is driven with {drive_dbm:z.0f} dBm, and its cells distort from {limit_dbm:z.0f} dBm, which these "
+        f"results leave out; lower system.transmit_dbm by {math.ceil(drive_dbm - limit_dbm)} dB, or {other}"
     )
 
 
-def expected_error_db(
+def expected_errors(
     error_db: float, stages: Stages, calibrations: Sequence[BoardCalibration], drive: Array, load: Load
-) -> float:
-    """The model's own `error_db`, plus what the calibration of each stage may have wrong."""
+) -> dict[str, float | None]:
+    """What the calibration of each stage may have wrong, alone and added to the model's own `error_db`."""
     onward, gains = load, []
     for model, configuration in reversed(stages):
         gains.append(energy(onward.forward(np.eye(model.topology.outputs))))
@@ -105,7 +106,11 @@ def expected_error_db(
     for (model, configuration), calibration, gain in zip(stages, calibrations, reversed(gains), strict=False):
         doubt += calibration.error(model, np.asarray(configuration), waves) * gain
         waves = model.loaded(configuration, Load()).forward(waves)
-    return decibels(10 ** (error_db / 10) + doubt / (energy(onward.forward(drive)) or 1))
+    doubt /= energy(onward.forward(drive)) or 1
+    return {
+        "expected_error_db": decibels(10 ** (error_db / 10) + doubt),
+        "calibration_error_db": decibels(doubt) if calibrations else None,
+    }
 
 
 def forecast(
@@ -116,11 +121,10 @@ def forecast(
         return {}
     stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
     known = [plan.calibration.boards[name] for name, _ in plan.downlink_places] if plan.calibration else []
-    error_db = None  # nothing is known of how far a real board is from its design
+    errors = {}  # without a calibration, nothing is known of how far a real board is from its design
     if known or not hardware:
-        error_db = expected_error_db(precoding.error_db, stages, known, precoding.drive, plan.array)
-    return {
-        "expected_error_db": error_db,
+        errors = expected_errors(precoding.error_db, stages, known, precoding.drive, plan.array)
+    return errors | {
         "linear_drive_dbm": linear_drive_dbm(stages, precoding.drive, plan.array),
         "bandwidth_hz": bandwidth_hz(stages, radiated_beams(plan, precoding.drive, sent), plan.array),
     }

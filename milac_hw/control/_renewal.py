@@ -45,7 +45,9 @@ class Renewal:
         plan, passed = self._plan, power(self._transfer).sum(axis=0).max()
         strongest = passed * max(group.eigenvalues[0] for group in plan.subspace.groups)
         predicted = (power(self._predicted) / plan.path_gains).mean(axis=1).max()
-        return float(plan.noise_w * (1 + plan.snr * max(strongest, predicted)) + plan.loop.receiver_noise_w)
+        return float(
+            plan.noise_w * (plan.loop.antenna_noise + plan.snr * max(strongest, predicted)) + plan.loop.receiver_noise_w
+        )
 
     def _covariances(self) -> tuple[Array, Array]:
         """Those of the channel, and of the prediction's error while the estimate is fresh. Both are (K, L, L)."""
@@ -54,7 +56,9 @@ class Renewal:
         for group in plan.subspace.groups:
             seen = transfer.T @ group.whole_root
             unknown = np.ones(seen.shape[1])
-            unknown[: group.rank] = (plan.setup.training.estimator != "perfect") / (1 + plan.snr * group.eigenvalues)
+            unknown[: group.rank] = (plan.setup.training.estimator != "perfect") / (
+                1 + plan.frame_snr * group.eigenvalues
+            )
             whole[group.users], missed[group.users] = seen @ seen.conj().T, (seen * unknown) @ seen.conj().T
             self.operations += 8 * seen.size * (len(transfer) + 2 * plan.chains)
         each_entry = self._precoding.transfer_error * energy(transfer) / transfer.size
@@ -68,7 +72,8 @@ class Renewal:
         """
         plan, predicted, (whole, missed) = self._plan, self._predicted, self._covariances()
         own_noise = plan.loop.receiver_noise_w / plan.noise_w + 1e-12
-        noise = (self._transfer.T @ self._transfer.conj() + own_noise * np.eye(plan.chains)) / plan.snr
+        passed = plan.loop.antenna_noise * self._transfer.T @ self._transfer.conj()
+        noise = (passed + own_noise * np.eye(plan.chains)) / plan.frame_snr
         difference, strength = ((power(own) / plan.path_gains).sum() for own in (measured - predicted, predicted))
         unexplained = difference - np.einsum("kll->", missed + noise).real
         correlation = min(max(1 - unexplained / (2 * strength), 0), 1)

@@ -10,11 +10,12 @@ import attrs
 from milac_hw._arrays import Array, decibels
 from milac_hw._display import View, shown
 from milac_hw.circuits._values import Configuration
+from milac_hw.control._advice import method_advice
 from milac_hw.control._forecast import drive_advice
 from milac_hw.control._timing import TimingTotals
-from milac_hw.control._wording import OUTLOOK, result_lines
+from milac_hw.control._wording import OUTLOOK, inverts, result_lines
 from milac_hw.planning._plan import Plan
-from milac_hw.planning._power import PARTS, cell_count, power_parts
+from milac_hw.planning._power import PARTS, board_drive_dbm, cell_count, power_parts
 from milac_hw.radio._estimation import Observation
 
 
@@ -51,7 +52,8 @@ class Block:
 
     Attributes:
         index: The block's number, from 0.
-        captures: The received pilots, (F, L, K), in √W. F is 0 in a block without training.
+        captures: The received pilots, (F, L, K), in √W, with their repeats averaged.
+            F is 0 in a block without training.
         estimate: The newest channel estimate, (dimension, K), in the subspace of `epoch.plan`.
         drive: What the RF chains send for each user's symbol of unit power, (L, K), in √W.
         sinr: Each user's SINR as a ratio, (K,). It is the true one with a probe, and else the measured one.
@@ -85,6 +87,8 @@ class Block:
         data_share: The share of the block that pilots and switches left for data.
         latency_parts: "host_s", "link_s", "settling_s" and "extra_delay_s" of the precoder that this block began.
             None if it began none.
+        calibration_error_db: The part of `expected_error_db` that the calibration adds. Only this part interferes.
+        misfit: How the pilots so far contradict the controller's statistics, or None.
         epoch: What stays fixed until the statistics change. `epoch.plan` is the plan that the block used.
     """
 
@@ -126,6 +130,8 @@ class Block:
     switches: int | None = None
     data_share: float | None = None
     latency_parts: Mapping[str, float] | None = None
+    calibration_error_db: float | None = None
+    misfit: str | None = None
 
     @property
     def latency_s(self) -> float | None:
@@ -150,6 +156,8 @@ class Block:
     def _view(self) -> View:
         results = attrs.asdict(self, recurse=False) | {
             "scheme": None if self.epoch is None else self.epoch.plan.subspace.scheme,
+            "held_power": None if self.epoch is None else self.epoch.plan.setup.precoding.power,
+            "inverts": self.epoch is not None and inverts(self.epoch.plan),
             "nmse_db": self.nmse_db,
             "nmse_theory_db": None,
             "measured_sinr_db": [decibels(value) for value in self.measured_sinr],
@@ -177,6 +185,18 @@ _MEANS = (
     "switches",
     "data_share",
 )
+# The results that describe a block's data.
+OF_DATA = (
+    *("sum_rate", "measured_sum_rate", "sum_rate_radiated", "sum_rate_at_drive"),
+    *("measured_sinr", "bit_error_rate", "evm_squared"),
+)
+
+
+def data_weight(block: Block) -> float:
+    """With a clock, a block counts by the data that it sent. A run that sent none still gets the means of its beams."""
+    if block.epoch is None or block.epoch.plan.setup.timing.clock == "ideal":
+        return 1.0
+    return (block.data_share or 0.0) + 1e-12
 
 
 class Summary:
@@ -186,6 +206,7 @@ class Summary:
         self._epoch = epoch
         self._sums: dict[str, Any] = defaultdict(float)
         self._block_advice: str | None = None
+        self._misfit: str | None = None
         self._outlook: dict[str, list[float]] = defaultdict(list)
         self._timing, self.blocks = TimingTotals(), 0
 
@@ -194,23 +215,31 @@ class Summary:
         self.blocks, self._epoch = self.blocks + 1, block.epoch or self._epoch
         self._timing.add(block.latency_parts, block.tuning_operations)
         self._sums["nmse_theory"] += self._epoch.nmse_theory or 0
+        self._sums["data_weight"] += (weight := data_weight(block))
         for name in (*_MEANS, "measured_sinr", "error_energy", "channel_energy", "clipped", "retries", "probe_frames"):
             if (value := getattr(block, name)) is not None:
-                self._sums[name] += value
+                self._sums[name] += value * weight if name in OF_DATA else value
         for name, value in (block.power_parts or {}).items():
             self._sums[name] += value
         for name in OUTLOOK:
             if (value := getattr(block, name)) is not None:
                 self._outlook[name].append(value)
         if block.evm is not None:
-            self._sums["evm_squared"] += block.evm**2
+            self._sums["evm_squared"] += weight * block.evm**2
+        if block.misfit:
+            self._misfit = (
+                f"the pilots of block {block.index} no longer fit the statistics: {block.misfit}. The closed-form NMSE "
+                "is withdrawn. Learn or track the statistics, or check the path gains, the noise and the calibration"
+            )
         if block.advice:
             self._sums["out_of_reach"] += 1
             self._block_advice = block.advice
 
     def as_dict(self) -> dict[str, Any]:
         plan, sums = self._epoch.plan, self._sums
-        means = {name: total / self.blocks for name, total in sums.items()}
+        means = {
+            name: total / (sums["data_weight"] if name in OF_DATA else self.blocks) for name, total in sums.items()
+        }
         advice = list(self._epoch.advice)
         if (snr_db := decibels(plan.transmit_w * plan.path_gains.max() / plan.noise_w)) > _PLAUSIBLE_SNR_DB:
             advice.append(
@@ -222,10 +251,10 @@ class Summary:
                 f"{sums['out_of_reach']:.0f} of {self.blocks} precoders fell short. The last: {self._block_advice}"
             )
         outlook = {name: statistics.median(own) if (own := self._outlook[name]) else None for name in OUTLOOK}
-        drive_dbm = plan.setup.system.transmit_dbm + means.get("amplifier_gain_db", 0) * (
-            plan.setup.precoding.power != "drive"
-        )
-        advice += filter(None, [drive_advice(drive_dbm, outlook["linear_drive_dbm"])])
+        behind = plan.setup.power.amplifiers == "behind" and bool(plan.models)
+        drive_dbm = board_drive_dbm(plan.setup, means.get("amplifier_gain_db", 0), behind=behind)
+        advice += filter(None, [self._misfit, drive_advice(drive_dbm, outlook["linear_drive_dbm"], behind=behind)])
+        advice += method_advice(plan, means["measured_sinr"]) if self.blocks else []
         advice += self._timing.advice(plan, self.blocks, means)
         known, parts = sums.get("channel_energy"), {name: means[name] for name in PARTS if name in means}
         counts = attrs.evolve(
@@ -249,10 +278,15 @@ class Summary:
             "probe_frames": means.get("probe_frames", 0.0),
             "dimension": plan.subspace.dimension,
             "frames": plan.frames,
+            "repeats": plan.repeats,
+            "uplink_noise": plan.setup.system.uplink_noise,
+            "receiver_noise_dbm": plan.setup.system.receiver_noise_dbm,
+            "held_power": plan.setup.precoding.power,
+            "inverts": inverts(plan),
             "training_symbols": plan.training_symbols,
             "nmse_db": decibels(sums["error_energy"] / known) if known else None,
             "nmse_theory_db": None
-            if (theory := self._epoch.nmse_theory) is None
+            if (theory := self._epoch.nmse_theory) is None or self._misfit
             else decibels(means.get("nmse_theory", theory)),
             **{name: means.get(name) for name in _MEANS},
             **outlook,

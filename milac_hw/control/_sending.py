@@ -58,25 +58,26 @@ class Sender:
             self._precoder.apply(precoding)
             self.on_board = precoding.configuration
 
-    def _renewed(self, precoding: Precoding, estimate: Array, symbols: float) -> tuple[Precoding, float]:
+    def _renewed(self, precoding: Precoding, estimate: Array, symbols: float | None) -> tuple[Precoding, float]:
         self._apply(precoding)
         started = time.perf_counter()
         renewal = Renewal(self._plan, precoding, estimate, self._precoder.sent)
         measured, fetch_s = None, 0.0
-        if self.listens:
+        if self.listens and symbols is not None:
             self.move_to(symbols)
             capture = self._uplink.listen(self._precoder, self._estimator.pilots, renewal.level_w)
             started, fetch_s, self.frames = time.perf_counter(), self._uplink.exchange.fetch_s, 1
             measured = capture @ self._estimator.despreader.T
         renewed = renewal.precoding(measured)
-        self.operations = renewal.operations
-        latency = self._clock.latency(Work(self.operations, None, time.perf_counter() - started, fetch_s))
+        self.operations += renewal.operations
+        operations = renewal.operations + self._plan.operations.estimation * (measured is None)
+        latency = self._clock.latency(Work(operations, None, time.perf_counter() - started, fetch_s))
         return renewed, latency.host_s + latency.link_s
 
     def spans(self, timeline: Timeline, estimate: Array) -> list[Span]:
         self.operations = self.frames = 0
         renew = (lambda loaded, symbols: self._renewed(loaded, estimate, symbols)) if self._renews else None
-        return timeline.send(self._clock.switch_s, renew, self._plan.setup.system.users * self.listens)
+        return timeline.send(self._clock.switch_s, renew, self._plan.frame_symbols * self.listens)
 
     def _true_sinrs(self, span: Span) -> list[tuple[Sinrs, float]]:
         found = []

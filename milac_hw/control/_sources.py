@@ -10,8 +10,8 @@ from milac_hw._arrays import Array
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.planning._channels import snapshot_count
-from milac_hw.planning._dimension import RateModel
 from milac_hw.planning._plan import Plan
+from milac_hw.planning._rate_model import RateModel
 from milac_hw.planning._statistics import first_block, halves, told, whole_basis
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._statistics import Statistics, Subspace
@@ -38,8 +38,8 @@ class Told:
         """The frames that this block spends outside the subspace."""
         return []
 
-    def observe(self, combiner: TrainingCombiner, captures: Array) -> None:
-        """The block's captures: the training frames, and then the probes."""
+    def observe(self, combiner: TrainingCombiner, captures: Array, snr: float) -> None:
+        """The block's captures, which have this `snr`: the training frames, and then the probes."""
 
 
 class Tracked(Told):
@@ -58,7 +58,9 @@ class Tracked(Told):
             statistics = attrs.evolve(statistics, blocks_seen=first_block(self._plan.setup) + block)
             plan, rate = self._plan.knowing(statistics), RateModel(statistics, self._plan.setup)
             moved = np.abs(np.log(plan.path_gains / self._plan.path_gains)).max() > math.log(2)
-            if moved or rate(plan.subspace) > (1 + _WORTH_A_RELOAD) * rate(self._plan.subspace):
+            if moved or rate(plan.subspace, plan.repeats) > (1 + _WORTH_A_RELOAD) * rate(
+                self._plan.subspace, plan.repeats
+            ):
                 self._plan, self._outside, self._seen = attrs.evolve(plan, tuner=tuner), None, {}
         return self._plan
 
@@ -80,7 +82,7 @@ class Tracked(Told):
         self._chosen = tuple((self._turn - back) % frames for back in range(count))
         return [(self._outside, frame) for frame in self._chosen]
 
-    def observe(self, combiner: TrainingCombiner, captures: Array) -> None:
+    def observe(self, combiner: TrainingCombiner, captures: Array, snr: float) -> None:
         from scipy.linalg import block_diag
 
         plan, outside, chains = self._plan, self._outside, self._plan.chains
@@ -100,6 +102,6 @@ class Tracked(Told):
                 block_diag(inside.noise, *(beyond.noise[span, span] for span in spans)),
             )
         self._follower.add(
-            self._seen[self._chosen], np.concatenate(rows) @ np.linalg.inv(plan.pilots), plan.path_gains / plan.snr
+            self._seen[self._chosen], np.concatenate(rows) @ np.linalg.inv(plan.pilots), plan.path_gains / snr
         )
         self._blocks += 1

@@ -13,7 +13,7 @@ from milac_hw._arrays import Array
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError, StateError
 from milac_hw._functions import blaming
-from milac_hw.control._checks import LevelCheck
+from milac_hw.control._checks import LevelCheck, StatisticsCheck
 from milac_hw.control._clock import Latency, Work, make_clock
 from milac_hw.control._downlink import Downlink
 from milac_hw.control._forecast import forecast
@@ -27,10 +27,12 @@ from milac_hw.control._uplink import Uplink, every_frame
 from milac_hw.control._wording import summary_lines
 from milac_hw.devices._bench import Bench, calibration_advice, check_identity
 from milac_hw.devices._combiner import TrainingCombiner
-from milac_hw.devices._precoders import make_precoder
+from milac_hw.devices._precoders import Precoder, make_precoder
 from milac_hw.files._disk import PathLike
 from milac_hw.planning._plan import Plan, make_plan
 from milac_hw.planning._statistics import first_block, statistics_advice
+from milac_hw.radio._draws import Draws
+from milac_hw.radio._estimation import MMSE
 from milac_hw.radio._learning import learn
 from milac_hw.setup._schema import Setup
 from milac_hw.tuning._beamformers import Precoding
@@ -52,6 +54,17 @@ class _Finished(NamedTuple):
     timeline: Timeline
     estimate: Array
     precoding: Precoding
+
+
+def _on_these_boards(plan: Plan, combiner: TrainingCombiner, precoder: Precoder) -> Plan:
+    """The boards' errors and losses change how long training should last, and how much its error matters."""
+    if not plan.models or (plan.setup.training.repeats != "auto" and not plan.setup.precoding.robust):
+        return plan
+    losses_db = [0.0]
+    if plan.loop.goal.at_drive:
+        channels = Draws(plan.subspace, np.sqrt(plan.path_gains), plan.frame_snr, MMSE)(np.random.default_rng(0), 3)[0]
+        losses_db = [precoder.design(plan.subspace.project(channel)).amplifier_gain_db for channel in channels]
+    return plan.trained_with(combiner.observation, 10 ** (float(np.mean(losses_db)) / 10))
 
 
 @shown
@@ -93,19 +106,21 @@ class BaseStation:
         self._seconds: dict[str, float] = {}
         self._summary = Summary(self.epoch)
 
-    def _adopt(self, plan: Plan) -> None:
+    def _adopt(self, offered: Plan) -> None:
         """Set the frames and stage B. If that fails, the next block tries again."""
-        combiner, precoder = TrainingCombiner(plan, self.bench.boards), make_precoder(plan, self.bench.boards)
+        combiner, precoder = TrainingCombiner(offered, self.bench.boards), make_precoder(offered, self.bench.boards)
+        plan = _on_these_boards(offered, combiner, precoder)
         estimator = plan.estimator(combiner.observation)
         if estimator.method.reads_truth and self.bench.probe is None:
             raise InputError('training.estimator = "perfect" needs the true channel, which this bench does not know')
         combiner.prepare()
         precoder.prepare()
         self.plan, self.combiner, self.precoder, self._estimator = plan, combiner, precoder, estimator
-        self._clock = make_clock(plan)
+        self._offered, self._clock, self._check = offered, make_clock(plan), StatisticsCheck(plan, combiner)
+        self._uplink.repeats, precoder.user_weights = plan.repeats, plan.user_weights
         self._sender = Sender(plan, self.bench, precoder, estimator, self._clock, (self._uplink, self._downlink))
         self._finished: _Finished | None = None
-        advice = combiner.advice + precoder.advice + statistics_advice(plan.setup, plan.subspace)
+        advice = combiner.advice + precoder.advice + statistics_advice(plan.setup, plan.subspace, plan.statistics)
         advice += [self.bench.sounding.remark(plan.path_gains.min())] if self.bench.sounding else []
         advice += calibration_advice(plan, self.bench)
         sent = combiner.sent | precoder.sent
@@ -114,8 +129,11 @@ class BaseStation:
 
     @property
     def nmse_theory(self) -> float | None:
-        """The estimator's closed-form NMSE, as a ratio. None for the "perfect" one, and for a user's own."""
-        return None if self._estimator.method.reads_truth else self._estimator.nmse
+        """The estimator's closed-form NMSE, as a ratio. None for the "perfect" one and for a user's own.
+
+        It is also None while the pilots contradict the statistics, on which it rests.
+        """
+        return None if self._estimator.method.reads_truth or self._check.misfit else self._estimator.nmse
 
     def summary(self) -> dict[str, Any]:
         """Means over the finished blocks: what `milac run --json` prints."""
@@ -141,8 +159,9 @@ class BaseStation:
         """Send the pilots once per frame, and return the captures (F, L, K)."""
         with self._step("train"):
             self._seconds, self._uplink.exchange.retries, self._downlink.exchange.retries = {}, 0, 0
-            if (plan := self._source.plan_for(self.next_block, self.precoder.tuner)) is not self.plan:
-                self._adopt(plan)
+            if (offered := self._source.plan_for(self.next_block, self.precoder.tuner)) is not self._offered:
+                self._adopt(offered)
+            plan = self.plan
             self._uplink.present(self._first_block + self.next_block if self.next_block >= 0 else self.next_block)
             self._timeline, self._sender.on_board = Timeline(plan), None
             if (last := self._finished) is not None and last.block + 1 == self.next_block:
@@ -161,10 +180,10 @@ class BaseStation:
         captures = self._uplink.capture(
             frames, self._estimator.pilots, before=lambda frame: self._sender.move_to(times[frame])
         )
-        self._source.observe(self.combiner, captures)
+        self._source.observe(self.combiner, captures, self.plan.frame_snr)
         self._captures, self._probe_frames = captures[: self.plan.frames], len(probes)
         if self.bench.hardware:
-            self._level.check(self._captures, self.combiner.levels_w)
+            self._level.check(self._uplink.powers_w[: self.plan.frames], self.combiner.levels_w)
 
     def estimate(self) -> Array:
         """The low-dimensional estimate, (dimension, K). `plan.subspace.expand` takes it to the antennas."""
@@ -203,6 +222,8 @@ class BaseStation:
             results = dict(self._errors)
             spans = sender.spans(timeline, self._estimate)
             results |= sender.sound(spans, self.next_block)
+        if len(self._captures):
+            self._check.add(self._captures)
         precoding, data_symbols = longest(spans).precoding, sum(span.length for span in spans)
         if self._forecasts and precoding.configuration is not None:
             sent = self.precoder.sent | {self.precoder.place: precoding.configuration}
@@ -228,6 +249,7 @@ class BaseStation:
             switches=timeline.switches,
             data_share=data_symbols / plan.setup.system.coherence_symbols,
             latency_parts=latency and latency._asdict(),
+            misfit=self._check.misfit,
             epoch=self.epoch,
             clipped=self._uplink.clipped,
             retries=self._uplink.exchange.retries + self._downlink.exchange.retries,

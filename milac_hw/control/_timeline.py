@@ -12,10 +12,12 @@ from milac_hw.control._clock import Latency
 from milac_hw.planning._plan import Plan
 from milac_hw.tuning._beamformers import Precoding
 
-# From the loaded precoder and the middle of a pilot frame, to the renewed precoder and the host's time in seconds.
-Renew: TypeAlias = Callable[[Precoding, float], tuple[Precoding, float]]
+# From the loaded precoder and the middle of any pilot frame, to the renewed precoder and the host's time in seconds.
+Renew: TypeAlias = Callable[[Precoding, float | None], tuple[Precoding, float]]
 # A precoder that is this near to being ready counts as ready, since no whole symbol would use the old one.
 _SOON = 1.0
+# An old setting that sends for more than this share of a block before it is replaced is worth a new digital matrix.
+_WORTH_RENEWING = 0.05
 
 
 class Span(NamedTuple):
@@ -93,12 +95,12 @@ class Timeline:
 
     def train(self, frames: int, switch_s: float) -> list[float]:
         """The middle of each frame. A cascade's training board stays as it is if it has only one."""
-        users, middles, self.displaced = self.plan.setup.system.users, [], self.plan.is_single
+        length, middles, self.displaced = self.plan.frame_symbols, [], self.plan.is_single
         for _ in range(frames):
             if frames > 1 or self.displaced:
                 self._switch(switch_s)
-            middles.append(self.now + users / 2)
-            self.now += users
+            middles.append(self.now + length / 2)
+            self.now += length
         return middles
 
     def begin(self, precoding: Precoding, latency: Latency) -> None:
@@ -132,11 +134,19 @@ class Timeline:
         changes = [own.ready for own in (*settings, self.renewed) if own is not None]
         return min([self._end, *changes])
 
+    def _renew_from_estimate(self, renew: Renew) -> None:
+        """The block's one pilot frame is kept for the setting that is about to arrive."""
+        if self.renewed is None:
+            precoding, host_s = renew(self._in_use(), None)
+            self.renewed = _Coming(precoding, self.now + self._symbols(host_s))
+
     def send(self, switch_s: float, renew: Renew | None, frame_symbols: int) -> list[Span]:
         """The rest of the block. If no time is left for data, the one span has no length."""
         spans, has_renewed = [], False
         if self.has_air or not self.since_tuning:
             self._load(switch_s)
+        if renew is not None and self.now + _WORTH_RENEWING * self._end < self._next_change(renews=True) < self._end:
+            self._renew_from_estimate(renew)
         while self.has_air:
             in_use, until = self._in_use(), self._next_change(renews=renew is not None)
             if renew is not None and not has_renewed and self.renewed is None and until == self._end:

@@ -46,8 +46,23 @@ class TimingTotals:
         if not self._precoders:
             return []
         ideal = plan.setup.timing.clock == "ideal"
-        on_the_clock = self._left_out(plan) if ideal else self._charged(plan, blocks, means["data_share"])
-        return on_the_clock + _motion_advice(plan, blocks)
+        on_the_clock = self._left_out(plan) if ideal else self._charged(plan, blocks, means)
+        return on_the_clock + self._outdated(plan) + _motion_advice(plan, blocks)
+
+    @property
+    def _waiting_s(self) -> float:
+        return float(sum(self._parts.values()) - self._parts["settling_s"]) / self._precoders
+
+    def _outdated(self, plan: Plan) -> list[str]:
+        setup, channel = plan.setup, plan.setup.channel
+        independent = setup.backend == "twin" and channel.speed_m_per_s is None and not (channel.file or channel.own)
+        held = setup.precoding.hold_blocks > 1 and bool(plan.models)
+        if not independent or not (held or self._waiting_s > _NOTABLE_START * setup.system.block_s):
+            return []
+        return [
+            "each block has an independent channel, so a precoder from an earlier block is of no use; "
+            "set channel.speed_m_per_s for users that move"
+        ]
 
     def _left_out(self, plan: Plan) -> list[str]:
         setup, too_long = plan.setup, []
@@ -65,25 +80,21 @@ class TimingTotals:
             'These results leave that out; set timing.clock = "modelled" to count it'
         ]
 
-    def _charged(self, plan: Plan, blocks: int, data_share: float) -> list[str]:
-        setup, advice = plan.setup, []
-        waiting_s = (sum(self._parts.values()) - self._parts["settling_s"]) / self._precoders
-        if data_share < _LITTLE_DATA * plan.data_share:
+    def _charged(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> list[str]:
+        setup, advice, waiting = plan.setup, [], self._waiting_s / plan.setup.system.block_s
+        if means["data_share"] < _LITTLE_DATA * plan.data_share:
+            # Renewing from the training frames sends them in every block, however long a setting is held.
+            always = setup.precoding.renew_digital and not (plan.is_single and plan.models["main"].reciprocal)
+            remedy = "precoding.renew_digital = false" if always else "a larger precoding.hold_blocks"
             advice.append(
-                f"the boards' switches leave only {data_share:.0%} of the time for data; a faster board, a longer "
-                "block or a larger precoding.hold_blocks would leave more"
+                f"the boards' switches leave only {means['data_share']:.0%} of the time for data; a faster board, "
+                f"a longer block or {remedy} would leave more"
             )
-        if waiting_s > max(_NOTABLE_START * blocks, 1) * setup.system.block_s:
-            advice.append(
-                f"a precoder takes {waiting_s / setup.system.block_s:,.0f} blocks to arrive, and the run's first was "
-                "loaded at once, which flatters so short a run; run more blocks"
-            )
-        independent = setup.channel.speed_m_per_s is None and setup.channel.file is None and not setup.channel.own
-        if independent and setup.backend == "twin" and waiting_s > _NOTABLE_START * setup.system.block_s:
-            advice.append(
-                "each block has an independent channel, so an earlier block's precoder is of no use while the new one "
-                "is on its way; set channel.speed_m_per_s for users that move"
-            )
+        if waiting > 1 and (starts := 1 + round(means["reloads"] * blocks)) * waiting > _NOTABLE_START * blocks:
+            which = "first one was loaded at once, which flatters so short a run; run more blocks"
+            if starts > 1:
+                which = "first one after each change of the statistics was loaded at once, which flatters the rate"
+            advice.append(f"a precoder takes {waiting:,.0f} blocks to arrive, but the {which}")
         return advice
 
 

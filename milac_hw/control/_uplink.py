@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, power
 from milac_hw.control._checks import RepeatCheck, check_references
 from milac_hw.control._exchange import exchange_on
 from milac_hw.devices._bench import Bench
@@ -15,13 +15,20 @@ from milac_hw.planning._plan import Plan
 
 
 class Uplink:
-    """Sends pilots through a combiner's frames. `clipped` counts the last call's clipped samples."""
+    """Sends pilots through a combiner's frames. `clipped` counts the last call's clipped samples.
+
+    The users send the pilots `repeats` times in each frame, and a capture is the mean of those. On instruments,
+    `powers_w` is the power of each frame's strongest chain, before that mean.
+    """
 
     def __init__(self, plan: Plan, bench: Bench) -> None:
         self._plan, self._bench, self.clipped = plan, bench, 0
+        self.repeats, self.powers_w = 1, list[float]()
         self.exchange = exchange_on(bench, "uplink")
         self._tolerance_deg = plan.setup.training.phase_tolerance_deg
-        self._repeat = RepeatCheck(plan.noise_w + plan.loop.receiver_noise_w, self._tolerance_deg)
+        self._repeat = RepeatCheck(
+            plan.noise_w * plan.loop.antenna_noise + plan.loop.receiver_noise_w, self._tolerance_deg
+        )
 
     def present(self, block: int) -> None:
         if self._bench.channel_emulator is not None:
@@ -36,30 +43,38 @@ class Uplink:
     ) -> Array:
         """The captures (frames, L, K), with the RF chains' calibration applied. `before` is told each one's index."""
 
+        burst = np.tile(pilots, self.repeats)
+
         def one(index: int) -> Capture:
             combiner, frame = frames[index]
             before(index)
             combiner.select(frame)
-            return self.exchange.capture(pilots, level * combiner.levels_w[frame], combiner)
+            return self.exchange.capture(burst, level * combiner.levels_w[frame], combiner)
 
         def all_in_phase() -> list[Capture]:
             captures = [one(index) for index in range(len(frames))]
             # An analyzer divides by its own reference, so no phase can slip on a sounder.
             if self._bench.hardware and self._bench.sounding is None and len(captures) > 1:
-                check_references(captures, pilots[0], self._tolerance_deg)
+                check_references(captures, burst[0], self._tolerance_deg)
                 if captures[0].reference is None or len(pilots) > 1:
-                    self._repeat.check(captures[0].symbols, one(0).symbols, pilots)
+                    self._repeat.check(captures[0].symbols, one(0).symbols, burst)
             return captures
 
         captures = self.exchange.repeat(all_in_phase)
         self.clipped = sum(capture.clipped for capture in captures)
-        return np.array([self._plan.without_chains("uplink", capture.symbols) for capture in captures])
+        bursts = np.array([self._plan.without_chains("uplink", capture.symbols) for capture in captures])
+        if self._bench.hardware:
+            self.powers_w = power(bursts).mean(axis=-1).max(axis=-1).tolist()
+        return self._averaged(bursts)
+
+    def _averaged(self, bursts: Array) -> Array:
+        return bursts if self.repeats == 1 else bursts.reshape(*bursts.shape[:-1], self.repeats, -1).mean(axis=-2)
 
     def listen(self, milac: Milac, pilots: Array, level_w: float) -> Array:
         """One capture, (L, K), through whatever the board applies now. Its clipped samples add to `clipped`."""
-        capture = self.exchange.capture(pilots, level_w, milac)
+        capture = self.exchange.capture(np.tile(pilots, self.repeats), level_w, milac)
         self.clipped += capture.clipped
-        return self._plan.without_chains("uplink", capture.symbols)
+        return self._averaged(self._plan.without_chains("uplink", capture.symbols))
 
 
 def every_frame(combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:

@@ -4,11 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from milac_hw.control._timing import duration
+from milac_hw.planning._plan import Plan
 from milac_hw.planning._port_files import port_lines
 from milac_hw.radio._operations import COUNTED_METHODS
 
-OUTLOOK = ("expected_error_db", "linear_drive_dbm", "bandwidth_hz")
+OUTLOOK = ("expected_error_db", "calibration_error_db", "linear_drive_dbm", "bandwidth_hz")
 _NOTABLE_SHARE = 1e-4
+
+
+def inverts(plan: Plan) -> bool:
+    """Whether ideal cells form the whole precoder, as in the paper. They then pass little power, which is no bound."""
+    return bool(plan.models) and plan.models["main"].exact and plan.setup.precoding.power == "radiated"
 
 
 def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -22,7 +28,9 @@ def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         f"{name} {counts[name]:,}" for name in ("estimation", "beamforming", "normalisation", "synthesis")
     )
     lines = [("Operations", total + "".join(f"; {what} is not counted" for what in left_out)), ("Of those", parts)]
-    if s["power_w"] is not None:
+    if s["inverts"]:
+        lines.append(("Power", 'not shown: these cells are set with no regard to loss; set precoding.power = "drive"'))
+    elif s["power_w"] is not None:
         watts = ", ".join(f"{name.removesuffix('_w')} {value:.3g}" for name, value in s["power_parts"].items())
         lines += [
             ("Power", f"{s['power_w']:.3g} W: {watts}"),
@@ -61,10 +69,15 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Path gain", f"{min(s['path_gain_db']):.1f} to {max(s['path_gain_db']):.1f} dB"),
         (
             "Training",
-            f"{s['scheme']}, dimension {s['dimension']}, {s['frames']} frames, {s['training_symbols']} symbols"
+            f"{s['scheme']}, dimension {s['dimension']}, {s['frames']} frames"
+            + f" of {s['repeats']} repeats" * (s["repeats"] > 1)
+            + f", {s['training_symbols']} symbols"
             + f", and {s['probe_frames']:.2g} frames to track" * bool(s["probe_frames"]),
         ),
     ]
+    if (s["uplink_noise"], s["receiver_noise_dbm"]) == ("antennas", None) and s["synthesis_error_db"] is not None:
+        free = "at the antennas, so the board's loss is free; see system.uplink_noise and system.receiver_noise_dbm"
+        lines.append(("Uplink noise", free))
     if (tuner := s["tuner"]) is not None:
         lines.append(("Tuner", f"{tuner['method']}, with {tuner['share']:.1%} of the search's rate on fresh draws"))
     if not s["blocks"]:
@@ -76,6 +89,14 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
     ]
     return lines + [("Advice", advice) for advice in s["advice"]]
+
+
+def _both_rates(s: Mapping[str, Any]) -> str:
+    if s["inverts"]:
+        return 'not shown: set precoding.power = "drive" to set the cells for it'
+    both = "{sum_rate_at_drive:.2f} bit/s/Hz with P_T into the first board, {sum_rate_radiated:.2f} with P_T radiated"
+    tuned = "first" if s["held_power"] == "drive" else "second"
+    return f"{both.format_map(s)}; precoding.power tunes for the {tuned}"
 
 
 def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -92,10 +113,7 @@ def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users"),
     ]
     if s["sum_rate_at_drive"] is not None and s["scheme"] != "digital":
-        both = (
-            "{sum_rate_at_drive:.2f} bit/s/Hz with P_T into the first board, {sum_rate_radiated:.2f} with P_T radiated"
-        )
-        lines.insert(-2, ("Rate at equal drive", both.format_map(s)))
+        lines.insert(-2, ("Rate at equal drive", _both_rates(s)))
     if s["evm"] is not None:
         lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))
     if s["scheme"] != "digital":
@@ -112,14 +130,14 @@ def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    error, drive, band = (summary[name] for name in OUTLOOK)
+    error, of_calibration, drive, band = (summary[name] for name in OUTLOOK)
+    expected = "unknown without a calibration"
+    if error is not None and of_calibration is None:
+        expected = f"{error:.1f} dB, only if the board matches its design exactly; no calibration tells whether it does"
+    elif error is not None:
+        expected = f"{error:.1f} dB, of which the calibration's error is {of_calibration:.1f} dB"
     return [
-        (
-            "Error to expect",
-            "unknown without a calibration"
-            if error is None
-            else f"{error:.1f} dB, if the board matches its calibration or, without one, its design",
-        ),
+        ("Error to expect", expected),
         (
             "Linear drive",
             "unknown: the cells' law does not tell" if drive is None else f"{drive:.1f} dBm, for distortion 30 dB down",

@@ -153,6 +153,8 @@ def check_bursts(setup: Setup, bench: Bench, role: str) -> None:
     """Refuse a setup whose longest burst does not fit the source in this role."""
     system, downlink, most = setup.system, setup.downlink, getattr(getattr(bench, role), "max_symbols", math.inf)
     bursts = {"system.users": system.users}
+    if isinstance(setup.training.repeats, int):
+        bursts["training.repeats"] = system.users * setup.training.repeats
     if role == "downlink_source":
         bursts = {"system.users": 2 * system.users, "downlink.sounding_symbols": downlink.sounding_symbols}
         if downlink.modulation != "none" and downlink.data_symbols:

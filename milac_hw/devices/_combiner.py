@@ -38,13 +38,13 @@ class TrainingCombiner(Milac):
         self.digital: Array | None = None
         self.observation: Observation | None = None
         if loop.subspace.basis is None:
-            self.levels_w = [loop.goal.noise_w * (1 + self._receiver_noise + loop.snr)]
+            self.levels_w = [loop.goal.noise_w * (loop.antenna_noise + self._receiver_noise + loop.snr)]
             if loop.array.through is not None:
                 self.digital = loop.array.undo(loop.subspace.columns).T[None]
             if self._receiver_noise:
                 identity = loop.subspace.columns
                 raised = identity if self.digital is None else self.digital[0] @ self.digital[0].conj().T
-                self.observation = Observation(identity, identity + self._receiver_noise * raised)
+                self.observation = Observation(identity, loop.antenna_noise * identity + self._receiver_noise * raised)
         else:
             self._design(loop.subspace.basis)
 
@@ -56,13 +56,14 @@ class TrainingCombiner(Milac):
             dimension = basis.shape[1]
             self.observation = Observation(np.empty(basis.T.shape, complex), np.zeros((dimension, dimension), complex))
         tune, snrs = (
-            loop.goal.listener(model, loop.array, self._receiver_noise),
-            loop.snr * loop.subspace.strengths(basis),
+            loop.goal.listener(model, loop.array, self._receiver_noise, loop.antenna_noise),
+            loop.snr * loop.repeats * loop.subspace.strengths(basis),
         )
+        targets = model.training_targets(basis)
         for frame in range(loop.frames):
             working_on(f"tuning training frame {frame + 1} of {loop.frames}")
             rows = slice(frame * chains, (frame + 1) * chains)
-            result = tune(basis[:, rows].conj(), snrs[rows])
+            result = tune(targets[:, rows].conj(), snrs[rows])
             self._configurations.append(model.listening(result, loop.array))
             digital = result.digital.T
             self.digital[frame, : len(digital)] = digital
@@ -72,12 +73,13 @@ class TrainingCombiner(Milac):
             if self.observation is not None:
                 seen = self.observation.combiner[rows] = digital @ result.realised.T
                 own_noise = self._receiver_noise * digital @ digital.conj().T
-                self.observation.noise[rows, rows] = seen @ seen.conj().T + own_noise
+                self.observation.noise[rows, rows] = loop.antenna_noise * (seen @ seen.conj().T) + own_noise
 
     def _level_w(self, combiner: Array) -> float:
         loop = self._loop
         pilots = sum(len(g.users) * power(combiner @ g.basis) @ g.eigenvalues for g in loop.subspace.groups)
-        relative = loop.snr / loop.subspace.users * pilots + power(combiner).sum(axis=1) + self._receiver_noise
+        passed = loop.antenna_noise * power(combiner).sum(axis=1)
+        relative = loop.snr / loop.subspace.users * pilots + passed + self._receiver_noise
         return float(loop.goal.noise_w * relative.max())
 
     def prepare(self) -> None:

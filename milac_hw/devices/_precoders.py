@@ -1,7 +1,7 @@
 """The downlink MiLACs, and the digital precoder that they are compared with."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
@@ -19,12 +19,20 @@ class Precoder(Milac):
 
     Attributes:
         place: The board and the slot that change in each block.
+        user_weights: As in `Loop`. A user with more noise is one with a weaker channel.
         store_s, select_s: How long the last `apply` took to send the configuration, and to switch to it.
     """
 
     place = ("", 0)
     store_s = select_s = 0.0
     _beamformer: Beamformer
+
+    def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
+        super().__init__(plan, boards)
+        self.user_weights = self._loop.user_weights
+
+    def _weighted(self, estimate: Array) -> Array:
+        return estimate if self.user_weights is None else estimate * self.user_weights
 
     @property
     def tuner(self) -> DirectTuner | None:
@@ -36,9 +44,14 @@ class Precoder(Milac):
         """Its sum rate over that of the search, by the boards' models and on fresh draws from the statistics."""
         return self._beamformer.share
 
+    @property
+    def tuner_advice(self) -> Sequence[str]:
+        """What `advice` says of that tuner: that it is stale, or poor."""
+        return self._beamformer.advice
+
     def design(self, estimate: Array) -> Precoding:
         """The precoder for a channel `estimate`, (dimension, K), without touching a board."""
-        return self._beamformer.design(estimate)
+        return self._beamformer.design(self._weighted(estimate))
 
     def prepare(self) -> None:
         """Only a cascade has a fixed part."""
@@ -115,7 +128,7 @@ class CascadePrecoder(Precoder):
 
         For R-ZF on ideal cells this is faster than `design`, since it does not find the gain.
         """
-        return self._beamformer.configuration(estimate)
+        return self._beamformer.configuration(self._weighted(estimate))
 
 
 def make_precoder(plan: Plan, boards: Mapping[str, Board]) -> Precoder:

@@ -16,7 +16,7 @@ from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
 from milac_hw.radio._statistics import Group, Statistics
 
-_KIND, _VERSION = "statistics", 1
+_KIND, _VERSION = "statistics", 2
 
 
 def pack_groups(groups: Sequence[Group]) -> dict[str, Array]:
@@ -37,10 +37,15 @@ def pack_statistics(statistics: Statistics) -> tuple[dict[str, Any], dict[str, A
 
 
 def unpack_statistics(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Statistics:
-    shape = header["shape"] and (int(header["shape"][0]), int(header["shape"][1]))
-    return Statistics(
-        unpack_groups(arrays, header["groups"]), arrays["path_gains"], header["source"], shape, header["blocks_seen"]
+    shape, array = (own and (int(own[0]), int(own[1])) for own in (header["shape"], header.get("array")))
+    described = (
+        header["source"],
+        shape,
+        header["blocks_seen"],
+        array,
+        header.get("spacing") and float(header["spacing"]),
     )
+    return Statistics(unpack_groups(arrays, header["groups"]), arrays["path_gains"], *described)
 
 
 @packed.register

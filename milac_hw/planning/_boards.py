@@ -7,6 +7,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, MethodError, MilacError
 from milac_hw._functions import describe_error, load_function
+from milac_hw.boards._butler import ButlerBoard
 from milac_hw.boards._ideal import IdealBoard
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._lossless import LosslessBoard
@@ -68,6 +69,14 @@ def phase_shifter(setup: Setup, topology: Topology) -> BoardKind:
     return PhaseShifterBoard.drawn(
         *sizes, setup.system.frequency_hz, board.bits or 6, losses_db, subarrays=board.topology == "subarrays"
     )
+
+
+def butler(setup: Setup, topology: Topology) -> BoardKind:
+    board = setup.board
+    if board.topology != "full" or board.layout != "point" or board.network or board.bits:
+        raise InputError("a Butler matrix is fixed, so it takes no board.topology, layout, network or bits")
+    losses_db = board.splitter_loss_db, board.selector_loss_db
+    return ButlerBoard.drawn(topology.inputs, topology.outputs, setup.system.frequency_hz, *losses_db)
 
 
 def _port_lines(setup: Setup, topology: Topology, name: str) -> Array:

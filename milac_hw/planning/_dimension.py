@@ -1,39 +1,24 @@
 """Choosing the subspace that gives the best effective rate."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from milac_hw._errors import InputError
+from milac_hw.planning._rate_model import RateModel
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
-from milac_hw.radio._draws import Draws, noisy_channels
-from milac_hw.radio._estimation import MMSE, frame_count
-from milac_hw.radio._precoding import RZF, precoded_rate
 from milac_hw.radio._statistics import Group, Statistics, Subspace
 from milac_hw.setup._schema import Setup
 
-_DRAWS = 48
 _MOST_CANDIDATES = 24
 # A smaller subspace, or the cheaper virtual scheme, is taken where it loses less than this share of the rate.
 _NEGLIGIBLE = 0.002
 # Groups whose Γ has a smaller eigenvalue than this overlap too much for the virtual scheme.
 _APART = 0.1
-
-
-class RateModel:
-    """The effective rate of MMSE and R-ZF on fixed draws from given statistics, for any subspace."""
-
-    def __init__(self, statistics: Statistics, setup: Setup) -> None:
-        self._system, self._snr, self._gains = setup.system, setup.training.snr, statistics.path_gains
-        self._drawn = noisy_channels(statistics.groups, self._snr, np.random.default_rng(0), _DRAWS)
-
-    def __call__(self, subspace: Subspace) -> float:
-        system = self._system
-        channels, estimates = Draws(subspace, np.sqrt(self._gains), self._snr, MMSE).estimated(*self._drawn)
-        rate = precoded_rate(RZF, estimates, channels, system.noise_w, system.transmit_w).mean()
-        symbols = frame_count(subspace, system.rf_chains) * system.users
-        return float(rate * (1 - symbols / system.coherence_symbols))
+# Where the training's length is free too, a subspace is chosen for each of these.
+_TRIED_REPEATS = (1, 4, 16, 64)
 
 
 def _virtual(groups: Sequence[Group], dimension: int) -> Subspace | None:
@@ -48,13 +33,20 @@ def _virtual(groups: Sequence[Group], dimension: int) -> Subspace | None:
 
 def best_subspace(statistics: Statistics, setup: Setup, most: int) -> Subspace:
     """Of at most `most` dimensions. Only whole frames are tried, since a part of one costs as much."""
-    groups, scheme, snr, chains = statistics.groups, setup.training.scheme, setup.training.snr, setup.system.rf_chains
-    if scheme == "digital":
-        return Subspace(scheme, groups, None)
+    if setup.training.scheme == "digital":
+        return Subspace("digital", statistics.groups, None)
+    model, stated = RateModel(statistics, setup), setup.training.repeats
+    tried = _TRIED_REPEATS if isinstance(stated, str) else (stated,)
+    return max((_best_at(repeats, model, statistics, setup, most) for repeats in tried), key=lambda own: own[0])[1]
+
+
+def _best_at(repeats: int, model: RateModel, statistics: Statistics, setup: Setup, most: int) -> tuple[float, Subspace]:
+    groups, scheme, chains = statistics.groups, setup.training.scheme, setup.system.rf_chains
+    snr = setup.training.snr * repeats
     # The directions in which the estimates, not the channels, have their energy.
     learnt = [g.root * np.sqrt(len(g.users) / (1 + 1 / (snr * g.eigenvalues))) for g in groups]
     joint = fix_phases(factor_eigenpairs(np.concatenate(learnt, axis=1), 1e-9 * min(snr, 1))[1])
-    most, rate = min(most, joint.shape[1]), RateModel(statistics, setup)
+    most, rate = min(most, joint.shape[1]), functools.partial(model, repeats=repeats)
     frames = np.unique(np.geomspace(1, math.ceil(most / chains), 2 * _MOST_CANDIDATES).round().astype(int))
     rated: dict[str, list[tuple[float, Subspace]]] = {"virtual": [], "global": []}
     for dimension in np.minimum(frames * chains, most).tolist():
@@ -69,4 +61,4 @@ def best_subspace(statistics: Statistics, setup: Setup, most: int) -> Subspace:
             'the groups\' subspaces overlap, so the virtual scheme cannot work; set training.scheme = "global"'
         )
     best = max(found for found, _ in candidates)
-    return next(subspace for found, subspace in candidates if found >= best - _NEGLIGIBLE * abs(best))
+    return next(own for own in candidates if own[0] >= best - _NEGLIGIBLE * abs(best))

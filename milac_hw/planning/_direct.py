@@ -5,10 +5,9 @@ from typing import cast
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw._functions import load_function
 from milac_hw.boards._kind import BoardKind
-from milac_hw.radio._estimation import MMSE, LinearMethod
-from milac_hw.setup._schema import ESTIMATORS, Setup
+from milac_hw.planning._rate_model import linear_estimator
+from milac_hw.setup._schema import Setup
 from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._direct import Direct, method_for
 from milac_hw.tuning._direct_tuner import DirectTuner, is_for, load_tuner
@@ -39,12 +38,10 @@ def saved_tuner(setup: Setup, models: Mapping[str, BoardKind]) -> DirectTuner | 
 
 
 def direct_tuning(
-    setup: Setup, models: Mapping[str, BoardKind], path_gains: Array, tuner: DirectTuner | None
+    setup: Setup, models: Mapping[str, BoardKind], path_gains: Array, snr: float, tuner: DirectTuner | None
 ) -> Direct | None:
-    """The draws of a fit are estimated by the setup's own estimator, or by MMSE in place of a user's."""
     if tuned_board(setup, models) is None:
         return None
-    estimator = load_function(ESTIMATORS, setup.training.estimator)
-    linear = estimator if isinstance(estimator, LinearMethod) else MMSE
-    snr = _PERFECT_SNR if linear.reads_truth else setup.training.snr
+    linear = linear_estimator(setup)
+    snr = _PERFECT_SNR if linear.reads_truth else snr
     return Direct(path_gains, snr, linear, setup.precoding.tuner_draws, tuner, setup.precoding.tuner_file)

@@ -9,6 +9,7 @@ from typing import Self
 
 import attrs
 
+from milac_hw._arrays import Array
 from milac_hw._display import shown
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Load
@@ -58,6 +59,9 @@ class Loop(Framing):
         snr: The pilots' SNR, as a ratio.
         receiver_noise_w: Each RF chain's own noise, in W.
         array: What the antennas reflect and radiate.
+        antenna_noise: The uplink's noise in front of the board, over σ².
+        repeats: How often each frame's pilots are sent.
+        user_weights: A factor for each user's estimate, (K,), by which a robust precoder counts the estimation error.
     """
 
     subspace: Subspace
@@ -66,6 +70,9 @@ class Loop(Framing):
     snr: float = 1.0
     receiver_noise_w: float = 0.0
     array: Load = attrs.field(factory=Load)
+    antenna_noise: float = 1.0
+    repeats: int = 1
+    user_weights: Array | None = None
 
     @property
     def loop(self) -> Self:

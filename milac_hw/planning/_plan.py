@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from milac_hw._arrays import Array, watts
+from milac_hw._arrays import Array
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw._functions import load_function, named
@@ -20,7 +20,8 @@ from milac_hw.planning._bias import calibrated_model
 from milac_hw.planning._boards import antenna_scattering, drawn_models
 from milac_hw.planning._direct import direct_tuning, saved_tuner
 from milac_hw.planning._loop import Framing, Loop
-from milac_hw.planning._statistics import subspace_of, told
+from milac_hw.planning._rate_model import TrainingModel
+from milac_hw.planning._statistics import subspace_of, told, with_array
 from milac_hw.radio._estimation import Estimator, Observation, estimation_method, pilots_and_despreader
 from milac_hw.radio._operations import Operations, count_operations
 from milac_hw.radio._precoding import precoding_method
@@ -45,6 +46,8 @@ class Plan(Framing):
         calibration: The calibration that gave the models, if one did.
         statistics: Those that `subspace` was made from. Where they are to be learned, both are white.
         tuner: A one-pass tuner to go on with, from `precoding.tuner_file` or from earlier statistics.
+        repeats: How often each frame's pilots are sent. Learning sends them once.
+        user_weights: With `precoding.robust`, σ/σ_k for each user, where σ_k² adds its estimation error to the noise.
     """
 
     setup: Setup
@@ -56,6 +59,8 @@ class Plan(Framing):
     calibration: Calibration | None = None
     statistics: Statistics | None = None
     tuner: DirectTuner | None = None
+    repeats: int = 1
+    user_weights: Array | None = None
 
     def knowing(self, statistics: Statistics, subspace: Subspace | None = None) -> "Plan":
         """The plan for other statistics, on the same boards.
@@ -66,7 +71,22 @@ class Plan(Framing):
         """
         ports = self.models["stage_b"].topology.inputs if "stage_b" in self.models else None
         subspace = subspace or subspace_of(self.setup, statistics, ports)
-        return attrs.evolve(self, subspace=subspace, path_gains=statistics.path_gains, statistics=statistics)
+        known = with_array(self.setup, statistics)
+        return attrs.evolve(self, subspace=subspace, path_gains=known.path_gains, statistics=known).trained_with()
+
+    def trained_with(self, observation: Observation | None = None, loss: float = 1.0) -> "Plan":
+        """The plan with the `repeats` and the `user_weights` that the setup asks for.
+
+        Args:
+            observation: The combiner and the noise that the frames really have. By default they are ideal.
+            loss: P_T over the power that the antennas radiate.
+        """
+        repeats, weights = self.setup.training.repeats, None
+        if isinstance(repeats, str) or self.setup.precoding.robust:
+            model = TrainingModel(self.setup, self.subspace, self.path_gains, observation, loss)
+            repeats = model.best_repeats() if isinstance(repeats, str) else repeats
+            weights = model.user_weights(repeats)
+        return _fitting_its_block(attrs.evolve(self, repeats=repeats, user_weights=weights))
 
     @functools.cached_property
     def array(self) -> Load:
@@ -94,9 +114,19 @@ class Plan(Framing):
         return self.setup.training.snr
 
     @property
+    def frame_snr(self) -> float:
+        """The pilots' SNR once a frame's repeats are averaged."""
+        return self.snr * self.repeats
+
+    @property
+    def frame_symbols(self) -> int:
+        """K times `repeats`, the length of one frame."""
+        return self.setup.system.users * self.repeats
+
+    @property
     def training_symbols(self) -> int:
-        """T_u = F·K, the symbols that a block spends on pilots."""
-        return self.frames * self.setup.system.users
+        """T_u, the symbols that a block spends on the pilots of all its frames."""
+        return self.frames * self.frame_symbols
 
     @property
     def data_symbols(self) -> int:
@@ -116,9 +146,9 @@ class Plan(Framing):
         if self.models and not (self.models["main"].exact and unmixed):
             each = 8 * self.chains if setup.board.mixing == "full" else 6
             mixing = each * (
-                users * (setup.system.coherence_symbols - self.training_symbols) + self.chains * self.training_symbols
+                users * (setup.system.coherence_symbols - self.training_symbols) + self.chains * self.frames * users
             )
-        return count_operations(
+        counts = count_operations(
             self.subspace.scheme,
             setup.system.antennas,
             self.subspace.dimension,
@@ -130,31 +160,50 @@ class Plan(Framing):
             single=setup.precoding.architecture == "single",
             mixing=mixing,
         )
+        if self.repeats == 1:
+            return counts
+        averaging = 2 * self.chains * self.frames * (self.frame_symbols - users)
+        counts = attrs.evolve(counts, estimation=counts.estimation + averaging)
+        if self.models:
+            return counts
+        beamforming = counts.beamforming - 8 * users * setup.system.antennas * (self.frame_symbols - users)
+        return attrs.evolve(
+            counts, beamforming=beamforming, digital_estimation=counts.estimation, digital_beamforming=beamforming
+        )
 
     @property
     def latency_operations(self) -> int:
         """Those of `operations` that stand between the last pilot and the precoder: all but the work on each symbol."""
         system, counts = self.setup.system, self.operations
-        on_symbols = 8 * system.users * system.antennas * (system.coherence_symbols - system.users)
+        on_symbols = 8 * system.users * system.antennas * (system.coherence_symbols - self.frame_symbols)
         return counts.total - (counts.synthesis if self.models else on_symbols)
 
     @functools.cached_property
     def loop(self) -> Loop:
         """What the devices are handed."""
-        board, precoding, own_noise_dbm = self.setup.board, self.setup.precoding, self.setup.system.receiver_noise_dbm
+        system, board, precoding = self.setup.system, self.setup.board, self.setup.precoding
         method = precoding_method(load_function(PRECODERS, precoding.method), precoding.method)
         sign = precoding.sign if precoding.form == "paper" else None
         goal = Goal(
             self.noise_w, self.transmit_w, method, board.mixing, board.loss_weight, sign, precoding.power == "drive"
         )
-        goal = attrs.evolve(goal, direct=direct_tuning(self.setup, self.models, self.path_gains, self.tuner))
+        gains = self.path_gains if self.user_weights is None else self.path_gains * self.user_weights**2
+        direct = direct_tuning(self.setup, self.models, gains, self.frame_snr, self.tuner)
         return Loop(
-            self.subspace, self.models, goal, self.snr, 0 if own_noise_dbm is None else watts(own_noise_dbm), self.array
+            self.subspace,
+            self.models,
+            attrs.evolve(goal, direct=direct, tune_for=precoding.tune_for),
+            self.snr,
+            system.chain_noise_w(system.receiver_noise_dbm),
+            self.array,
+            system.antenna_noise,
+            self.repeats,
+            self.user_weights,
         )
 
     @property
     def pilots(self) -> Array:
-        """What the users send in each frame, (K, K), in √W."""
+        """What the users send in each frame, (K, K), in √W. They send it `repeats` times."""
         return pilots_and_despreader(self.snr, self.noise_w, self.path_gains)[0]
 
     def ways(self, board: str) -> Ways | None:
@@ -189,7 +238,9 @@ class Plan(Framing):
         """
         name = named(method or self.setup.training.estimator)
         found = estimation_method(load_function(ESTIMATORS, name), name)
-        return Estimator(self.subspace, self.path_gains, found, self.snr, self.noise_w, observation)
+        return Estimator(
+            self.subspace, self.path_gains, found, self.frame_snr, self.noise_w / self.repeats, observation
+        )
 
     def _view(self) -> View:
         subspace, known = self.subspace, "as designed" if self.calibration is None else "calibrated"
@@ -232,17 +283,25 @@ def make_plan(setup: Setup, seed: int = 1) -> Plan:
     plan = Plan(
         setup, seed, subspace, statistics.path_gains, models, antenna_scattering(setup), calibration, statistics, tuner
     )
+    return _fitting_its_block(plan) if setup.training.learns else plan.knowing(statistics, subspace)
+
+
+def _fitting_its_block(plan: Plan) -> Plan:
+    setup = plan.setup
     if plan.data_share <= 0:
+        remedy = "channel.rank_floor" if plan.repeats == 1 else "lower training.repeats"
         raise InputError(
             f"training takes {plan.training_symbols} symbols, which leaves none of the block's "
-            f"{setup.system.coherence_symbols} for data; raise system.coherence_symbols or channel.rank_floor"
+            f"{setup.system.coherence_symbols} for data; raise system.coherence_symbols or {remedy}"
         )
     if setup.downlink.modulation != "none" and plan.data_symbols > MAX_SYMBOLS:
         raise InputError(
             f"a block's {plan.data_symbols} data symbols are over the limit of {MAX_SYMBOLS} for a burst; "
             "set downlink.data_symbols"
         )
-    longest = max(setup.downlink.sounding_symbols, plan.data_symbols * (setup.downlink.modulation != "none"))
+    longest = max(
+        plan.frame_symbols, setup.downlink.sounding_symbols, plan.data_symbols * (setup.downlink.modulation != "none")
+    )
     if 16 * plan.chains * longest > MAX_ARRAY_BYTES:
         raise InputError(
             f"a burst of {longest} symbols on {plan.chains} chains is over the limit of {MAX_ARRAY_BYTES >> 30} GiB; "

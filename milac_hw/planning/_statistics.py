@@ -115,11 +115,12 @@ def told(setup: Setup, seed: int | None, half: int = 0) -> tuple[Statistics, Sub
     usual = _usual_gains(setup) if known.path_gains is None else path_gains(setup, 0)
     statistics = attrs.evolve(relative, path_gains=relative.path_gains * usual)
     by_floor = _uses_floor(setup) and _stated_ports(setup) is None
+    lengths = training.snr_db, training.repeats, setup.precoding.hold_blocks, setup.precoding.renew_digital
     key = (
         half,
         training.scheme,
         setup.channel.rank_floor,
-        by_floor or (setup.channel, setup.system, training.snr_db, _stated_ports(setup)),
+        by_floor or (setup.channel, setup.system, _stated_ports(setup), lengths),
     )
     if key not in known.derived:
         known.derived[key] = subspace_of(setup, statistics, _stated_ports(setup))
@@ -178,8 +179,30 @@ def _spacing_advice(snapshots: Array) -> list[str]:
     ]
 
 
-def statistics_advice(setup: Setup, subspace: Subspace) -> list[str]:
-    advice = []
+def with_array(setup: Setup, statistics: Statistics) -> Statistics:
+    """They record the array that they were found on. Saved ones keep their own record."""
+    if setup.training.statistics_file is not None or statistics.array is not None:
+        return statistics
+    return attrs.evolve(statistics, array=setup.system.shape, spacing=setup.channel.spacing)
+
+
+def _array_advice(setup: Setup, statistics: Statistics) -> list[str]:
+    def described_as(shape: tuple[int, int], spacing: float | None) -> str:
+        return f"{shape[0]}×{shape[1]} antennas" + (f" at {spacing:g} wavelengths" if spacing else "")
+
+    if statistics.array is None:
+        return []
+    then = described_as(statistics.array, statistics.spacing)
+    if then == (now := described_as(setup.system.shape, statistics.spacing and setup.channel.spacing)):
+        return []
+    return [
+        f"the statistics in {setup.training.statistics_file} are of an array of {then}, and this one has {now}; "
+        "learn them again, unless it is the same array"
+    ]
+
+
+def statistics_advice(setup: Setup, subspace: Subspace, statistics: Statistics | None) -> list[str]:
+    advice = [] if statistics is None else _array_advice(setup, statistics)
     if (
         subspace.basis is not None
         and _uses_floor(setup)

@@ -6,34 +6,50 @@ from collections.abc import Sequence
 import numpy as np
 
 from milac_hw._arrays import Array, complex_normal, times, transpose
-from milac_hw.radio._estimation import LinearMethod
+from milac_hw.radio._estimation import LinearMethod, Observation, View, noise_factor
 from milac_hw.radio._statistics import Group, Subspace
 
 
-def noisy_channels(groups: Sequence[Group], snr: float, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-    """Channels of unit path gain, (count, K, M), and the same with the pilots' noise."""
+def channels_and_noise(groups: Sequence[Group], rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+    """Channels of unit path gain, and white noise of unit variance. Both are (count, K, M)."""
     channels = np.empty((count, sum(len(group.users) for group in groups), len(groups[0].basis)), complex)
     for group in groups:
         root = group.whole_root
         channels[:, group.users] = times(complex_normal(rng, (count, len(group.users), root.shape[1])), root.T)
-    return channels, channels + complex_normal(rng, channels.shape) / math.sqrt(snr)
+    return channels, complex_normal(rng, channels.shape)
 
 
 class Draws:
-    """`amplitudes`, (K,), scale each user's channel. The pilots have this `snr`, and exact frames."""
+    """`amplitudes`, (K,), scale each user's channel. The frames have this `snr`, and by default are exact."""
 
-    def __init__(self, subspace: Subspace, amplitudes: Array, snr: float, method: LinearMethod) -> None:
-        self.subspace, self._amplitudes, self._snr = subspace, amplitudes[:, None], snr
-        self._filters = [method.exact(subspace, group, snr) for group in subspace.groups]
+    def __init__(
+        self,
+        subspace: Subspace,
+        amplitudes: Array,
+        snr: float,
+        method: LinearMethod,
+        observation: Observation | None = None,
+    ) -> None:
+        self.subspace, self._amplitudes = subspace, amplitudes[:, None]
+        groups = zip(subspace.groups, subspace.rows, strict=True)
+        self._views = [View(subspace, group, rows, snr, observation) for group, rows in groups]
+        self._filters = [method.filter(view, amplitudes**2) for view in self._views]
 
     def __call__(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Channels and their estimates at the antennas, both (count, M, K)."""
-        return self.estimated(*noisy_channels(self.subspace.groups, self._snr, rng, count))
+        return self.estimated(*channels_and_noise(self.subspace.groups, rng, count))
 
-    def estimated(self, channels: Array, noisy: Array) -> tuple[Array, Array]:
-        """The same, from a result of `noisy_channels`."""
-        subspace, estimates = self.subspace, np.empty_like(channels)
-        for group, rows, shrink in zip(subspace.groups, subspace.rows, self._filters, strict=True):
-            basis = subspace.columns[:, rows]
-            estimates[:, group.users] = times(shrink.apply(times(noisy[:, group.users], basis.conj())), basis.T)
+    def estimated(self, channels: Array, noise: Array) -> tuple[Array, Array]:
+        """The same, from a result of `channels_and_noise`."""
+        estimates = np.empty_like(channels)
+        for view, group_filter in zip(self._views, self._filters, strict=True):
+            observed = _observed(view, channels[:, view.group.users], noise[:, view.group.users])
+            estimates[:, view.group.users] = times(group_filter.apply(observed), view.basis.T)
         return transpose(self._amplitudes * channels), transpose(self._amplitudes * estimates)
+
+
+def _observed(view: View, channels: Array, noise: Array) -> Array:
+    if view.observation is None:
+        return times(channels + noise / math.sqrt(view.snr), view.basis.conj())
+    combiner, covariance = view.combiner_and_noise()
+    return times(channels, combiner.T) + times(noise[..., : len(combiner)], noise_factor(covariance).T)

@@ -6,7 +6,7 @@ import attrs
 
 from milac_hw.radio._precoding import WMMSE_STEPS
 
-COUNTED_METHODS = ("mmse", "ls", "perfect", "rzf", "zf", "matched", "wmmse")
+COUNTED_METHODS = ("mmse", "ls", "perfect", "rzf", "rzf-equal", "zf", "matched", "wmmse")
 
 
 @attrs.frozen
@@ -65,8 +65,8 @@ def count_operations(
         group_sizes: The number of users in each group.
         coherence_symbols: The length of a block, in symbols.
         estimator: "mmse", "ls" or "perfect".
-        method: "rzf", "zf", "matched" or "wmmse". All but "rzf" form their matrix digitally, which counts as
-            beamforming. WMMSE is counted at its most steps.
+        method: "rzf", "rzf-equal", "zf", "matched" or "wmmse". All but "rzf" form their matrix digitally, which
+            counts as beamforming. WMMSE is counted at its most steps.
         single: Whether one MiLAC precodes alone. It must first rebuild H from the low-dimensional estimate.
         mixing: The operations of the RF chains' digital matrices, which count as synthesis.
     """

@@ -96,6 +96,20 @@ class RegularisedZeroForcing(GramMethod):
         return _definite_inverse(user_gram + regularisation * identity(user_gram.shape[-1]))
 
 
+class EqualPowerZeroForcing(RegularisedZeroForcing):
+    """R-ZF's beams, each with the same power. Plain R-ZF gives a strong user's beam the least."""
+
+    inverts = False
+
+    def mixing(self, user_gram: Array, regularisation: float) -> Array:
+        return _of_equal_power(super().mixing(user_gram, regularisation), user_gram)
+
+
+def _of_equal_power(mixing: Array, user_gram: Array) -> Array:
+    powers = (mixing.conj() * (user_gram @ mixing)).sum(axis=-2, keepdims=True).real
+    return np.asarray(mixing / np.sqrt(np.where(powers > 0, powers, 1)))
+
+
 class ZeroForcing(GramMethod):
     def mixing(self, user_gram: Array, regularisation: float) -> Array:
         norms = np.sqrt(np.einsum("...kk->...k", user_gram).real)
@@ -121,9 +135,7 @@ class WeightedMinimumMeanSquare(RegularisedZeroForcing):
         """The better of two local optima: from R-ZF beams of equal power, and from matched ones."""
         unit, users = identity(user_gram.shape[-1]), user_gram.shape[-1]
         gram = np.stack([user_gram / regularisation] * 2).reshape(-1, users, users)
-        mixing = _definite_inverse(gram + unit)
-        beams = (mixing.conj() * (gram @ mixing)).sum(axis=-2).real
-        mixing /= np.sqrt(np.where(beams > 0, beams, 1))[:, None]
+        mixing = _of_equal_power(_definite_inverse(gram + unit), gram)
         mixing[len(gram) // 2 :] = unit
         rates, live = np.full(len(gram), -1.0), np.arange(len(gram))
         for _ in range(WMMSE_STEPS):
@@ -144,7 +156,7 @@ class WeightedMinimumMeanSquare(RegularisedZeroForcing):
         return np.asarray(np.where(rates[0] >= rates[1], first, second))
 
 
-WMMSE = WeightedMinimumMeanSquare()
+WMMSE, RZF_EQUAL = WeightedMinimumMeanSquare(), EqualPowerZeroForcing()
 RZF, ZF, MATCHED = RegularisedZeroForcing(), ZeroForcing(), MatchedFilter()
 
 

@@ -89,6 +89,7 @@ class Statistics:
         source: In words, where they came from.
         shape: The array's (rows, columns), where that geometry is known to fit them.
         blocks_seen: How many of the channel's first blocks they may have seen. A run that is given them starts there.
+        array, spacing: The (rows, columns) of the array that they were found on, and its spacing in wavelengths.
     """
 
     groups: tuple[Group, ...]
@@ -96,6 +97,8 @@ class Statistics:
     source: str = "known"
     shape: tuple[int, int] | None = None
     blocks_seen: int = 0
+    array: tuple[int, int] | None = None
+    spacing: float | None = None
 
     def _view(self) -> View:
         gains_db = 10 * np.log10(self.path_gains)

@@ -109,6 +109,8 @@ class Run:
                 fixed["path_gains"],
                 *self._boards,
                 known,
+                repeats=header.get("repeats", 1),
+                user_weights=fixed.get("user_weights"),
             )
             places = sorted({(name.split("/")[0], int(name.split("/")[1])) for name in with_prefix(fixed, "sent")})
             sent = {(b, n): plan.models[b].encoding.unpack(with_prefix(fixed, f"sent/{b}/{n}")) for b, n in places}

@@ -35,7 +35,7 @@ class Replay:
         estimates: The new estimates, (blocks, dimension, K). Blocks without training are left out.
         change_db: Their squared distance from the recorded estimates, relative to those, in dB.
         nmse_db: ‖Ĥ − H‖²/‖H‖² over all blocks, in dB. None if the run knew no true channel.
-        nmse_theory_db: The closed form of that NMSE. None for an estimator of your own.
+        nmse_theory_db: The closed form of that NMSE. None for an estimator of your own, or statistics that misfit.
         sum_rate: The mean rate of an exact precoder for the new estimates, in bit/s/Hz. None without a true channel.
         statistics_change_db: If the run learned its statistics, they are learned again from its stored measurements.
             This is their relative squared distance from the recorded ones, in dB.
@@ -73,9 +73,9 @@ def replay_lines(result: Replay) -> list[tuple[str, str]]:
         lines.append(("Statistics", f"learned again, {result.statistics_change_db:.0f} dB from the recorded ones"))
     if result.nmse_db is not None:
         lines.append(("NMSE", f"{result.nmse_db:.2f} dB (recorded {recorded['nmse_db']:.2f})"))
-        lines.append(
-            ("Sum rate", f"{result.sum_rate:.2f} bit/s/Hz, precoded exactly (recorded {recorded['sum_rate']:.2f})")
-        )
+        aged = recorded.get("clock", "ideal") != "ideal" or recorded.get("precoders") != recorded.get("blocks")
+        beside = "and with no ageing, unlike the recorded rate" if aged else f"(recorded {recorded['sum_rate']:.2f})"
+        lines.append(("Sum rate", f"{result.sum_rate:.2f} bit/s/Hz, precoded exactly {beside}"))
     return lines
 
 
@@ -97,7 +97,7 @@ def replay(
     if estimator_of(run._epoch(0)).method.reads_truth:
         raise InputError(f"captures can be replayed with ls, mmse or an estimator of your own, not {name!r}")
     precode = None if run[0].channel is None else _precoder(method)
-    estimates, rates, theories, summary = [], [], [], Summary(run._epoch(0))
+    estimates, rates, theories, summary = [], [], list[Any](), Summary(run._epoch(0))
     change = recorded = error = truth = 0.0
     for block in run:
         summary.add(block)
@@ -111,7 +111,7 @@ def replay(
                 at_antennas = plan.subspace.expand(estimate)
                 rates.append(precoded_rate(precode, at_antennas, block.channel, plan.noise_w, plan.transmit_w))
         estimates.append(estimate)
-        theories.append(estimate_from.nmse)
+        theories.append(None if block.misfit else estimate_from.nmse)
         change, recorded = change + energy(estimate - block.estimate), recorded + energy(block.estimate)
     return Replay(
         str(name),

@@ -16,6 +16,7 @@ from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.files._statistics import save_statistics
 from milac_hw.planning._boards import drawn_models
+from milac_hw.planning._calibrated_twin import as_calibrated
 from milac_hw.planning._direct import tuned_board
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._statistics import block_limit, check_block_count
@@ -126,6 +127,7 @@ def run_setup(
         The summary, and the table of blocks.
     """
     check_setup(setup, "run_setup")
+    setup = as_calibrated(setup)
     if blocks is not None and blocks < 1:
         raise InputError(f"a run needs 1 block or more, not {blocks}")
     record, statistics_path, tuner_path = (

@@ -57,8 +57,9 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
         "groups": len(subspace.groups),
         "nmse_theory": epoch.nmse_theory,
     }
-    header |= {"advice": epoch.advice, "tuner": epoch.tuner}
+    header |= {"advice": epoch.advice, "tuner": epoch.tuner, "repeats": plan.repeats}
     arrays: dict[str, Array | None] = {"path_gains": plan.path_gains, "frame_digital": epoch.digital}
+    arrays["user_weights"] = plan.user_weights
     arrays |= {"basis": subspace.basis if subspace.scheme == "global" else None, **pack_groups(subspace.groups)}
     if plan.statistics is not None:
         header["statistics"], own = pack_statistics(plan.statistics)

@@ -83,6 +83,7 @@ def _in_our_spelling(written: Mapping[str, Any]) -> Tables:
         section, name = dotted.split(".")
         _respell(tables.get(section), name, plugin.group)
     _respell(tables.get("system"), "backend", "milac_hw.backends")
+    _respell(tables.get("training"), "repeats", None, ["auto"])
     _respell(tables.get("board"), "port_lines", None, ["chirp"])
     for role, written_table in _roles(tables).items():
         table = {"driver" if plain_name(str(key)) == "driver" else key: item for key, item in written_table.items()}

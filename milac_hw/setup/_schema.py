@@ -47,6 +47,15 @@ class SystemSetup:
     array: tuple[int, int] | None = key(
         None, "[rows, columns] of a planar array, counted row by row; linear if unset.", low=1
     )
+    uplink_noise: str = key(
+        "antennas",
+        "Where the uplink's noise arises: at the antennas as in the paper, in the receivers behind the board, or "
+        "mostly in low-noise amplifiers at the antennas.",
+        choices=("antennas", "receivers", "lnas"),
+    )
+    noise_figure_db: float = key(3.0, "The noise figure of a receiver whose noise is noise_dbm.", low=0, high=40)
+    lna_noise_figure_db: float = key(3.0, "The noise figure of the amplifiers at the antennas.", low=0, high=40)
+    lna_gain_db: float = key(20.0, "Their gain.", low=0, high=80)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,6 +72,18 @@ class SystemSetup:
     @property
     def noise_w(self) -> float:
         return watts(self.noise_dbm)
+
+    @property
+    def antenna_noise(self) -> float:
+        """The uplink's noise in front of the board, over σ². Behind amplifiers, all is referred to their inputs."""
+        lnas = 10 ** ((self.lna_noise_figure_db - self.noise_figure_db) / 10)
+        return float({"antennas": 1.0, "receivers": 0.0, "lnas": lnas}[self.uplink_noise])
+
+    def chain_noise_w(self, own_dbm: float | None) -> float:
+        """The uplink's noise behind the board, where the chains add `own_dbm` of their own."""
+        gain = 10 ** (self.lna_gain_db / 10) if self.uplink_noise == "lnas" else 1
+        own_w = 0.0 if own_dbm is None else watts(own_dbm)
+        return float((own_w + self.noise_w * (self.uplink_noise != "antennas")) / gain)
 
     @property
     def transmit_w(self) -> float:
@@ -137,6 +158,9 @@ class TrainingSetup:
     tracking_share: float = key(
         0.0, "Frames spent outside the subspace to follow the users, per training frame.", low=0, high=1
     )
+    repeats: int | str = key(
+        1, 'How often each frame\'s pilots are sent, or "auto" for the best effective rate.', low=1, high=MAX_SYMBOLS
+    )
 
     @property
     def snr(self) -> float:
@@ -152,7 +176,9 @@ class TrainingSetup:
 class PrecodingSetup:
     """The downlink precoder."""
 
-    method: str = key("rzf", 'The precoder: "rzf", "zf", "matched", "wmmse", or your own.', plugin=PRECODERS)
+    method: str = key(
+        "rzf", 'The precoder: "rzf", "rzf-equal", "zf", "matched", "wmmse", or your own.', plugin=PRECODERS
+    )
     architecture: str = key("cascade", "Two boards in cascade, or the main board.", choices=("cascade", "single"))
     form: str = key("passive", "Admittances of ideal cells. The paper's are active.", choices=("passive", "paper"))
     sign: int = key(1, "The sign of λ in the paper's form.", choices=(1, -1))
@@ -178,6 +204,12 @@ class PrecodingSetup:
         False, "Renew the digital matrix in every block, from one pilot frame through the loaded precoder."
     )
     hold_blocks: int = key(1, "The boards keep each precoder for at least this many blocks.", low=1)
+    tune_for: str = key(
+        "auto",
+        "What real boards are tuned for: the sum rate, or the precoder's span. R-ZF and WMMSE choose the rate.",
+        choices=("auto", "rate", "span"),
+    )
+    robust: bool = key(False, "Count the estimation error as noise, in the precoder and in the boards' objective.")
 
 
 @attrs.frozen
@@ -189,8 +221,8 @@ class TimingSetup:
         "Whether nothing takes time, or it is modelled from the keys below, or measured.",
         choices=("ideal", "modelled", "measured"),
     )
-    operations_per_s: float = key(1e10, "The host's real operations per second, for the modelled clock.", positive=True)
-    link_bits_per_s: float = key(1e8, "The speed of the link to the boards, for the modelled clock.", positive=True)
+    operations_per_s: float = key(1e10, "The host's real operations per second, for the modelled clock.", low=1)
+    link_bits_per_s: float = key(1e8, "The speed of the link to the boards, for the modelled clock.", low=1)
     extra_delay_s: float = key(
         0.0, "A pure delay of each new precoder, on the modelled and the measured clock.", low=0, high=3600
     )
@@ -212,7 +244,9 @@ class BoardSetup:
     """How the boards are drawn. Ports count from 1, inputs first."""
 
     cell: str = key(
-        "ideal", '"ideal", "lossless", "varactor", "dtc", "table", "phase-shifter", or your own.', plugin=BOARDS
+        "ideal",
+        '"ideal", "lossless", "varactor", "dtc", "table", "phase-shifter", "butler", or your own.',
+        plugin=BOARDS,
     )
     topology: str = key("full", "Which ports are joined.", choices=("full", "stem", "custom", "numbered", "subarrays"))
     cells: Pairs | None = key(None, "A custom topology's cells, as [port, port]. [k, k] is a shunt.", low=1)
@@ -273,8 +307,9 @@ class BoardSetup:
     )
     shifter_loss_db: float = key(3.0, "Phase shifters: the loss of each.", low=0, high=60)
     splitter_loss_db: float = key(
-        0.3, "Phase shifters: the excess loss of each two-way splitter or combiner.", low=0, high=20
+        0.3, "Phase shifters and Butler matrices: the excess loss of each two-way splitter or coupler.", low=0, high=20
     )
+    selector_loss_db: float = key(1.0, "Butler matrix: the loss of the switch that chooses a beam.", low=0, high=60)
 
     @property
     def coded(self) -> bool:
@@ -299,6 +334,10 @@ class PowerSetup:
     adc_step_j: float = key(494e-15, "A receive converter's energy for each level of each sample.", low=0)
     cell_w: float = key(1e-4, "The bias of each cell or phase shifter.", low=0)
     operations_per_joule: float = key(75e9, "The host's efficiency.", positive=True)
+    amplifier_gain_db: float = key(
+        40.0, "The gain of amplifiers behind the board, which sets its drive.", low=0, high=100
+    )
+    lna_w: float = key(0.02, "Each low-noise amplifier, unless the uplink's noise is at the antennas.", low=0)
 
 
 @attrs.frozen
@@ -525,6 +564,18 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
         (
             setup.board.mixing != "full" and (precoding.tuning == "direct" or precoding.renew_digital),
             'precoding.tuning = "direct" and precoding.renew_digital need a digital matrix, so board.mixing = "full"',
+        ),
+        (
+            isinstance(setup.training.repeats, str) and setup.training.repeats != "auto",
+            f'training.repeats must be a whole number or "auto", not {setup.training.repeats!r}',
+        ),
+        (
+            precoding.tune_for == "rate" and setup.board.mixing != "full",
+            'precoding.tune_for = "rate" needs a digital matrix, so board.mixing = "full"',
+        ),
+        (
+            precoding.tune_for == "span" and precoding.tuning == "direct",
+            'a one-pass tuner seeks the rate, so precoding.tune_for = "span" needs precoding.tuning = "search"',
         ),
         (
             paper and precoding.renew_digital,

@@ -37,13 +37,14 @@ def can_batch(plan: Plan) -> bool:
         and isinstance(load_function(ESTIMATORS, setup.training.estimator), LinearMethod)
         and all(model.exact and unbounded for model in plan.models.values())
         and attrs.evolve(setup.twin, seed=None, analyzer_noise_db=None) == TwinSetup()
-        and setup.system.receiver_noise_dbm is None
+        and not plan.loop.receiver_noise_w
         and setup.system.antennas_file is None
         and setup.downlink.modulation == "none"
         and is_gaussian(setup)
         and not remembers(setup)
-        and not setup.precoding.renew_digital
+        and not (setup.precoding.renew_digital or setup.precoding.robust)
         and setup.training == attrs.evolve(setup.training, statistics="known", statistics_file=None, tracking_share=0)
+        and setup.training.repeats == 1
     )
 
 

@@ -4,23 +4,20 @@ import contextlib
 import hashlib
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import attrs
-import numpy as np
 
-from milac_hw._arrays import Array, decibels
 from milac_hw._errors import InputError
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.files._tables import write_table
+from milac_hw.planning._calibrated_twin import as_calibrated
 from milac_hw.planning._channels import forget_statistics
-from milac_hw.planning._plan import make_plan
-from milac_hw.planning._power import PARTS
-from milac_hw.planning._statistics import check_block_count
-from milac_hw.radio._motion import doppler_hz
+from milac_hw.planning._plan import Plan, make_plan
+from milac_hw.planning._statistics import check_block_count, first_block
 from milac_hw.records._figures import save_figure
 from milac_hw.setup._loading import load_setup, named_files, to_tables, with_functions
 from milac_hw.setup._schema import Setup
@@ -28,15 +25,14 @@ from milac_hw.setup._spelling import plain_key
 from milac_hw.studies._batch import can_batch, remembers
 from milac_hw.studies._checkpoint import Checkpoint
 from milac_hw.studies._grid import Point, grid_points
+from milac_hw.studies._means import Means, independent_spans, means
 from milac_hw.studies._table import Sweep
-from milac_hw.studies._tasks import STORED_COLUMNS, Outcome, Task, single_threaded
+from milac_hw.studies._tasks import Task, single_threaded
 from milac_hw.studies._workers import Results, run_here, run_on_cluster, run_on_processes
 
 Progress = Callable[[int, int], None]
-Rows = list[dict[str, Any]]
+Outputs = Mapping[str, Callable[[Path, list[Means]], object]]
 _BLOCKS_PER_TASK = {True: 500, False: 50}
-# A moving user's channel is taken as new after so many wavelengths. Where its memory is unknown, few spans are used.
-_WAVELENGTHS, _FEW_SPANS = 2, 10
 _MOST_TASKS = 1_000_000
 _CHECKPOINT = "checkpoint.sqlite"
 
@@ -63,55 +59,6 @@ class Work:
         if self.folder is not None:
             for name in names:
                 refuse_existing(self.folder / name, self.overwrite or (self.folder / _CHECKPOINT).exists())
-
-
-def _interval(samples: Array) -> float | None:
-    from scipy.special import stdtrit
-
-    if len(samples) < 2:
-        return None
-    return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples)))
-
-
-def _independent_spans(setup: Setup, blocks: int) -> int:
-    """Into how many equal spans the blocks of one drop can be cut, so that the spans' means are nearly independent."""
-    channel, system, spans = setup.channel, setup.system, blocks
-    if channel.speed_m_per_s is not None:
-        spans = int(blocks * system.block_s * doppler_hz(channel.speed_m_per_s, system.frequency_hz) / _WAVELENGTHS)
-    elif channel.snapshot_period_s is not None or setup.timing.clock != "ideal" or setup.precoding.hold_blocks > 1:
-        spans = _FEW_SPANS
-    return next(count for count in range(max(min(spans, blocks), 1), 0, -1) if not blocks % count)
-
-
-def _results(outcomes: Sequence[Outcome], spans: int, data_share: float, estimated: bool) -> dict[str, float | None]:
-    """Blocks of one drop share their path gains, so with several drops each is one of the independent `spans`."""
-    width = min(outcome.values.shape[1] for outcome in outcomes)  # an earlier release kept fewer columns
-    values = np.concatenate([outcome.values[:, :width] for outcome in outcomes])
-    values = values.reshape(spans, -1, values.shape[1]).mean(axis=1)
-    columns = dict(zip(STORED_COLUMNS, values.T, strict=False))
-    sizes = {name: round(columns.pop(name).mean()) for name in ("dimension", "frames") if name in columns}
-    error, strength = columns.pop("error_energy"), columns.pop("channel_energy")
-    row: dict[str, float | None] = dict.fromkeys(("nmse_db", "nmse_db_ci", "nmse_theory_db"))
-    if theories := [outcome.nmse_theory for outcome in outcomes if outcome.nmse_theory is not None]:
-        row["nmse_theory_db"] = decibels(float(np.mean(theories)))
-    if estimated and not np.isnan(error).any():
-        # The delta method, for the logarithm of a ratio of means.
-        relative = error / (error.mean() or 1) - strength / strength.mean()
-        row |= {
-            "nmse_db": decibels(error.sum() / strength.sum()),
-            "nmse_db_ci": _interval(10 / math.log(10) * relative),
-        }
-    columns = {"sum_rate": columns["sum_rate"], "effective_sum_rate": columns["sum_rate"] * data_share} | columns
-    if (symbol_rate := columns.pop("symbol_rate_hz", None)) is not None:
-        columns["power_w"] = watts = np.sum([columns[name] for name in PARTS], axis=0)
-        bits = columns["effective_sum_rate"] * symbol_rate
-        # The ratio of the means, with the delta method's scatter about it.
-        ratio = bits.mean() / watts.mean()
-        columns["bits_per_joule"] = ratio + (bits - ratio * watts) / watts.mean()
-    for name, samples in columns.items():
-        if not np.isnan(samples).any():
-            row |= {name: float(samples.mean()), f"{name}_ci": _interval(samples)}
-    return row | sizes
 
 
 def _dispatch(tasks: list[Task], workers: int | None, scheduler: str | None) -> Results:
@@ -169,30 +116,38 @@ def sweep(
     grid = {plain_key(key): values for key, values in grid.items()}
     points = grid_points(setup, grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
 
-    def plot(path: Path, rows: Rows) -> None:
-        save_figure((result := Sweep(tuple(grid), rows)).plot(result.measured), path, 150)
+    def result(found: list[Means]) -> Sweep:
+        return Sweep(tuple(grid), [own.row for own in found])
 
-    return Sweep(tuple(grid), run_points(setup, points, work, {"sweep.csv": write_table, "sweep.png": plot}))
+    outputs: Outputs = {
+        "sweep.csv": lambda path, found: write_table(path, result(found).rows),
+        "sweep.png": lambda path, found: save_figure(result(found).plot(result(found).measured), path, 150),
+    }
+    return result(run_points(setup, points, work, outputs))
+
+
+def _setup_at(setup: Setup, point: Point, seed: int) -> tuple[Setup, str, Plan]:
+    """Also the digest of the users' own code, and the first drop's plan."""
+    try:
+        own, code = with_functions(as_calibrated(load_setup(setup, point.values)))
+        with single_threaded():
+            return own, code, make_plan(own, seed)
+    except InputError as error:
+        where = ", ".join(f"{key} = {label}" for key, label in point.labels.items())
+        raise InputError(f"at {where}: {error}") from None
 
 
 def run_points(
-    setup: Setup, points: list[Point], work: Work, outputs: Mapping[str, Callable[[Path, Rows], object]]
-) -> Rows:
-    """A row for each point. `outputs` write the files of the work's folder, by name."""
+    setup: Setup, points: list[Point], work: Work, outputs: Outputs, *, distortion: bool = False
+) -> list[Means]:
+    """The means of each point. `outputs` write the files of the work's folder, by name."""
     blocks, drops, seed, folder, overwrite, workers, scheduler, progress = attrs.astuple(work, recurse=False)
-    rows, tasks_of_point = [], []
+    rows, tasks_of_point, first_blocks = [], [], []
     # Statistics found on several threads could differ in the last digit from a worker's.
     forget_statistics()
-    for labels, values in points:
-        try:
-            own, code = with_functions(load_setup(setup, values))
-            with single_threaded():
-                plan = make_plan(own, seed)
-                batched = can_batch(plan)
-        except InputError as error:
-            raise InputError(f"at {', '.join(f'{key} = {label}' for key, label in labels.items())}: {error}") from None
-        check_block_count(own, blocks)
-        runs = None if own.backend == "twin" or folder is None else folder / "runs"
+    for point in points:
+        own, code, plan = _setup_at(setup, point, seed)
+        runs, batched = None if own.backend == "twin" or folder is None else folder / "runs", can_batch(plan)
         if own.backend != "twin" and folder is None:
             raise InputError("a sweep on instruments records its runs, so it needs a folder to write to")
         # Each task makes its own station, and so would fit its own tuner.
@@ -201,11 +156,15 @@ def run_points(
         tasks_of_point.append(
             [Task(own, seed + drop, *span, batched, runs, code) for drop in range(drops) for span in spans]
         )
+        first_blocks.append(first_block(own))
         scheme = own.training.scheme if own.training.learns else plan.subspace.scheme
         described = {"scheme": scheme, "dimension": plan.subspace.dimension, "frames": plan.frames}
-        row = labels | described | {"blocks": blocks * drops, "batched": batched}
-        samples = drops if drops > 1 else _independent_spans(own, blocks)
-        rows.append((row, samples, plan.data_share, own.training.estimator != "perfect"))
+        row = point.labels | described | {"blocks": blocks * drops, "batched": batched}
+        rows.append((row, independent_spans(own, blocks, drops), plan.data_share, own.training.estimator != "perfect"))
+    # Every point is scored on the same channels: those after all that any point's statistics have seen.
+    for own_tasks, first in zip(tasks_of_point, first_blocks, strict=True):
+        check_block_count(own_tasks[0].setup, blocks + (skipped := max(first_blocks) - first))
+        own_tasks[:] = [attrs.evolve(task, skipped=skipped, distortion=distortion) for task in own_tasks]
     tasks = {task.key: task for own_tasks in tasks_of_point for task in own_tasks}
     with contextlib.ExitStack() as stack:
         checkpoint, outcomes = None, {}
@@ -229,10 +188,10 @@ def run_points(
                 checkpoint.add(task.key, outcome)
             done += task.stop - task.start
             report(done, total)
-        table = [
-            row | _results([outcomes[task.key] for task in own_tasks], samples, share, estimated)
-            for (row, samples, share, estimated), own_tasks in zip(rows, tasks_of_point, strict=True)
-        ]
+        table = []
+        for (row, independent, share, estimated), own_tasks in zip(rows, tasks_of_point, strict=True):
+            found = means([outcomes[task.key] for task in own_tasks], independent, share, estimated)
+            table.append(Means(row | found.row, found.samples))
         if checkpoint is not None:
             for name, write in outputs.items():
                 checkpoint.write_output(folder / name, write, table)

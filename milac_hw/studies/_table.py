@@ -29,6 +29,7 @@ LABELS = {
     "bit_error_rate": "bit error rate",
     "estimate_lost": "share of the estimate lost",
     "precoder_lost": "share of the precoder lost",
+    "tuner_share": "one-pass tuner's share",
     "latency_s": "latency (s)",
     "latency_host_s": "of that, host (s)",
     "latency_link_s": "link (s)",
@@ -39,7 +40,13 @@ LABELS = {
 _NOTABLE = {"insertion_loss_db": 1e-6, "amplifier_gain_db": math.inf, "estimate_lost": 1e-4, "precoder_lost": 1e-4}
 _NOTABLE |= {name: 0 for name in LABELS if name.startswith("latency")}
 _PANELS_IN_A_ROW = 4
-INTERVAL_NOTE = "± is the 95% confidence interval."
+
+
+def interval_note(rows: Sequence[dict[str, Any]]) -> str:
+    lacking = (
+        " A result has none where it rests on one learning, or on too few independent channels; use several drops."
+    )
+    return "± is the 95% confidence interval." + lacking * any(row.get("sum_rate_ci") is None for row in rows)
 
 
 @shown
@@ -122,7 +129,7 @@ class Sweep:
 
     def _view(self) -> View:
         header, lines = self.table()
-        return View(lines, header, [INTERVAL_NOTE])
+        return View(lines, header, [interval_note(self.rows)])
 
 
 def _legend_entry(row: dict[str, Any], keys: Sequence[str]) -> str:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ from threadpoolctl import ThreadpoolController
 
 from milac_hw._arrays import Array
 from milac_hw.control._clock import Latency
+from milac_hw.control._forecast import linear_drive_dbm
+from milac_hw.control._results import OF_DATA, Block, data_weight
 from milac_hw.control._station import BaseStation
 from milac_hw.devices._bench import open_bench
 from milac_hw.planning._plan import Plan, make_plan
-from milac_hw.planning._power import PARTS, power_parts
+from milac_hw.planning._power import PARTS, amplifiers_w, power_parts
 from milac_hw.records._rows import latency_columns
 from milac_hw.records._writer import RunWriter
 from milac_hw.setup._loading import to_tables
@@ -30,6 +33,7 @@ STORED_COLUMNS = (
     *("estimate_lost", "precoder_lost", "effective_sum_rate", "dimension", "frames"),
     *("sum_rate_at_drive", "sum_rate_radiated", "operations", "symbol_rate_hz", *PARTS),
     *LATENCY_COLUMNS,
+    *("training_symbols", "amplifiers_behind_w", "tuner_share", "linear_drive_dbm"),
 )
 
 
@@ -38,6 +42,8 @@ class Task:
     """Blocks `start` up to `stop` of one setup and seed. On instruments they are recorded in `runs`.
 
     `code` is a digest of the users' own functions, so that a result of an older version is never resumed.
+    The first `skipped` blocks are left out, because another point of the sweep learns from their channels.
+    With `distortion`, its first block also finds the boards' linear drive.
     """
 
     setup: Setup
@@ -47,11 +53,13 @@ class Task:
     batched: bool
     runs: Path | None = None
     code: str = ""
+    skipped: int = 0
+    distortion: bool = False
 
     @property
     def key(self) -> str:
         text = json.dumps([to_tables(self.setup, defaults=False), self.seed, self.start, self.stop], sort_keys=True)
-        return hashlib.sha256((text + self.code).encode()).hexdigest()[:24]
+        return hashlib.sha256((text + self.code + str(self.skipped or "")).encode()).hexdigest()[:24]
 
 
 @attrs.frozen(eq=False)
@@ -73,13 +81,20 @@ def single_threaded() -> Any:
 
 
 def _of_plan(plan: Plan) -> dict[str, Any]:
-    sizes = {"dimension": plan.subspace.dimension, "frames": plan.frames}
+    sizes: dict[str, Any] = {
+        "dimension": plan.subspace.dimension,
+        "frames": plan.frames,
+        "training_symbols": plan.training_symbols,
+    }
+    sizes |= {"amplifiers_behind_w": amplifiers_w(plan, 1, behind=True)}
     return sizes | {"operations": plan.operations.total, "symbol_rate_hz": plan.setup.system.symbol_rate_hz}
 
 
 def _batched(task: Task) -> Outcome:
     study = BatchedStudy(plan := make_plan(task.setup, task.seed))
-    found = dict(zip(COLUMNS, study.run(task.start, task.stop).T, strict=True)) | _of_plan(plan)
+    found = dict(
+        zip(COLUMNS, study.run(task.skipped + task.start, task.skipped + task.stop).T, strict=True)
+    ) | _of_plan(plan)
     found |= {"sum_rate_radiated": found["sum_rate"], "effective_sum_rate": found["sum_rate"] * plan.data_share}
     found |= power_parts(plan, 10 ** (found["amplifier_gain_db"] / 10), found["operations"])
     found |= dict.fromkeys(LATENCY_COLUMNS, 0.0)
@@ -87,10 +102,19 @@ def _batched(task: Task) -> Outcome:
     return Outcome(values, None if study.estimator.method.reads_truth else study.estimator.nmse)
 
 
+def _linear_drive_dbm(station: BaseStation, block: Block) -> float | None:
+    plan, sent = station.plan, station.precoder.sent
+    stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
+    return linear_drive_dbm(stages, block.drive, plan.array)
+
+
 def _through_controller(task: Task) -> Outcome:
     with contextlib.ExitStack() as stack:
         station = BaseStation(task.setup, stack.enter_context(open_bench(task.setup, task.seed)), forecasts=False)
-        station.next_block, writer, rows = task.start, None, []
+        station.next_block, writer, rows = task.skipped + task.start, None, []
+        for advice in station.precoder.tuner_advice:
+            logging.getLogger("milac_hw.studies").warning("%s", advice)
+        weights = []
         newest: dict[str, Any] = {}  # a block without training or a new precoder repeats the last one's figures
         if task.runs is not None:
             attempt = len(list(task.runs.glob(f"{task.key}-*.milac")))
@@ -102,11 +126,16 @@ def _through_controller(task: Task) -> Outcome:
             found = attrs.asdict(block, recurse=False) | _of_plan(station.plan) | (block.power_parts or {})
             newest |= latency_columns(block)
             newest |= {name: found[name] for name in ("error_energy", "channel_energy") if len(block.captures)}
-            found |= newest
+            if task.distortion and "linear_drive_dbm" not in newest:
+                newest["linear_drive_dbm"] = _linear_drive_dbm(station, block)
+            found |= newest | {"tuner_share": station.precoder.tuner_share}
+            weights.append(data_weight(block))
             found["operations"] += block.tuning_operations or 0
             rows.append([found[name] for name in STORED_COLUMNS])
+    values = np.array(rows, float)
+    values[:, np.isin(STORED_COLUMNS, OF_DATA)] *= np.divide(weights, np.mean(weights))[:, None]
     theory_db = station.summary()["nmse_theory_db"]
-    return Outcome(np.array(rows, float), None if theory_db is None else 10 ** (theory_db / 10))
+    return Outcome(values, None if theory_db is None else 10 ** (theory_db / 10))
 
 
 def run_task(task: Task) -> Outcome:

@@ -14,7 +14,7 @@ from milac_hw._errors import InputError
 from milac_hw._progress import working_on
 from milac_hw.circuits._network import Load, terminate
 from milac_hw.circuits._values import Configuration
-from milac_hw.radio._precoding import RZF, PrecodingMethod, precoding_method
+from milac_hw.radio._precoding import RZF, GramMethod, PrecodingMethod, precoding_method
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Information, Price, Rate
 from milac_hw.tuning._direct_tuner import DirectTuner
@@ -44,6 +44,7 @@ class Goal:
         paper_sign: +1 or −1 for the paper's form of ideal cells, or None for the passive form.
         at_drive: Whether P_T is the power into the first board. Otherwise it is the radiated power.
         direct: What makes the beamformer of a one-pass tuner, or None for the search. A `Plan` sets it from its setup.
+        tune_for: "rate" or "span", or "auto" for the rate where the method itself seeks that.
     """
 
     noise_w: float
@@ -54,6 +55,12 @@ class Goal:
     paper_sign: int | None = None
     at_drive: bool = False
     direct: Callable[[Any, "Goal", Subspace, Load], "Beamformer"] | None = attrs.field(default=None, repr=False)
+    tune_for: str = "auto"
+
+    @property
+    def seeks_rate(self) -> bool:
+        """Whether the boards are tuned for the sum rate, and not for the precoder's column space."""
+        return self.method.seeks_rate if self.tune_for == "auto" else self.tune_for == "rate"
 
     @property
     def price(self) -> Price:
@@ -72,23 +79,38 @@ class Goal:
         self.scale(energy(target))
         return unless_harmless(model.tune(target, self.tuning(load, thorough=thorough)))
 
-    def listener(self, model: Tunable, load: Load, own_noise: float) -> Callable[[Array, Array], Synthesis]:
+    def listener(
+        self, model: Tunable, load: Load, own_noise: float, antenna_noise: float = 1.0
+    ) -> Callable[[Array, Array], Synthesis]:
         """Make the function that tunes a training frame, given its target and the SNR of each of the target's columns.
 
         Args:
             model: The board.
             load: The antennas.
-            own_noise: The RF chains' own noise over the antennas' noise. The board's loss costs more as it grows.
+            own_noise: The RF chains' own noise over σ². The board's loss costs more as it grows.
+            antenna_noise: The noise in front of the board, over σ².
         """
         if self.mixing != "full":
             return lambda target, _: self.tune(model, target, load, thorough=True)
         tune = model.tuner(self.tuning(load, thorough=True))
-        price = Price(1, _LISTENING_PRICE + self.loss_weight + own_noise)
-        return lambda target, snrs: tune(Information(target, snrs, price))
+        if not antenna_noise:
+            return lambda target, snrs: tune(Information(target, snrs, Price(0, own_noise)))
+        price = Price(1, _LISTENING_PRICE + self.loss_weight + own_noise / antenna_noise)
+        return lambda target, snrs: tune(Information(target, snrs / antenna_noise, price))
 
     def precode(self, channel: Array) -> Array:
         """The method's precoder W, (M, K), for a `channel`, (M, K). It is not yet scaled to P_T."""
         return self.method(channel, self.noise_w, self.transmit_w)
+
+    def through(self, beams: Array, effective: Array) -> Array:
+        """The method's matrix, (n, K), for n `beams`, (M, n), through which the channel is `effective`, (n, K).
+
+        A method that works only at the antennas is shown that channel along the nearest orthonormal beams.
+        """
+        if isinstance(self.method, GramMethod):
+            return self.precode(effective)
+        left, _, right = np.linalg.svd(beams, full_matrices=False)
+        return self.method.within(left @ right, effective, self.noise_w, self.transmit_w)
 
     def scale(self, radiated: float) -> float:
         """The factor √(P_T/radiated), which scales a precoder that has the power `radiated` to P_T."""
@@ -201,6 +223,9 @@ class TunedBeamformer(Beamformer):
             digital = result.digital
         return self._precoding(result, digital, max(0.0, 1 - energy(result.realised @ nearest) / energy(whole)))
 
+    def _transfer(self, result: Synthesis) -> Array:
+        return result.realised if self._at_antennas else self._beams @ result.realised
+
     def _precoding(self, result: Synthesis, digital: Array, lost: float) -> Precoding:
         return Precoding(
             *self._goal.driving(digital, energy(result.realised @ digital)),
@@ -210,12 +235,12 @@ class TunedBeamformer(Beamformer):
             advice=result.advice,
             lost=lost,
             operations=result.operations,
-            transfer=result.realised if self._at_antennas else self._beams @ result.realised,
+            transfer=self._transfer(result),
         )
 
 
 class RateBeamformer(TunedBeamformer):
-    """The board seeks the sum rate, as the method does. That is asked only for the channel that the board gives."""
+    """The board seeks the sum rate. The method is asked only for the channel that the board gives."""
 
     def __init__(self, model: Tunable, goal: Goal, subspace: Subspace, load: Load, beams: Array | None = None) -> None:
         super().__init__(model, goal, subspace, load, beams)
@@ -227,10 +252,10 @@ class RateBeamformer(TunedBeamformer):
         goal.scale(energy(channel))
         result = self._tune(Rate(channel * math.sqrt(goal.transmit_w / goal.noise_w / channel.shape[1]), goal.price))
         if goal.at_drive:
-            return self._precoding(result, goal.precode(result.realised.T @ channel), 0)
+            return self._precoding(result, goal.through(self._transfer(result), result.realised.T @ channel), 0)
         beams, gains, back = np.linalg.svd(result.realised, full_matrices=False)
         kept = gains > 1e-8 * gains[0]
-        weights = goal.precode(beams[:, kept].T @ channel) if kept.any() else channel[:0]
+        weights = goal.through(self._beams @ beams[:, kept], beams[:, kept].T @ channel) if kept.any() else channel[:0]
         return self._precoding(result, (back[kept].conj().T / gains[kept]) @ weights, 0)
 
 
@@ -242,7 +267,7 @@ def tuned_beamformer(
             load if beams is None else Load(load.reflection, beams @ load.forward(np.eye(model.topology.outputs)))
         )
         return goal.direct(model, goal, subspace, to_antennas)
-    if goal.method.seeks_rate and goal.mixing == "full":
+    if goal.seeks_rate and goal.mixing == "full":
         return RateBeamformer(model, goal, subspace, load, beams)
     if goal.at_drive:
         goal = attrs.evolve(goal, loss_weight=max(goal.loss_weight, 0.1))
@@ -253,7 +278,7 @@ def tuned_cascade(stage_a: Tunable, stage_b: Tunable, goal: Goal, subspace: Subs
     """Stage A can absorb any mixing, so B needs only the span. A then sees B's reflections."""
     span, goal_b = orthonormal_span(subspace.columns.conj()), attrs.evolve(goal, mixing="full")
     working_on("tuning stage B")
-    if goal.method.seeks_rate:
+    if goal.seeks_rate:
         strengths = subspace.strengths(span.conj())
         result = stage_b.tuner(goal_b.tuning(array, thorough=True))(Information(span, strengths, goal.price))
     else:

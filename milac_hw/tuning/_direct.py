@@ -85,6 +85,7 @@ class Direct:
         if share >= _POOR_SHARE:
             return []
         predicts = "precoding.renew_digital = true may help, or " if tuner.parameters.get("error") else ""
+        predicts = "more precoding.tuner_draws may help, or " * bool(self.draws) + predicts
         return [
             f"the one-pass tuner keeps only {share:.0%} of the search's rate; "
             f'{predicts}precoding.tuning = "search" is slower and better'
@@ -179,7 +180,8 @@ class DirectBeamformer(Beamformer):
         codes, transfer, error, operations = self._setter(channel)
         effective, gram = transfer.T.dot(channel), transfer.T.dot(transfer.conj())
         digital = digital_precoder(goal, transfer, effective / self._scale)
-        drive, gain_db = goal.driving(digital, energy(transfer.dot(digital)))
+        # A prediction may promise gain, which no passive board gives.
+        drive, gain_db = goal.driving(digital, min(energy(transfer.dot(digital)), energy(digital)))
         reached = np.vdot(effective, positive_solve(gram + 1e-12 * identity(len(gram)), effective)).real
         antennas, chains = transfer.shape
         operations += 8 * antennas * (estimate.size + effective.size + chains**2)

@@ -18,6 +18,13 @@ def today():
     return json.loads(json.dumps(runpy.run_path(str(FOLDER / "surface.py"))["surface"]()))
 
 
+# One drop gave intervals that held far less often than they claimed, so compare now takes several.
+CORRECTED = (
+    "names / milac_hw.studies.compare / arguments: drops has another default",
+    "commands / compare / --drops / default was 1, and is None",
+)
+
+
 def broken_arguments(then, now):
     """Positional arguments keep their places, all keep their defaults, and new ones have a default."""
     places = {name: (place, kind, default) for place, (name, kind, default) in enumerate(now)}
@@ -53,7 +60,7 @@ def breaks(then, now, path=()):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_nothing_released_is_missing(release, today):
-    assert list(breaks(RELEASES[release], today)) == []
+    assert [fault for fault in breaks(RELEASES[release], today) if fault not in CORRECTED] == []
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -1,0 +1,105 @@
+"""The cheap rival: a Butler matrix of fixed beams, and a switch that joins each RF chain to one of them."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Self
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import Array, power
+from milac_hw._errors import InputError
+from milac_hw.boards._encodings import Codes, Encoding
+from milac_hw.boards._kind import BoardKind, Packed
+from milac_hw.circuits._curves import CellCurves
+from milac_hw.circuits._topology import Topology
+from milac_hw.tuning._aims import Aim
+from milac_hw.tuning._synthesis import Synthesis, Tuning
+
+# Once the chosen beams hold every direction of the target, this lets further ones be chosen by their strength.
+_RIDGE = 0.02
+
+
+def _best_beams(shares: Array, count: int) -> Array:
+    """Greedily, the rows of `shares`, (beams, streams), whose volume is largest.
+
+    This is the antenna selection of Gharavi-Alkhansari and Gershman (2004), applied to beams.
+    """
+    chosen: list[int] = []
+    missing = np.eye(shares.shape[1], dtype=complex) / _RIDGE
+    for _ in range(count):
+        weighted = shares @ missing
+        gains = np.vecdot(shares, weighted).real
+        gains[chosen] = -1
+        chosen.append(best := int(gains.argmax()))
+        missing -= np.outer(weighted[best].conj(), weighted[best]) / (1 + gains[best])
+    return np.array(chosen)
+
+
+@attrs.frozen(eq=False, slots=False)
+class ButlerBoard(BoardKind):
+    """An input's code is the number of its beam. Inputs that choose the same beam share it through a combiner."""
+
+    amplitude: float
+
+    @classmethod
+    def drawn(cls, inputs: int, outputs: int, frequency_hz: float, stage_loss_db: float, switch_loss_db: float) -> Self:
+        """A signal passes one switch, and log₂ M stages of couplers."""
+        if outputs < max(inputs, 2):
+            raise InputError(f"a Butler matrix for {inputs} chains needs {max(inputs, 2)} antennas, not {outputs}")
+        loss_db = switch_loss_db + stage_loss_db * math.ceil(math.log2(outputs))
+        return cls(Topology.numbered(inputs, outputs, inputs), "butler", frequency_hz, 10 ** (-loss_db / 20))
+
+    @functools.cached_property
+    def _beams(self) -> Array:
+        """A beam in each column. As in Butler's own matrix, none points at broadside."""
+        places = np.arange(self.topology.outputs)
+        return np.asarray(np.exp(2j * np.pi * np.outer(places, places + 0.5) / len(places)) / math.sqrt(len(places)))
+
+    @property
+    def encoding(self) -> Encoding:
+        return Codes(self.topology, max_code=self.topology.outputs - 1)
+
+    def scattering(self, configuration: Array) -> Array:
+        inputs, s = self.topology.inputs, np.zeros((self.topology.ports,) * 2, complex)
+        sharing = np.bincount(configuration)[configuration]
+        s[inputs:, :inputs] = self.amplitude * self._beams[:, configuration] / np.sqrt(sharing)
+        return s + s.T
+
+    def tune(self, target: Array, tuning: Tuning) -> Synthesis:
+        inputs, outputs, streams = self.topology.inputs, self.topology.outputs, target.shape[1]
+        sizes = np.linalg.norm(target, axis=0)
+        shares = tuning.load.forward(self._beams).conj().T @ (target / np.where(sizes > 0, sizes, 1))
+        codes = _best_beams(shares, inputs)
+        codes = np.r_[(matched := _matched(shares[codes], codes)), np.setdiff1d(codes, matched)]
+        transform = 5 * outputs * math.ceil(math.log2(outputs)) * streams
+        operations = transform + 8 * outputs * streams * (inputs * (streams + 1) + 4 * streams)
+        return attrs.evolve(self.assess(codes, target, tuning), operations=operations)
+
+    def tuner(self, tuning: Tuning, usual: Aim | None = None) -> Callable[[Aim], Synthesis]:
+        """Fixed beams never meet a span, which is no cause for advice."""
+        return lambda aim: attrs.evolve(self.tune(aim.target, tuning), advice=None)
+
+    def training_targets(self, basis: Array) -> Array:
+        """Frames that were tuned one by one would choose some beams twice, and miss others."""
+        shares = self._beams.T @ basis
+        chosen = _best_beams(shares, min(basis.shape))
+        return self._beams[:, _matched(shares[chosen], chosen)].conj() if len(chosen) == basis.shape[1] else basis
+
+    def remedies(self, result: Synthesis) -> list[str]:
+        return ["more RF chains, since each takes one fixed beam"]
+
+    def cell_curves(self) -> CellCurves:
+        raise InputError("a Butler matrix is assumed to match its design; calibration has no model of it")
+
+    def pack(self) -> Packed:
+        description, arrays = super().pack()
+        return description | {"kind": "butler", "amplitude": self.amplitude}, arrays
+
+
+def _matched(shares: Array, beams: Array) -> Array:
+    """For each column of `shares`, (beams, streams), a different one of the `beams` that is strong in it."""
+    from scipy.optimize import linear_sum_assignment
+
+    return np.asarray(beams[linear_sum_assignment(power(shares).T, maximize=True)[1]])

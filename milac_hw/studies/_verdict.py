@@ -1,0 +1,122 @@
+"""What a comparison measures, and its verdict in words."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from milac_hw._arrays import Array
+from milac_hw.studies._means import interval
+
+Row: TypeAlias = dict[str, Any]
+
+
+class Measure(NamedTuple):
+    """It is read from the design for this `power`. `sense` is 1 where more is better, and 0 for a plain count.
+
+    `distortion` names the column that tells whether the board would distort, and so spoil this result.
+    """
+
+    label: str
+    column: str
+    power: str
+    sense: int
+    scale: float = 1.0
+    distortion: str = ""
+
+    def distorts(self, row: Row) -> bool:
+        return bool(row.get(self.distortion))
+
+    def text(self, row: Row) -> str:
+        if (value := row.get(self.column)) is None or not self.sense:
+            return "-" if value is None else f"{value:,}"
+        width = row.get(f"{self.column}_ci") if self.column != "latency_s" else None
+        spread = "" if width is None else f" ± {width * self.scale:.2f}"
+        return f"{value * self.scale:z.2f}{spread}" + "*" * self.distorts(row)
+
+
+_RADIATED = Measure("rate, radiated (bit/s/Hz)", "effective_sum_rate", "radiated", 1)
+_DRIVE = Measure("rate, drive (bit/s/Hz)", "effective_sum_rate", "drive", 1, 1, "distorts")
+_EFFICIENCIES = {
+    "amplifiers before it, at equal radiated power": Measure(
+        "Mbit/J, radiated", "bits_per_joule", "radiated", 1, 1e-6, "distorts"
+    ),
+    "amplifiers before it, at equal drive": Measure("Mbit/J, drive", "bits_per_joule", "drive", 1, 1e-6, "distorts"),
+    "amplifiers behind it": Measure("Mbit/J, behind", "bits_per_joule_behind", "radiated", 1, 1e-6, "distorts_behind"),
+}
+_BY_RADIATED, _BY_DRIVE, _BEHIND = _EFFICIENCIES.values()
+MEASURES = (
+    Measure("NMSE (dB)", "nmse_db", "radiated", -1),
+    _RADIATED,
+    _DRIVE,
+    Measure("power, radiated (W)", "power_w", "radiated", -1),
+    _BY_RADIATED,
+    _BY_DRIVE,
+    Measure("host (ms)", "host_s", "radiated", -1, 1e3),
+    Measure("chains", "chains", "radiated", 0),
+    Measure("cells", "cells", "radiated", 0),
+    _BEHIND,
+    Measure("latency (ms)", "latency_s", "radiated", -1, 1e3),
+    Measure("pilots (symbols)", "training_symbols", "radiated", 0),
+)
+
+
+class _Entry(NamedTuple):
+    """One design's result on one measure."""
+
+    measure: Measure
+    row: Row
+    samples: Array | None
+
+    @property
+    def value(self) -> float:
+        return float(self.row[self.measure.column] * self.measure.scale)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not self.measure.distorts(self.row), self.value
+
+
+def _doubt(own: _Entry, other: _Entry) -> float | None:
+    """Of their difference. Without samples, as in rows that a user put together, it cannot be paired."""
+    if own.samples is not None and other.samples is not None and len(own.samples) == len(other.samples):
+        return interval(own.samples * own.measure.scale - other.samples * other.measure.scale)
+    widths = [entry.row.get(f"{entry.measure.column}_ci") for entry in (own, other)]
+    return None if None in widths else math.hypot(*(width or 0 for width in widths)) * own.measure.scale
+
+
+def _against(own: _Entry, other: _Entry, unit: str, subject: str = "") -> str:
+    lead, doubt, name = own.value - other.value, _doubt(own, other), other.row["design"]
+    rival = (name if name == "digital" else f'"{name}"') + f" on {subject}," * bool(subject)
+    if doubt is None:
+        return f"is {'above' if lead > 0 else 'below'} {rival} by {abs(lead):.2f} {unit}, with no interval"
+    if abs(lead) <= doubt:
+        return f"ties with {rival} at a difference of {lead:+z.2f} ± {doubt:.2f} {unit}"
+    return f"{'beats' if lead > 0 else 'loses to'} {rival} by {abs(lead):.2f} ± {doubt:.2f} {unit}"
+
+
+def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None) -> list[str]:
+    def best(measures: Sequence[Measure], key: str, value: str) -> _Entry | None:
+        entries = [
+            _Entry(measure, row, None if samples is None else samples[place].get(measure.column))
+            for measure in measures
+            for place, row in enumerate(rows)
+            if (row[key], row["power"]) == (value, measure.power) and row.get(measure.column) is not None
+        ]
+        return max(entries, key=lambda entry: entry.rank, default=None)
+
+    efficiencies = list(_EFFICIENCIES.values())
+    if (judged := best(efficiencies, "family", "milac")) is None:
+        return []
+    design, form = judged.row["design"], list(_EFFICIENCIES)[efficiencies.index(judged.measure)]
+    lines = [f'The MiLAC that is judged is "{design}". Of real cells it gives the most bits per joule, with {form}.']
+    for subject, unit, measures in (
+        ("rate, radiated", "bit/s/Hz", [_RADIATED]),
+        ("rate, drive", "bit/s/Hz", [_DRIVE]),
+        ("bits per joule, each in its best form", "Mbit/J", efficiencies),
+    ):
+        rivals = list(filter(None, (best(measures, "family", family) for family in ("digital", "hybrid"))))
+        if (own := best(measures, "design", design)) is not None and rivals:
+            parts = [_against(own, rivals[0], unit, subject), *(_against(own, rival, unit) for rival in rivals[1:])]
+            distorts = " Its board would distort at that drive." * own.measure.distorts(own.row)
+            lines.append(f"It {', and '.join(parts)}.{distorts}")
+    return lines
