@@ -32,7 +32,7 @@ class Finding:
     ok: bool
     detail: str
     unsafe: str = ""
-    figures: Mapping[str, float] = attrs.field(factory=dict, hash=False)
+    figures: Mapping[str, float] | None = attrs.field(default=None, hash=False)
 
 
 def _attempt(subject: str, check: Callable[[], str]) -> Finding:

@@ -131,9 +131,9 @@ class BaseStation:
     def nmse_theory(self) -> float | None:
         """The estimator's closed-form NMSE, as a ratio. None for the "perfect" one and for a user's own.
 
-        It is also None while the pilots contradict the statistics, on which it rests.
+        It rests on the plan's statistics. `summary` withdraws it once the pilots contradict those.
         """
-        return None if self._estimator.method.reads_truth or self._check.misfit else self._estimator.nmse
+        return None if self._estimator.method.reads_truth else self._estimator.nmse
 
     def summary(self) -> dict[str, Any]:
         """Means over the finished blocks: what `milac run --json` prints."""

@@ -41,6 +41,10 @@ class TestSubarrays(BoardKindTests):
     keys, architectures, least_share = {"board.cell": "phase-shifter", "board.topology": "subarrays"}, ("single",), 0.6
 
 
+class TestButler(BoardKindTests):
+    keys, architectures, least_share = {"board.cell": "butler"}, ("single",), 0.6
+
+
 class TestLosslessStem(TestLossless):
     keys = TestLossless.keys | {"board.topology": "stem"}
 

@@ -185,10 +185,11 @@ def test_memory_is_small_and_does_not_grow():
     try:
         with open_bench(setup) as bench:
             station, held = BaseStation(setup, bench), []
-            for _ in range(12):
+            for _ in range(15):
                 station.run_block()
                 held.append(tracemalloc.get_traced_memory()[0])
         assert tracemalloc.get_traced_memory()[1] < 700 << 20
     finally:
         tracemalloc.stop()
-    assert held[-1] - held[3] < 100_000
+    # The statistics are tested in every fifth block, and the pilots are kept until then.
+    assert held[14] - held[4] < 100_000

@@ -101,7 +101,7 @@ def test_the_automatic_dimension_compresses_the_planar_drop_for_nothing():
     floor, auto = (summary("paper", 300, **keys, channel__rank_rule=rule) for rule in ("floor", "auto"))
     assert auto["dimension"] <= floor["dimension"] / 2
     assert auto["effective_sum_rate"] >= floor["effective_sum_rate"]
-    assert ('rank_rule = "auto"' in " ".join(floor["advice"]), auto["advice"]) == (True, [])
+    assert ['rank_rule = "auto"' in " ".join(own["advice"]) for own in (floor, auto)] == [True, False]
 
 
 @pytest.mark.parametrize(

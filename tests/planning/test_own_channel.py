@@ -137,7 +137,7 @@ def test_studies_do_not_take_it_for_gaussian():
     ours, own = sweep(IDEAL, {"channel.model": ["iid", Phases()]}, blocks=2, workers=1).rows
     assert (ours["batched"], own["batched"], own["channel.model"]) == (True, False, "Phases")
     assert own["sum_rate"] == pytest.approx(np.mean([block.sum_rate for block in run_blocks(setup, 2)[1]]))
-    digital = compare(load_setup(setup, {"channel.model": Phases(2)}), workers=1).rows[0]
+    digital = compare(load_setup(setup, {"channel.model": Phases(2)}), workers=1, paper_conventions=True).rows[0]
     blocks = run_blocks(setup, 2, channel__model=Phases(2), training__scheme="digital")[1]
     assert digital["sum_rate"] == pytest.approx(np.mean([block.sum_rate for block in blocks]))
 

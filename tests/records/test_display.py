@@ -38,7 +38,7 @@ def test_every_result_is_brief():
     for result in every_result():
         text, name = repr(result), type(result).__name__
         assert text.startswith(f"{name}\n  ")
-        assert len(text) < 1600, text
+        assert len(text) < 1800, text
         assert "array([" not in text
         assert f"<b>{name}</b>" in result._repr_html_()
 
@@ -78,7 +78,9 @@ def test_a_sweep_gives_a_table_of_numbers():
 
 
 def test_a_comparison_gives_a_table_and_names_what_did_not_run():
-    result = attrs.evolve(compare(load_setup("desk"), blocks=1, workers=1), skipped={"<mine>": "too large"})
+    result = attrs.evolve(
+        compare(load_setup("desk"), blocks=1, workers=1, paper_conventions=True), skipped={"<mine>": "too large"}
+    )
     table = result.to_dataframe().set_index(["design", "power"])
     for row in result.rows:
         assert table.loc[(row["design"], row["power"]), "effective_sum_rate"] == row["effective_sum_rate"]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from milac_hw import BaseStation, load_setup, open_bench
+from milac_hw.files import load_statistics
 from milac_hw.records import open_run, replay
 from support import ROOT, milac, milac_json, write_network
 
@@ -74,6 +75,10 @@ def test_a_network_calibration_and_learned_statistics():
         "run", "desk-pcb", "--calibration=network.cal", "--set=training.statistics_file=learned.stats", "--blocks=1"
     )
     assert found["path_gain_db"] == pytest.approx(printed("network.milac.json")["path_gain_db"])
+
+
+def test_statistics_of_version_2_know_their_array():
+    assert (load_statistics("learned.stats").array, load_statistics("planar.stats").array) == (None, (2, 2))
 
 
 def test_a_calibration_with_a_switchs_ways():

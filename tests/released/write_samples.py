@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from milac_hw import BaseStation, load_setup, open_bench, run_setup
+from milac_hw import BaseStation, load_setup, make_plan, open_bench, run_setup
 from milac_hw.calibration import calibrate
-from milac_hw.files import Touchstone
+from milac_hw.files import Touchstone, save_statistics
 from milac_hw.records import RunWriter
 
 
@@ -52,9 +52,15 @@ def timed(path):
     Path(f"{path}.json").write_text(json.dumps(result.summary() | {"out": None}) + "\n")
 
 
+def planar(path):
+    setup = load_setup("desk", {"system.array": [2, 2]})
+    save_statistics(make_plan(setup).statistics, path)
+
+
 folder = Path(sys.argv[1])
 folder.mkdir(exist_ok=True)
 samples = {"switched.cal": switched, "unfinished.learning": unfinished, "objects.milac": objects, "timed.milac": timed}
+samples["planar.stats"] = planar
 for name, write in samples.items():
     if not (folder / name).exists():
         write(folder / name)

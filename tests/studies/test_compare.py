@@ -1,167 +1,108 @@
-"""WMMSE, the hybrid baseline, the counts, the power model, and the comparison of them all."""
+"""The comparison of the designs: its conditions, its statistics and its verdict."""
 
 import csv
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
+from scipy import stats
 
-from milac_hw import BaseStation, load_setup, make_plan
-from milac_hw.maths import synthesise
-from milac_hw.radio._precoding import RZF, WMMSE
+from milac_hw import load_setup
 from milac_hw.studies import compare, sweep
-from support import digital_rzf, gaussian, milac, milac_json, run_blocks, virtual_lab
+from support import milac, milac_json, run_blocks
 
-HYBRID = {"board__cell": "phase-shifter"}
-
-
-def summary(*arguments, **keys):
-    return run_blocks(*arguments, **keys)[0].summary()
+QUICK = {"precoding.tuner_draws": 200}
 
 
-def rate(channel, weights, noise=1.0):
-    heard = np.abs(channel.T @ weights / np.linalg.norm(weights)) ** 2
-    return np.log2(1 + heard.diagonal() / (heard.sum(axis=1) - heard.diagonal() + noise)).sum()
+def find(rows, design, power):
+    return next(row for row in rows if (row["design"], row["power"]) == (design, power))
 
 
-def wmmse_by_bisection(channel):
-    """Shi, Razaviyayn, Luo and He (2011), at the antennas, for unit power and noise, from two starts."""
-    regularised = digital_rzf(channel, channel.shape[1])
-    starts = channel.conj(), regularised / np.linalg.norm(regularised, axis=0)
-    return max((iterated(channel, own / np.linalg.norm(own)) for own in starts), key=lambda own: rate(channel, own))
+@pytest.fixture(scope="module")
+def fair():
+    return compare(load_setup("desk", QUICK), blocks=4, drops=3, workers=1)
 
 
-def iterated(channel, weights):
-    for _ in range(80):
-        heard = channel.T @ weights
-        receivers = heard.diagonal() / ((np.abs(heard) ** 2).sum(axis=1) + 1)
-        priorities = 1 / (1 - receivers.conj() * heard.diagonal()).real
-        values, vectors = np.linalg.eigh((channel.conj() * priorities * np.abs(receivers) ** 2) @ channel.T)
-        pull, low, high = vectors.conj().T @ channel.conj() * (priorities * receivers), 1e-9, 1e4
-        for _ in range(30):
-            middle = np.sqrt(low * high)
-            low, high = (middle, high) if np.linalg.norm(pull / (values[:, None] + middle)) > 1 else (low, middle)
-        weights = vectors @ (pull / (values[:, None] + high))
-    return weights
-
-
-@pytest.mark.parametrize("snr", [0.1, 3, 100])
-def test_wmmse_matches_an_independent_implementation(snr):
-    channels = np.sqrt(snr) * gaussian(1, 6, 6, 4) * [3, 1, 0.5, 0.1]
-    own, reference, regularised = (
-        np.mean([rate(channel, method(channel)) for channel in channels])
-        for method in (lambda h: WMMSE(h, 1, 1), wmmse_by_bisection, lambda h: RZF(h, 1, 1))
+def test_each_design_has_its_own_training_and_pays_for_its_time(fair):
+    digital, searched, direct = (
+        find(fair.rows, name, "radiated")
+        for name in ("digital", "one MiLAC, varactor", "one MiLAC, varactor, one pass")
     )
-    assert own == pytest.approx(reference, rel=0.01)
-    assert own > regularised
+    assert min(digital["training_symbols"], searched["training_symbols"]) > 10
+    assert searched["latency_s"] > direct["latency_s"] > digital["latency_s"] > 0
+    assert find(fair.rows, "Butler matrix", "drive")["cells"] == 2
 
 
-@pytest.mark.parametrize("architecture", ["single", "cascade"])
-@pytest.mark.parametrize(("cell", "share"), [("ideal", 0.999), ("lossless", 0.999), ("varactor", 0.97)])
-def test_wmmse_runs_on_every_board(cell, share, architecture):
-    keys = {
-        "channel__path_gain_db": [-95, -100, -110, -125],
-        "training__estimator": "perfect",
-        "channel__rank_floor": 1e-6,
-    }
-    _, blocks = run_blocks(
-        "bench", 4, **keys, board__cell=cell, precoding__architecture=architecture, precoding__method="wmmse"
+def test_a_board_past_its_linear_drive_is_marked(fair):
+    row = find(fair.rows, "one MiLAC, varactor", "drive")
+    assert (row["distorts"], row["distorts_behind"]) == (True, False)
+    marked = {line[0] for line in fair.table()[1] if any("*" in cell for cell in line)}
+    assert marked == {row["design"] for row in fair.rows if "varactor" in row["design"]}
+
+
+def test_the_verdict_is_a_paired_t_test_of_a_design_that_it_names(fair):
+    first, radiated, *rest = fair.verdict()
+    assert len(rest) == 2
+    own, digital = (
+        fair.samples[fair.rows.index(find(fair.rows, name, "radiated"))]["effective_sum_rate"]
+        for name in (first.split('"')[1], "digital")
     )
-    reference = [rate(h, wmmse_by_bisection(h)) for h in (block.channel / np.sqrt(1e-11) for block in blocks)]
-    assert sum(block.sum_rate for block in blocks) > share * sum(reference)
+    low, high = stats.ttest_rel(own, digital).confidence_interval()
+    assert f"{abs(low + high) / 2:.2f} ± {(high - low) / 2:.2f}" in radiated.split(", and")[0]
 
 
-@pytest.mark.parametrize("method", ["rzf", "wmmse"])
-def test_a_batched_sweep_gives_the_controllers_rate_and_power(method):
-    setup = load_setup("bench", {"board.cell": "ideal", "precoding.method": method})
-    (row,), found = sweep(setup, {"training.snr_db": [0]}, blocks=5, workers=1).rows, summary(setup, 5)
-    assert row["batched"]
-    for name in ("sum_rate", "sum_rate_at_drive", "power_w", "bits_per_joule"):
-        assert row[name] == pytest.approx(found[name], rel=1e-4)
+def test_a_steady_small_loss_is_no_tie_however_the_drops_scatter(fair):
+    drops = {"digital": np.array([5.0, 10, 15]), "milac": np.array([4.9, 9.89, 14.91])}
+    rows = [row | {"effective_sum_rate": drops.get(row["family"], np.ones(3)).mean()} for row in fair.rows]
+    samples = [
+        own | {"effective_sum_rate": drops.get(row["family"], np.ones(3))}
+        for row, own in zip(rows, fair.samples, strict=True)
+    ]
+    assert "loses to digital on rate, radiated, by 0.10" in attrs.evolve(fair, rows=rows, samples=samples).verdict()[1]
 
 
-@pytest.mark.parametrize(
-    ("topology", "loss_db"), [("full", 3 + 0.3 * 6 + 10 * np.log10(4)), ("subarrays", 3 + 0.3 * 2)]
-)
-def test_a_phase_shifter_network_loses_what_its_parts_do(topology, loss_db):
-    model = make_plan(load_setup("bench", {"board.cell": "phase-shifter", "board.topology": topology})).models["main"]
-    through = model.scattering(np.arange(len(model.topology.pairs)) % 64)[4:, :4]
-    assert -20 * np.log10(np.linalg.norm(through, axis=0)) == pytest.approx([loss_db] * 4)
-    assert through[1, 0] / through[0, 0] == pytest.approx(np.exp(-2j * np.pi / 64))
-
-
-def test_twice_the_chains_give_a_hybrid_any_precoder():
-    model = make_plan(
-        load_setup("bench", {"board.cell": "phase-shifter", "board.bits": 12, "system.chains": 8})
-    ).models["main"]
-    assert synthesise(5 * gaussian(1, 16, 4), model).error_db < -35
-
-
-def test_the_hybrid_beats_the_phases_of_its_estimate():
-    _, blocks = run_blocks("bench", 10, **HYBRID, training__estimator="perfect", channel__rank_floor=1e-6)
-    plain = []
-    for block in blocks:
-        beams = np.linalg.qr(np.exp(-1j * np.angle(block.channel)))[0]
-        plain.append(rate(block.channel, beams @ digital_rzf(beams.T @ block.channel, 4e-11), 1e-11))
-    assert sum(block.sum_rate for block in blocks) > 1.02 * sum(plain)
-
-
-def test_a_hybrid_runs_over_visa_and_is_recorded():
-    with virtual_lab("desk", "board.cell=phase-shifter") as (lab, bench):
-        assert BaseStation(lab.setup, bench).run_block().sum_rate > 3
-    milac("run", "desk", "--set=board.cell=phase-shifter", "--blocks=2", "--out=r.milac")
-    milac("report", "r.milac")
-    assert "Not drawn" not in Path("r.html").read_text()
-
-
-def test_tuning_and_mixing_are_counted():
-    paper, real, lossless = (
-        summary(name, 2, **keys)["operations"]
-        for name, keys in (("paper", {}), ("bench", {}), ("bench", {"board__cell": "lossless"}))
-    )
-    assert paper["synthesis"] == 0
-    mixing = 8 * 4 * 4 * 1500
-    assert real["synthesis"] > mixing + 5 * 8 * 20**3 / 3
-    assert real["synthesis"] > lossless["synthesis"] > mixing
-    assert real["total"] == sum(real[name] for name in ("estimation", "beamforming", "normalisation", "synthesis"))
-    assert f"{real['total']:,} per block" in milac("run", "bench", "--blocks=2").stdout
-
-
-def test_the_power_is_the_sum_of_its_parts():
-    keys = {"power__amplifier_efficiency": 0.25, "power__dac_bits": 8, "twin__adc_bits": 12, "power__cell_w": 1e-3}
-    before, behind = (summary("desk", **keys, power__amplifiers=place) for place in ("before", "behind"))
-    sending, parts = 1 - 4 / 1500, before["power_parts"]
-    assert parts["amplifiers_w"] == pytest.approx(4 * sending * 10 ** (before["amplifier_gain_db"] / 10) + 0.02)
-    assert behind["power_parts"]["amplifiers_w"] == pytest.approx(4 * sending + 0.04)
-    converter = sending * (1.5e-5 * 256 + 9e-12 * 8 * 2e6) + (1 - sending) * 494e-15 * 4096 * 2e6
-    assert (parts["converters_w"], parts["cells_w"]) == pytest.approx((4 * converter, 0.021))
-    assert parts["host_w"] == pytest.approx(before["operations"]["total"] / 1.5e-3 / 75e9)
-    assert before["bits_per_joule"] == pytest.approx(before["effective_sum_rate"] * 1e6 / sum(parts.values()))
-
-
-def test_coarse_transmit_converters_cost_the_rate_that_is_measured():
-    keys = {"training__snr_db": 30, "downlink__modulation": "qpsk", "downlink__data_symbols": 20_000}
-    (fine,), (coarse,) = (run_blocks("bench", **keys, twin__dac_bits=bits)[1] for bits in (14, 3))
-    assert coarse.sum_rate < 0.8 * fine.sum_rate
-    assert coarse.evm**2 == pytest.approx(np.mean(1 / coarse.sinr), rel=0.25)
-
-
-def test_compare_writes_its_files_and_resumes():
-    arguments = "compare", "desk", "--blocks=6", "--workers=1", "--out=c"
+def test_the_papers_conventions_give_a_plain_runs_rate_and_the_files_resume():
+    arguments = "compare", "desk", "--blocks=6", "--workers=1", "--out=c", "--paper-conventions"
     first = milac_json(*arguments)
-    rows = list(csv.DictReader(Path("c/compare.csv").read_text().splitlines()))
-    assert len(rows) == len(first["rows"]) == 18
-    real = next(row for row in first["rows"] if (row["design"], row["power"]) == ("one MiLAC, varactor", "drive"))
-    assert real["sum_rate"] == pytest.approx(summary("desk", 6, precoding__power="drive")["sum_rate"])
-    assert "loses to digital on Mbit/J, radiated" in Path("c/compare.html").read_text()
-    assert f"{real['effective_sum_rate']:.2f} ±" in milac(*arguments).stdout
+    assert len(list(csv.DictReader(Path("c/compare.csv").read_text().splitlines()))) == len(first["rows"]) == 18
+    real = find(first["rows"], "one MiLAC, varactor", "drive")
+    assert real["sum_rate"] == pytest.approx(run_blocks("desk", 6, precoding__power="drive")[0].summary()["sum_rate"])
+    printed = milac(*arguments).stdout
+    assert f"{real['effective_sum_rate']:.2f} ±" in printed
+    for text in (printed, Path("c/compare.html").read_text()):
+        assert text.index("more pilot energy than digital") < text.index("Assumed:") < text.index("one MiLAC, ideal")
     assert "another sweep" in milac(*arguments, "--seed=2", status=2).stderr
 
 
 def test_compare_takes_own_methods_and_lists_what_cannot_run():
     cells = [[1, 3], [1, 4], [2, 5], [2, 6], [3, 4], [4, 5]]
     keys = {"board.topology": "custom", "board.cells": cells, "precoding.method": lambda h, *_: np.linalg.pinv(h.T)}
-    found = compare(load_setup("desk", keys), blocks=2, workers=1)
-    assert list(found.skipped) == ["cascade, varactor"]
+    found = compare(load_setup("desk", keys | QUICK), blocks=2, drops=1, workers=1)
+    assert list(found.skipped) == ["cascade, varactor", "cascade, varactor, one pass"]
     assert "describes one board" in found.skipped["cascade, varactor"]
-    assert len(found.rows) == 16
+    assert found.setup.precoding.tune_for == "rate"
+
+
+def test_a_calibration_makes_the_twin_that_board():
+    milac("calibrate", "desk", "--set=twin.line_phase_deg=360", "--no-chains", "--out=b.cal")
+    rows = compare(
+        load_setup("desk", {"board.calibration": "b.cal"}), blocks=10, workers=1, paper_conventions=True
+    ).rows
+    board = run_blocks("desk", 10, board__calibration="b.cal", twin__line_phase_deg=360)[0].summary()
+    assert find(rows, "one MiLAC, varactor", "radiated")["sum_rate"] == pytest.approx(board["sum_rate"], rel=0.03)
+
+
+def test_points_that_learn_for_different_times_see_the_same_channels():
+    keys = {"training.statistics": "learned", "training.estimator": "perfect", "training.scheme": "digital"}
+    short, long = sweep(load_setup("desk", keys), {"training.learning_blocks": [4, 9]}, blocks=5, workers=1).rows
+    assert short["sum_rate"] == pytest.approx(long["sum_rate"])
+    assert short["sum_rate_ci"] is None
+
+
+def test_an_interval_over_drops_holds_the_truth_as_often_as_it_claims():
+    setup = load_setup("desk", {"training.scheme": "digital"})
+    studies = [sweep(setup, {"training.snr_db": [0]}, blocks=4, drops=4, seed=4 * n, workers=1) for n in range(100)]
+    means, widths = (np.array([own.rows[0][name] for own in studies]) for name in ("sum_rate", "sum_rate_ci"))
+    assert np.mean(np.abs(means - means.mean()) <= widths) > 0.84
+    assert np.mean(np.abs(means - means.mean()) <= widths / 4) < 0.75
