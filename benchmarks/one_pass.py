@@ -13,7 +13,7 @@ from contextlib import ExitStack
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from tuning import sized
+from tuning import share, sized
 
 from milac_hw import BaseStation, load_setup, open_bench
 from milac_hw.calibration import calibrate
@@ -51,11 +51,6 @@ def stations(stack: ExitStack, name: str, keys: dict, *variants: dict) -> Iterat
         setup = load_setup(name, {"precoding.power": "drive"} | keys | variant)
         bench, started = stack.enter_context(open_bench(setup)), time.perf_counter()
         yield BaseStation(setup, bench, forecasts=False), time.perf_counter() - started
-
-
-def share(own: np.ndarray, searched: np.ndarray) -> str:
-    ratio = own.mean() / searched.mean()
-    return f"{100 * ratio:.1f} ± {196 * (own - ratio * searched).std() / searched.mean() / len(own) ** 0.5:.1f}%"
 
 
 def compare(label: str, name: str, keys: dict, blocks: int) -> None:

@@ -1,7 +1,7 @@
 """Tuning real boards: cost in solves, the share of the digital rate, and `compile`.
 
 A solve is one NumPy inversion of the board's complex matrix, timed in the same run on one thread.
-Usage: python tuning.py [loop|quality|sizes|compile|targets|scipy]. All of it takes five minutes.
+Usage: python tuning.py [loop|quality|sizes|compile|targets|scipy]. All of it takes ten minutes.
 """
 
 import logging
@@ -22,7 +22,7 @@ PERFECT, DIGITAL, DRIVE = (
     {"training.scheme": "digital"},
     {"precoding.power": "drive"},
 )
-SIZES = {(16, 4): 200, (64, 8): 30, (256, 16): 6}
+SIZES = {(16, 4): 1000, (64, 8): 200, (256, 16): 40}
 
 
 def sized(antennas: int, users: int, smaller: int = 1) -> dict:
@@ -43,16 +43,21 @@ def run(keys: dict, blocks: int, name: str = "bench") -> dict:
         start = time.perf_counter()
         station = BaseStation(setup, bench)
         start_s = time.perf_counter() - start
-        block_s = np.median([station.run_block().seconds["precode"] for _ in range(blocks)])
-    return station.summary() | {"start_s": start_s, "block_s": block_s}
+        seconds, rates = np.transpose(
+            [(block.seconds["precode"], block.sum_rate) for block in (station.run_block() for _ in range(blocks))]
+        )
+    return station.summary() | {"start_s": start_s, "block_s": np.median(seconds), "rates": rates}
+
+
+def share(own: np.ndarray, other: np.ndarray) -> str:
+    """The ratio of the means, with its 95% interval from the paired blocks."""
+    ratio = own.mean() / other.mean()
+    return f"{100 * ratio:.1f} ± {196 * (own - ratio * other).std() / other.mean() / len(own) ** 0.5:.1f}%"
 
 
 def shares(keys: dict, blocks: int, name: str = "bench") -> tuple[dict, str]:
     own, digital = run(keys, blocks, name), run({**keys, **DIGITAL}, blocks, name)
-    radiated, at_drive = (
-        own.get(key, np.nan) / digital["sum_rate"] for key in ("sum_rate_radiated", "sum_rate_at_drive")
-    )
-    text = f"{own['sum_rate'] / digital['sum_rate']:.1%} of digital ({radiated:.1%} radiated, {at_drive:.1%} at drive)"
+    text = f"{share(own['rates'], digital['rates'])} of digital"
     if own["nmse_theory_db"] is not None:
         excess = [f"{own[key] - digital[key]:+.2f}" for key in ("nmse_db", "nmse_theory_db")]
         text += ", NMSE {} dB (closed form {})".format(*excess)
@@ -67,7 +72,7 @@ def loop() -> None:
         "board.pitch_m": 2e-3,
         "board.inductor_h": 16.4e-9,
     }
-    for name, keys, blocks, size in [*cases, ("bench", etched, 40, 210)]:
+    for name, keys, blocks, size in [*cases, ("bench", etched, 800, 210)]:
         run(keys | DIGITAL, 1, name)  # the statistics are no part of the board's start-up
         (own, text), unit = shares(keys | PERFECT, blocks, name), solve_s(size)
         print(f"{size} nodes, solve {1e3 * unit:.3f} ms: block {1e3 * own['block_s']:.1f} ms,", end=" ")
@@ -79,18 +84,17 @@ def loop() -> None:
 def quality() -> None:
     cascade = {"precoding.architecture": "cascade"}
     cases = {"4 bits": {"board.bits": 4}, "switched capacitor": {"board.cell": "dtc"}, "cascade": cascade}
-    if "power" in load_setup("bench").precoding.__slots__:
-        cases |= {"drive": DRIVE, "cascade, drive": cascade | DRIVE}
+    cases |= {"drive": DRIVE, "cascade, drive": cascade | DRIVE}
     for label, keys in cases.items():
         for pilots, more in {"perfect": PERFECT, "0 dB pilots": {}}.items():
-            own, text = shares(keys | more, 200)
+            own, text = shares(keys | more, 800 if pilots != "perfect" else 200)
             print(f"{label}, {pilots}: {text}, {1e3 * own['block_s']:.1f} ms")
 
 
 def sizes() -> None:
     for size, blocks in SIZES.items():
         for smaller in (1, 2, 4, 8):
-            print(size, f"cells / {smaller}:", shares(sized(*size, smaller) | DRIVE | PERFECT, blocks)[1])
+            print(size, f"cells / {smaller}:", shares(sized(*size, smaller) | DRIVE | PERFECT, blocks // 2)[1])
 
 
 def orthonormal(rng: np.random.Generator, antennas: int, users: int) -> np.ndarray:

@@ -76,7 +76,7 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ),
     ]
     if (s["uplink_noise"], s["receiver_noise_dbm"]) == ("antennas", None) and s["synthesis_error_db"] is not None:
-        free = "at the antennas, so the board's loss is free; see system.uplink_noise"
+        free = "at the antennas, so the board's loss is free; see system.uplink_noise and system.receiver_noise_dbm"
         lines.append(("Uplink noise", free))
     if (tuner := s["tuner"]) is not None:
         lines.append(("Tuner", f"{tuner['method']}, with {tuner['share']:.1%} of the search's rate on fresh draws"))

@@ -38,6 +38,9 @@ class GroupTest:
             noise, all_noise = np.vecdot(self._axes.T, (covariance @ self._axes).T).real, covariance.trace().real
         self._noise, self._spare = all_noise, len(self._axes) - len(values)
         self._expected = np.r_[values**2 + noise, [all_noise - noise.sum()] * bool(self._spare)]
+        # A combiner that repeats a beam has directions with no signal and no noise. There the floor meets itself.
+        self._floor = 1e-9 * self._expected.max()
+        self._expected += self._floor
         self._squares = self._expected**2 / np.r_[np.ones(len(values)), [self._spare] * bool(self._spare)]
         octaves = np.r_[
             np.log2(self._expected[0] / self._expected[: len(values)]).astype(int), [-999] * bool(self._spare)
@@ -51,7 +54,8 @@ class GroupTest:
         kept, along = 1 - len(observed) / _MEMORY_BLOCKS, power(times(observed, self._axes.conj()))
         if self._spare:
             along = np.concatenate([along, (power(observed).sum(axis=-1) - along.sum(axis=-1))[..., None]], axis=-1)
-        self._powers, self._blocks = kept * self._powers + along.sum(axis=0), kept * self._blocks + len(observed)
+        self._powers = kept * self._powers + (along + self._floor).sum(axis=0)
+        self._blocks = kept * self._blocks + len(observed)
         self._alike = kept * self._alike + np.abs(np.vecdot(observed[:-1], observed[1:]).sum(axis=0)).sum()
         self._pairs = kept * self._pairs + observed[1:, :, 0].size
 
