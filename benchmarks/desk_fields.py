@@ -26,6 +26,7 @@ from openEMS import openEMS  # noqa: E402
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLE = ROOT / "examples/desk-board"
+BOARD = EXAMPLE / "kicad/desk.kicad_pcb"
 CELLS = [f"{row}{column}" for row, column in itertools.combinations_with_replacement(range(1, 7), 2)]
 PORTS = [*(f"J{n}" for n in range(1, 7)), *(f"L{cell}" for cell in CELLS), *(f"L{n}" for n in range(1, 7)), "D24"]
 CHECKED = ("J2", "L24")
@@ -37,6 +38,8 @@ Z = {"B.Cu": 0.0, "In2.Cu": PREPREG, "In1.Cu": PREPREG + CORE, "F.Cu": 2 * PREPR
 # The size of a cell at an edge of the copper, and the number of cells through the prepreg.
 MESHES = {"usual": (0.2, 2), "fine": (0.12, 3)}
 DURATION_S, LARGEST_CELL = 2.2e-9, 3.0
+# Half the side of the squares that stand for a via, its pads, and its holes in the planes.
+BARREL, VIA_PAD, ANTIPAD = 0.1, 0.26, 0.48
 
 
 class Box(NamedTuple):
@@ -86,7 +89,9 @@ class Copper:
         self.boxes = [box for box in self.boxes if not box.net.startswith("DAC")]
         for name, (first, second, *_) in self.pads.items():
             if name.startswith("C"):
-                self.boxes.append(Box(second.net, "F.Cu", np.minimum(first.low, second.low), np.maximum(first.high, second.high)))
+                self.boxes.append(
+                    Box(second.net, "F.Cu", np.minimum(first.low, second.low), np.maximum(first.high, second.high))
+                )
 
 
 def graded(lines: list[float]) -> np.ndarray:
@@ -99,7 +104,9 @@ def graded(lines: list[float]) -> np.ndarray:
             return lines
         cell = large[0]
         step = min(2.2 * min(before[cell], after[cell]), sizes[cell] / 2)
-        lines = np.insert(lines, cell + 1, lines[cell] + step if before[cell] <= after[cell] else lines[cell + 1] - step)
+        lines = np.insert(
+            lines, cell + 1, lines[cell] + step if before[cell] <= after[cell] else lines[cell + 1] - step
+        )
 
 
 def mesh_lines(copper: Copper, axis: int, size: float) -> np.ndarray:
@@ -107,11 +114,16 @@ def mesh_lines(copper: Copper, axis: int, size: float) -> np.ndarray:
     lines = [copper.low[axis] - 8, copper.low[axis], copper.high[axis], copper.high[axis] + 8]
     boxes = [box for box in copper.boxes if box.net.startswith(("PORT", "CATHODE"))]
     boxes += [own for name, pads in copper.pads.items() if name[0] == "L" or len(name) == 3 for own in pads]
+    wanted = []
     for box in sorted(boxes, key=lambda box: box.high[axis] - box.low[axis]):
         low, high = box.low[axis] + size / 3, box.high[axis] - size / 3
-        for line in (low, high, low - size, high + size):
-            if np.abs(np.subtract(lines, line)).min() > 0.6 * size:
-                lines.append(line)
+        wanted += [low, high, low - size, high + size]
+    for net, at in copper.vias:
+        if net.startswith("PORT"):
+            wanted += [at[axis] + side * radius for radius in (BARREL, VIA_PAD, ANTIPAD) for side in (-1, 1)]
+    for line in wanted:
+        if np.abs(np.subtract(lines, line)).min() > 0.6 * size:
+            lines.append(line)
     return graded(lines)
 
 
@@ -135,6 +147,24 @@ class Model:
     def nearest(self, point, height: float) -> list[float]:
         return [lines[np.abs(lines - at).argmin()] for lines, at in zip(self.lines, (*point, height), strict=True)]
 
+    def _indices(self, at: np.ndarray, radius: float) -> np.ndarray:
+        """The mesh lines that are nearest to a square's sides, (2 corners, 2 axes)."""
+        return np.array(
+            [[np.abs(self.lines[axis] - at[axis] - side * radius).argmin() for axis in (0, 1)] for side in (-1, 1)]
+        )
+
+    def _corners(self, indices: np.ndarray) -> np.ndarray:
+        return np.array([[self.lines[axis][corner[axis]] for axis in (0, 1)] for corner in indices])
+
+    def _square(self, at: np.ndarray, radius: float) -> np.ndarray:
+        return self._corners(self._indices(at, radius))
+
+    def _antipad(self, at: np.ndarray) -> np.ndarray:
+        """It is at least one cell wider than the pad on each side, since a narrower gap would be a short circuit."""
+        pad, hole = self._indices(at, VIA_PAD), self._indices(at, ANTIPAD)
+        indices = np.array([np.minimum(pad[0] - 1, hole[0]), np.maximum(pad[1] + 1, hole[1])])
+        return self._corners(indices) + np.array([[1e-3], [-1e-3]])
+
     def _level(self, layer: str) -> float:
         return self.nearest((0, 0), Z[layer])[2]
 
@@ -156,7 +186,7 @@ class Model:
             self._add(core, cutout.low - [0, 1], cutout.high, ("In1.Cu", "In1.Cu"), 4)
         for net, at in copper.vias:
             if net != "GND":
-                self._add(core, at - 0.48, at + 0.48, ("In2.Cu", "In1.Cu"), 4)
+                self._add(core, *self._antipad(at), ("In2.Cu", "In1.Cu"), 4)
 
     def _add_copper(self) -> None:
         # The conductivity is lowered to allow for the copper's roughness, and for the loss in the planes.
@@ -165,14 +195,14 @@ class Model:
         for box in self.copper.boxes:
             self._add(sheet, box.low, box.high, (box.layer, box.layer), 5)
         for net, at in self.copper.vias:
-            corners = self.nearest(at - 0.08, 0)[:2], self.nearest(at + 0.12, 0)[:2]
+            corners = self._square(at, BARREL)
             touched = any(((box.low < at) & (at < box.high)).all() and box.net == net for box in self.copper.boxes)
             if net == "GND" and not touched:
                 self._add(metal, *corners, ("In2.Cu", "In1.Cu"), 6)
                 continue
             self._add(metal, *corners, ("B.Cu", "F.Cu"), 6)
             for layer in Z:
-                self._add(metal, at - 0.27, at + 0.27, (layer, layer), 6)
+                self._add(metal, *self._square(at, VIA_PAD), (layer, layer), 6)
         for layer, ends in self.copper.wires:
             metal.AddCurve(np.transpose([self.nearest(end, Z[layer]) for end in ends]), priority=6)
         for name, (grounded, *_) in self.copper.pads.items():
@@ -200,24 +230,39 @@ def solve(folder: Path, mesh: str, driven: str) -> None:
         (work := folder / f"{mesh}-{driven}").mkdir(parents=True)
     except FileExistsError:
         return
-    model = Model(Copper(EXAMPLE / "kicad/desk.kicad_pcb"), mesh)
+    model = Model(Copper(BOARD), mesh)
     # No step is longer than light takes through the smallest cell, which gives the same duration on every mesh.
     step_s = 1e-3 / 3e8 / np.sqrt(sum(np.diff(lines).min() ** -2 for lines in model.lines))
     solver = openEMS(NrTS=int(DURATION_S / step_s), EndCriteria=0, MaxTime=DURATION_S)
     solver.SetCSX(model.structure)
     solver.SetGaussExcite(0, 5e9)
     solver.SetBoundaryCond(["MUR"] * 6)
-    ports = [solver.AddLumpedPort(n, 50, *model.port(name), int(name == driven), priority=7) for n, name in enumerate(PORTS)]
+    ports = [
+        solver.AddLumpedPort(n, 50, *model.port(name), int(name == driven), priority=7) for n, name in enumerate(PORTS)
+    ]
     solver.Run(str(work), numThreads=1)
     for port in ports:
-        port.CalcPort(str(work), FREQUENCIES_HZ)
+        port.CalcPort(str(work), np.r_[0, FREQUENCIES_HZ])
     np.save(work.with_suffix(".npy"), [(port.uf_tot, port.if_tot) for port in ports])
 
 
 def waves(folder: Path, mesh: str, driven: str) -> tuple[np.ndarray, np.ndarray]:
-    """The incident and the outgoing waves, (frequencies, ports)."""
+    """The incident and the outgoing waves, (frequencies, ports). The first frequency is 0 Hz."""
     volts, amperes = np.load(folder / f"{mesh}-{driven}.npy").transpose(1, 2, 0)
     return volts + 50 * amperes, volts - 50 * amperes
+
+
+def scattering_of_nets(copper: Copper) -> np.ndarray:
+    """S at 0 Hz, from the board's nets alone. A mesh that opens or shorts a trace does not give it."""
+    # A blocking capacitor is a short circuit here, so a cathode is on the net of its capacitor's other pad.
+    joined = {copper.pads[f"C{cell}"][1].net: copper.pads[f"C{cell}"][0].net for cell in CELLS}
+    incidence = np.zeros((6, len(PORTS)))
+    for column, name in enumerate(PORTS):
+        pads = sorted(copper.pads[name], key=lambda pad: pad.low[0])
+        for pad, sign in zip(pads, [1] * len(pads) if name[0] == "J" else (-1, 1), strict=True):
+            if (net := joined.get(pad.net, pad.net)) != "GND":
+                incidence[int(net.removeprefix("PORT")) - 1, column] = sign
+    return 2 * incidence.T @ np.linalg.solve(incidence @ incidence.T, incidence) - np.eye(len(PORTS))
 
 
 def closed(s: np.ndarray, kept: int, reflections: np.ndarray) -> np.ndarray:
@@ -237,14 +282,23 @@ def write_touchstone(path: Path, title: str, names: list[str], frequencies_hz: n
 
 def write(folder: Path) -> None:
     incident, outgoing = np.transpose([waves(folder, "usual", name) for name in PORTS], (1, 2, 3, 0))
-    s, carrier = outgoing @ np.linalg.inv(incident), int(np.abs(FREQUENCIES_HZ - CARRIER_HZ).argmin())
+    at_zero, *others = outgoing @ np.linalg.inv(incident)
+    s, carrier = np.array(others), int(np.abs(FREQUENCIES_HZ - CARRIER_HZ).argmin())
+    print(
+        f"at 0 Hz, S differs from that of the nets by up to {np.abs(at_zero - scattering_of_nets(Copper(BOARD))).max():.4f}"
+    )
     print(f"Sik and Ski differ by up to {np.abs(s - s.transpose(0, 2, 1)).max():.4f}")
     s = (s + s.transpose(0, 2, 1)) / 2
     print(f"the largest singular value is {np.linalg.norm(s, 2, axis=(1, 2)).max():.4f}")
     # The diode's port and its inductor's port are in one loop, so the impedance between them is that of the copper.
-    impedance, loop = 50 * np.linalg.solve(np.eye(len(PORTS)) - s[carrier], np.eye(len(PORTS)) + s[carrier]), np.zeros(len(PORTS))
+    impedance, loop = (
+        50 * np.linalg.solve(np.eye(len(PORTS)) - s[carrier], np.eye(len(PORTS)) + s[carrier]),
+        np.zeros(len(PORTS)),
+    )
     loop[[PORTS.index("L24"), PORTS.index("D24")]] = 1, -1
-    print(f"the copper in series with a diode has {1e9 * (loop @ impedance @ loop).imag / (2 * np.pi * CARRIER_HZ):.2f} nH")
+    print(
+        f"the copper in series with a diode has {1e9 * (loop @ impedance @ loop).imag / (2 * np.pi * CARRIER_HZ):.2f} nH"
+    )
     copper = closed(s, len(PORTS) - 1, np.ones((len(s), 1)))
     names = [*(f"sma{n}" for n in range(1, 7)), *(f"cell_{cell[0]}_{cell[1]}" for cell in CELLS)]
     near = np.abs(FREQUENCIES_HZ - CARRIER_HZ) < 101e6
@@ -258,13 +312,15 @@ def write(folder: Path) -> None:
 
 
 def check(folder: Path) -> None:
-    carrier = int(np.abs(FREQUENCIES_HZ - CARRIER_HZ).argmin())
+    carrier = 1 + int(np.abs(FREQUENCIES_HZ - CARRIER_HZ).argmin())
     for name in CHECKED:
         usual, fine = (
             outgoing[carrier] / incident[carrier, PORTS.index(name)]
             for incident, outgoing in (waves(folder, mesh, name) for mesh in MESHES)
         )
-        print(f"{name}: its column of S moves by {20 * np.log10(np.linalg.norm(fine - usual) / np.linalg.norm(fine)):.1f} dB")
+        print(
+            f"{name}: its column of S moves by {20 * np.log10(np.linalg.norm(fine - usual) / np.linalg.norm(fine)):.1f} dB"
+        )
 
 
 def solve_each(folder: Path, mesh: str, names) -> None:

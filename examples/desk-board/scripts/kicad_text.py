@@ -102,13 +102,20 @@ def _rectangle(first: Point, second: Point) -> str:
 def board_file(board: Layout) -> str:
     """The planes are not yet filled."""
     names = sorted({net for own in board.parts for net in own.nets.values()})
-    nets, corners = {name: n for n, name in enumerate(names, 1)}, ((layout.LEFT, layout.TOP), (layout.RIGHT, layout.BOTTOM))
+    nets, corners = (
+        {name: n for n, name in enumerate(names, 1)},
+        ((layout.LEFT, layout.TOP), (layout.RIGHT, layout.BOTTOM)),
+    )
     lines = ['(kicad_pcb (version 20211014) (generator milac) (general (thickness 1.596)) (paper "A4")', _LAYERS]
     lines += [f"(setup {_STACKUP} (pad_to_mask_clearance 0.03))", '(net 0 "")']
     lines += [f'(net {number} "{name}")' for name, number in nets.items()]
     lines += [_placed(own, nets) for own in board.parts]
-    lines.append(f'(gr_rect (start {_on_sheet(corners[0])}) (end {_on_sheet(corners[1])}) (layer "Edge.Cuts") (width 0.02))')
-    lines += [f'(gr_text "{own.words}" (at {_on_sheet(own.at)}) (layer "F.SilkS") {_font(own.height)})' for own in board.texts]
+    lines.append(
+        f'(gr_rect (start {_on_sheet(corners[0])}) (end {_on_sheet(corners[1])}) (layer "Edge.Cuts") (width 0.02))'
+    )
+    lines += [
+        f'(gr_text "{own.words}" (at {_on_sheet(own.at)}) (layer "F.SilkS") {_font(own.height)})' for own in board.texts
+    ]
     for net, side, width, start, end in board.tracks:
         ends = f"(start {_on_sheet(start)}) (end {_on_sheet(end)})"
         lines.append(f'(segment {ends} (width {width}) (layer "{side}.Cu") (net {nets[net]}))')

@@ -85,7 +85,9 @@ def draw_crossbar(axis: Axes) -> None:
 
 def draw_schematic(path: Path) -> None:
     figure = Figure(figsize=(12, 6.8), constrained_layout=True)
-    for axis, draw in zip(figure.subplots(1, 2, gridspec_kw={"width_ratios": (2, 3)}), (draw_cell, draw_crossbar), strict=True):
+    for axis, draw in zip(
+        figure.subplots(1, 2, gridspec_kw={"width_ratios": (2, 3)}), (draw_cell, draw_crossbar), strict=True
+    ):
         draw(axis)
         axis.set_aspect("equal")
         axis.margins(0.1)
