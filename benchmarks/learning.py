@@ -31,14 +31,14 @@ def run(keys: dict, blocks: int, seed: int = 1, first: int = 0) -> tuple[BaseSta
 
 
 def rings() -> None:
-    print("one-ring, after 8 blocks, against known statistics on the same 100 later blocks; 5 seeds")
+    print("one-ring, after 8 blocks, against known statistics on the same 1,000 later blocks; 5 seeds")
     cases = {"two groups": {}, "four groups": {"channel.groups": 4}, "eight groups": {"channel.groups": 8}}
     cases |= {"two groups, 20° of phase error": {"twin.array_phase_deg": 20}}
     for name, keys in cases.items():
         excess, share, sources = [], [], set()
         for seed in range(1, 6):
-            station, learned = run(keys | LEARNED | {"training.learning_blocks": 8}, 100, seed)
-            known = run(keys | {"twin.array_phase_deg": 0}, 100, seed, first=8)[1]
+            station, learned = run(keys | LEARNED | {"training.learning_blocks": 8}, 1000, seed)
+            known = run(keys | {"twin.array_phase_deg": 0}, 1000, seed, first=8)[1]
             excess.append(learned["nmse_db"] - known["nmse_db"])
             share.append(100 * learned["sum_rate"] / known["sum_rate"])
             sources.add(station.plan.statistics.source)

@@ -5,18 +5,10 @@ import sys
 import numpy as np
 
 from milac_hw import load_setup
-from milac_hw.maths import precoder
 from milac_hw.studies import sweep
-
-
-def equal_beams(channel, noise_w, transmit_w):
-    """R-ZF with the same power in each beam."""
-    weights = precoder(channel, "rzf", noise_w * channel.shape[1] / transmit_w)
-    return weights / np.linalg.norm(weights, axis=0)
-
 
 for path in sys.argv[1:]:
     keys = {"system.antennas": 64, "system.users": 8, "channel.model": "measured", "channel.file": path}
     setup = load_setup("paper", keys | {"training.scheme": "digital"})
-    found = sweep(setup, {"precoding.method": ["rzf", equal_beams, "wmmse"]}, blocks=len(np.load(path)), workers=1)
+    found = sweep(setup, {"precoding.method": ["rzf", "rzf-equal", "wmmse"]}, blocks=len(np.load(path)), workers=1)
     print(path, *(f"{row['precoding.method']}: {row['sum_rate']:.2f}" for row in found.rows), sep="\n  ")

@@ -13,6 +13,7 @@ import numpy as np
 from milac_hw import BaseStation, load_setup, open_bench
 from milac_hw.calibration import calibrate
 from milac_hw.simulator import emulate
+from milac_hw.studies._means import interval
 
 
 def mean_rate(setup, seed, blocks, first_block=0):
@@ -26,6 +27,7 @@ def main(seeds, blocks, keys):
     setup = load_setup("desk-vna", keys)
     # An array with a chain for each antenna, told the statistics, on the very same blocks.
     digital = load_setup(setup, {"training.scheme": "digital", "training.statistics": "known"})
+    shares = []
     print("seed  calibration dB  rate  digital  share  seconds")
     for seed in range(1, seeds + 1):
         start = time.perf_counter()
@@ -37,6 +39,8 @@ def main(seeds, blocks, keys):
         best = mean_rate(digital, seed, blocks, setup.training.learning_blocks)
         accuracy_db, seconds = calibration.boards["main"].accuracy_db, time.perf_counter() - start
         print(f"{seed:4}  {accuracy_db:14.1f}  {rate:4.2f}  {best:7.2f}  {rate / best:5.1%}  {seconds:7.1f}")
+        shares.append(rate / best)
+    print(f"mean share {np.mean(shares):.1%} ± {interval(np.array(shares)):.1%}")
 
 
 if __name__ == "__main__":

@@ -42,7 +42,8 @@ def _tried(setup: Setup, seed: int) -> dict[str, Any]:
             if not plan.models or plan.operations.synthesis:
                 block.drive.dot(symbols)
             mixing_s = (time.perf_counter() - start) * plan.data_symbols / symbols.shape[1]
-            seconds.append(block.seconds["estimate"] + block.seconds["precode"] + mixing_s)
+            if len(block.captures):  # a slow host skips blocks, and those cost it nothing
+                seconds.append(block.seconds["estimate"] + block.seconds["precode"] + mixing_s)
     return {"chains": plan.chains, "cells": cell_count(plan), "host_s": statistics.median(seconds)}
 
 
