@@ -32,6 +32,7 @@ PORTS = [*(f"J{n}" for n in range(1, 7)), *(f"L{cell}" for cell in CELLS), *(f"L
 CHECKED = ("J2", "L24")
 FREQUENCIES_HZ = np.arange(500, 1901, 50) * 1e6
 CARRIER_HZ, TRACE_INDUCTOR = 9e8, {"henry": 5.6e-9, "q": 60, "self_resonance_hz": 8e9}
+CARRIER = int(np.abs(FREQUENCIES_HZ - CARRIER_HZ).argmin())
 PREPREG, CORE, LOSS_TANGENT = 0.2104, 1.065, 0.02
 # The height of each copper layer, in mm.
 Z = {"B.Cu": 0.0, "In2.Cu": PREPREG, "In1.Cu": PREPREG + CORE, "F.Cu": 2 * PREPREG + CORE}
@@ -280,26 +281,23 @@ def write_touchstone(path: Path, title: str, names: list[str], frequencies_hz: n
     path.write_text("\n".join(lines) + "\n")
 
 
+def report(at_zero: np.ndarray, s: np.ndarray) -> None:
+    """What shows a poor solution, and the inductance that the cell's model must add to its diode."""
+    print(f"At 0 Hz, S is within {np.abs(at_zero - scattering_of_nets(Copper(BOARD))).max():.4f} of that of the nets.")
+    print(f"At the carrier, Sik and Ski differ by up to {np.abs(s - s.T).max():.4f}.")
+    print(f"The largest singular value there is {np.linalg.norm(s, 2):.4f}.")
+    # The diode's port and its inductor's port are in one loop, so the impedance between them is that of the copper.
+    identity, loop = np.eye(len(PORTS)), np.zeros(len(PORTS))
+    loop[[PORTS.index("L24"), PORTS.index("D24")]] = 1, -1
+    reactance = 50 * (loop @ np.linalg.solve(identity - s, identity + s) @ loop).imag
+    print(f"The copper in series with a diode has {1e9 * reactance / (2 * np.pi * CARRIER_HZ):.2f} nH.")
+
+
 def write(folder: Path) -> None:
     incident, outgoing = np.transpose([waves(folder, "usual", name) for name in PORTS], (1, 2, 3, 0))
-    at_zero, *others = outgoing @ np.linalg.inv(incident)
-    s, carrier = np.array(others), int(np.abs(FREQUENCIES_HZ - CARRIER_HZ).argmin())
-    print(
-        f"at 0 Hz, S differs from that of the nets by up to {np.abs(at_zero - scattering_of_nets(Copper(BOARD))).max():.4f}"
-    )
-    print(f"Sik and Ski differ by up to {np.abs(s - s.transpose(0, 2, 1)).max():.4f}")
-    s = (s + s.transpose(0, 2, 1)) / 2
-    print(f"the largest singular value is {np.linalg.norm(s, 2, axis=(1, 2)).max():.4f}")
-    # The diode's port and its inductor's port are in one loop, so the impedance between them is that of the copper.
-    impedance, loop = (
-        50 * np.linalg.solve(np.eye(len(PORTS)) - s[carrier], np.eye(len(PORTS)) + s[carrier]),
-        np.zeros(len(PORTS)),
-    )
-    loop[[PORTS.index("L24"), PORTS.index("D24")]] = 1, -1
-    print(
-        f"the copper in series with a diode has {1e9 * (loop @ impedance @ loop).imag / (2 * np.pi * CARRIER_HZ):.2f} nH"
-    )
-    copper = closed(s, len(PORTS) - 1, np.ones((len(s), 1)))
+    at_zero, s = np.split(outgoing @ np.linalg.inv(incident), [1])
+    report(at_zero[0], s[CARRIER])
+    copper = closed((s + s.transpose(0, 2, 1)) / 2, len(PORTS) - 1, np.ones((len(s), 1)))
     names = [*(f"sma{n}" for n in range(1, 7)), *(f"cell_{cell[0]}_{cell[1]}" for cell in CELLS)]
     near = np.abs(FREQUENCIES_HZ - CARRIER_HZ) < 101e6
     title = "The desk board's copper, by openEMS: connectors, cells, and the places of L1 to L6"
@@ -308,19 +306,17 @@ def write(folder: Path) -> None:
     coil = 50 / henry * (1 / (2 * np.pi * CARRIER_HZ / q + 1j * omega) + 1j * omega / (2 * np.pi * resonance_hz) ** 2)
     bare = closed(copper, len(names), np.repeat(((1 - coil) / (1 + coil))[:, None], 6, axis=1))
     title = "The desk board without its cells: its copper by openEMS, and L1 to L6"
-    write_touchstone(ROOT / "milac_hw/setup/builtin/desk-board.s27p", title, names, FREQUENCIES_HZ, bare)
+    write_touchstone(ROOT / "milac_hw/files/builtin/desk-board.s27p", title, names, FREQUENCIES_HZ, bare)
 
 
 def check(folder: Path) -> None:
-    carrier = 1 + int(np.abs(FREQUENCIES_HZ - CARRIER_HZ).argmin())
     for name in CHECKED:
         usual, fine = (
-            outgoing[carrier] / incident[carrier, PORTS.index(name)]
+            outgoing[1 + CARRIER] / incident[1 + CARRIER, PORTS.index(name)]
             for incident, outgoing in (waves(folder, mesh, name) for mesh in MESHES)
         )
-        print(
-            f"{name}: its column of S moves by {20 * np.log10(np.linalg.norm(fine - usual) / np.linalg.norm(fine)):.1f} dB"
-        )
+        moved_db = 20 * np.log10(np.linalg.norm(fine - usual) / np.linalg.norm(fine))
+        print(f"{name}: its column of S moves by {moved_db:.1f} dB, and by at most {np.abs(fine - usual).max():.3f}.")
 
 
 def solve_each(folder: Path, mesh: str, names) -> None:

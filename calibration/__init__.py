@@ -1,15 +1,19 @@
 """Measuring boards through instruments alone, fitting their models, and keeping those true."""
 
 from milac_hw.boards._calibration import BoardCalibration, Calibration, Fault, load_calibration
+from milac_hw.calibration._bring_up import BringUp, Finding, bring_up
 from milac_hw.calibration._calibrate import DriftCheck, calibrate, check_drift
 from milac_hw.calibration._offline import fit_plan, write_plan
 from milac_hw.calibration._trim import trim
 
 __all__ = [
     "BoardCalibration",
+    "BringUp",
     "Calibration",
     "DriftCheck",
     "Fault",
+    "Finding",
+    "bring_up",
     "calibrate",
     "check_drift",
     "fit_plan",

@@ -12,6 +12,7 @@ from milac_hw.devices._capabilities import connections
 
 Prompt = Callable[[str], object]
 States = Array | Sequence[Configuration]
+Needed = Callable[[int, tuple[int, ...]], bool]
 _ATTEMPTS = 3
 
 
@@ -70,12 +71,14 @@ class Meter:
                 return s
         raise InstrumentError(f"board {self._name} does not stay in its state during a sweep; check its supply")
 
-    def sweeps(self, states: States, known: Sweeps) -> Iterator[tuple[int, tuple[int, ...], Array]]:
-        """Every sweep that is not `known`. Cables and relays are slow, so each connection is made once."""
+    def sweeps(
+        self, states: States, known: Sweeps, needed: Needed = lambda _state, _ports: True
+    ) -> Iterator[tuple[int, tuple[int, ...], Array]]:
+        """Every `needed` sweep that is not `known`. Cables and relays are slow, so each connection is made once."""
         held: dict[int, int] = {}
         taken = dict(known)
         for ports in self.connections:
-            if wanted := [state for state in range(len(states)) if (state, ports) not in known]:
+            if wanted := [state for state in range(len(states)) if (state, ports) not in known and needed(state, ports)]:
                 self._connect(ports)
             for state in wanted:
                 if held.get(slot := state % self._board.info.slots) != state:

@@ -8,16 +8,18 @@ from typing import Any
 import attrs
 import numpy as np
 
+from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import load_calibration
+from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import BoardKind
-from milac_hw.boards._specimen import Flaws
+from milac_hw.boards._specimen import DIODE_FAULTS, Flaws
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._board import BoardInfo
 from milac_hw.devices._capabilities import Probe
 from milac_hw.files._cell_tables import table_cell
 from milac_hw.planning._bias import calibrated_model
-from milac_hw.planning._boards import cell_inductor, drawn_models
+from milac_hw.planning._boards import drawn_model, drawn_models, fixed_parts
 from milac_hw.radio._signals import ChainResponse
 from milac_hw.setup._schema import BOARD_NAMES, Setup, TwinSetup
 from milac_hw.simulator._air import Air
@@ -37,11 +39,7 @@ class Twin:
         error_seed = seed if hidden.seed is None else hidden.seed
         imitated = None if hidden.calibration is None else load_calibration(hidden.calibration)
         self.boards: dict[str, TwinBoard] = {}
-        self.models = drawn_models(
-            attrs.evolve(setup, board=attrs.evolve(setup.board, layout=hidden.layout), twin=TwinSetup())
-            if hidden.layout
-            else setup
-        )
+        self.models = _true_designs(setup)
         for name, model in self.models.items():
             # The twin may be sent the paper's unstable form, which hardware must refuse.
             info = attrs.evolve(BoardInfo.of(model, SLOTS, setup.board.range_s), stable_only=False)
@@ -102,6 +100,26 @@ def open_twin(setup: Setup, seed: int) -> Iterator[Bench]:
     )
 
 
+def _true_designs(setup: Setup) -> dict[str, BoardKind]:
+    """The boards as they are drawn, but on the copper that only the twin knows."""
+
+    def redrawn(**keys: Any) -> Setup:
+        return attrs.evolve(setup, board=attrs.evolve(setup.board, **keys), twin=TwinSetup())
+
+    models = drawn_models(redrawn(layout=setup.twin.layout) if setup.twin.layout else setup)
+    if setup.twin.network is not None and "main" in models:
+        drawn = models["main"]
+        keys: dict[str, Any] = {"layout": "point", "network": setup.twin.network}
+        if isinstance(drawn, CellBoard) and drawn.topology.kind == "numbered":
+            keys |= {"topology": "numbered", "diodes": tuple(np.bincount(drawn.lines_of_cells).tolist())}
+        try:
+            models["main"] = drawn_model(redrawn(**keys), drawn.topology.inputs, drawn.topology.outputs)
+        except InputError as error:
+            error.add_note('that file is twin.network; set twin.network = "" to give the twin the drawn copper')
+            raise
+    return models
+
+
 def _chain_errors(twin: TwinSetup, seed: int, direction: int, chains: int) -> ChainResponse | None:
     if not (twin.chain_gain_db or twin.chain_phase_deg or twin.chain_delay_s):
         return None
@@ -114,9 +132,9 @@ def _flaws(setup: Setup, name: str, model: BoardKind, seed: int) -> Flaws:
     twin = setup.twin
     keys: dict[str, Any] = {key: value for key, value in attrs.asdict(twin).items() if key in attrs.fields_dict(Flaws)}
     if name != "main":
-        keys |= dict.fromkeys(("stuck_cells", "dead_cells", "swapped_cells"), 0)
+        keys |= dict.fromkeys(("stuck_cells", "dead_cells", "swapped_cells", *DIODE_FAULTS), 0)
     if twin.cell_table is not None:
-        drive = model.encoding.max_code, setup.board.bias_v, cell_inductor(setup)
+        drive = model.encoding.max_code, setup.board.bias_v, fixed_parts(setup)
         keys["cell_table"] = table_cell(twin.cell_table, model.frequency_hz, *drive)
     unsettled = math.exp(-setup.board.settling_s / twin.settling_constant_s) if twin.settling_constant_s else 0.0
     keys |= {"seed": seed, "index": BOARD_NAMES.index(name), "unsettled": unsettled}

@@ -13,8 +13,7 @@ from milac_hw._arrays import Array, energy, orthonormal_span, present
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Codes, Encoding
 from milac_hw.boards._kind import BoardKind, Packed, cell_columns
-from milac_hw.boards._specimen import DRIFT, SHAPE, SPREAD, BiasFaults, Flaws
-from milac_hw.circuits._cells import CellLaw, equivalent_branches
+from milac_hw.circuits._cells import CellLaw
 from milac_hw.circuits._circuit import Circuit, Solution
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._distortion import third_order
@@ -183,30 +182,3 @@ class CellBoard(BoardKind):
     def pack(self) -> Packed:
         description, arrays = super().pack()
         return description | {"biased": self.biased}, arrays | attrs.asdict(self.curves) | present(wiring=self.wiring)
-
-
-class TrueCells:
-    """The twin's cells: their admittances, with every hidden error."""
-
-    def __init__(self, model: CellBoard, flaws: Flaws, *, reshaped: bool = False) -> None:
-        self._model, self._flaws, self._faults = model, flaws, BiasFaults(model.encoding, flaws)
-        cells, self._law = len(model.curves.responsive), flaws.cell_table or model.law
-        self._spread, self._drift = (
-            flaws.rng(SPREAD).standard_normal((2, cells)),
-            flaws.rng(DRIFT).standard_normal(cells),
-        )
-        self._dead = np.isin(np.sort(model.lines_of_cells), self._faults.dead)
-        if reshaped and self._law is not None:
-            self._law = self._law.scattered(flaws.rng(SHAPE), flaws.cell_spread, cells)
-
-    def admittances(self, codes: Array, previous: Array, frequency_hz: float, block: int) -> Array:
-        model, flaws = self._model, self._flaws
-        if self._law is not None:
-            tuned, *beside = self._law.branches(model.by_cell(self._faults.driven(codes, previous)))
-        else:
-            at_carrier = model.cell_admittances(self._faults.nearest(codes, previous))
-            tuned, *beside = equivalent_branches(at_carrier, model.frequency_hz)
-        values = tuned.admittance(frequency_hz) * flaws.factor(self._spread[0], self._drift, block)
-        for branch in beside:
-            values = values + branch.admittance(frequency_hz) * flaws.factor(self._spread[1], 0, block)
-        return np.where(self._dead, 0, values)

@@ -6,9 +6,10 @@ from typing import Self
 import attrs
 
 from milac_hw._arrays import Array
-from milac_hw.boards._cells import CellBoard, TrueCells
+from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._lumped import LumpedBoard, LumpedSpecimen
 from milac_hw.boards._specimen import Flaws, Specimen
+from milac_hw.boards._true_cells import TrueCells
 from milac_hw.circuits._cells import CellLaw
 from milac_hw.circuits._circuit import Circuit
 from milac_hw.circuits._curves import CellCurves

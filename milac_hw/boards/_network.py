@@ -8,9 +8,10 @@ import numpy as np
 
 from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError
-from milac_hw.boards._cells import CellBoard, TrueCells
+from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import Packed
 from milac_hw.boards._specimen import COPPER, COPPER_FLAWS, Flaws, Specimen
+from milac_hw.boards._true_cells import TrueCells
 from milac_hw.circuits._cells import CellLaw
 from milac_hw.circuits._circuit import Circuit, Solution
 from milac_hw.circuits._copper import Copper

@@ -1,4 +1,4 @@
-"""Cells that can be built: each is two series RLC branches in parallel, set by a code."""
+"""Cells that can be built: each is a few series RLC branches in parallel, set by a code."""
 
 import abc
 import math
@@ -44,6 +44,27 @@ def equivalent_branches(admittance_s: Array, frequency_hz: float) -> list[Branch
         ),
         Branch(np.where(conductance == 0, np.inf, 1 / np.where(conductance == 0, 1, conductance))),
     ]
+
+
+@attrs.frozen(eq=False)
+class FixedParts:
+    """What surrounds a cell's tuned part: a blocking capacitor in series with it, and branches beside those two."""
+
+    inductor: tuple[Branch, ...]
+    blocking_per_f: float = 0.0
+    bias_ohm: float | None = None
+
+    @property
+    def beside(self) -> tuple[Branch, ...]:
+        return self.inductor if self.bias_ohm is None else (*self.inductor, Branch(self.bias_ohm))
+
+    def around(self, tuned: Branch) -> list[Branch]:
+        return [attrs.evolve(tuned, elastance_per_f=tuned.elastance_per_f + self.blocking_per_f), *self.beside]
+
+    def whole_cell(self, tuned_s: Array, frequency_hz: float) -> Array:
+        """The cell's admittance, where its tuned part has the admittance `tuned_s`."""
+        blocked = tuned_s / (1 + tuned_s * self.blocking_per_f / (2j * math.pi * frequency_hz))
+        return np.asarray(blocked + sum(branch.admittance(frequency_hz) for branch in self.beside))
 
 
 @attrs.frozen(eq=False)
@@ -99,7 +120,7 @@ class CellLaw(abc.ABC):
 
 @attrs.frozen(eq=False)
 class Varactor(CellLaw):
-    """C(V) = CJO/(1 + V/VJ)^M + CP in series with RS and LS, beside an inductor."""
+    """C(V) = CJO/(1 + V/VJ)^M + CP in series with RS and LS, among its `fixed` parts."""
 
     bias_v: tuple[float, float]
     cjo_f: float
@@ -108,45 +129,51 @@ class Varactor(CellLaw):
     cp_f: float
     rs_ohm: float
     ls_h: float
-    inductor: Branch
+    fixed: FixedParts
 
-    def _depletion(self, codes: Array) -> Array:
+    def volts(self, codes: Array) -> Array:
         low, high = self.bias_v
-        return np.asarray(1 + (low + (high - low) * codes / self.max_code) / self.vj_v)
+        return np.asarray(low + (high - low) * codes / self.max_code)
+
+    def capacitance_f(self, reverse_v: Array) -> Array:
+        """SPICE continues the law linearly past half of VJ in forward bias, where it would diverge."""
+        depletion = 1 + reverse_v / self.vj_v
+        knee = np.maximum(depletion, 0.5)
+        return np.asarray(self.cjo_f / knee**self.grading * (1 + 2 * self.grading * (knee - depletion)) + self.cp_f)
 
     def curvature(self, codes: Array) -> tuple[Array, Array]:
-        volts = self.vj_v * (depletion := self._depletion(codes))
+        """Of the diode and its blocking capacitor together."""
+        volts = self.vj_v * (depletion := 1 + self.volts(codes) / self.vj_v)
         slope = -self.grading * self.cjo_f / depletion**self.grading / volts
-        return slope / 2, -slope * (self.grading + 1) / volts / 6
+        second, third = slope / 2, -slope * (self.grading + 1) / volts / 6
+        # The diode gets this share of the voltage across the two.
+        share = 1 / (1 + self.capacitance_f(self.volts(codes)) * self.fixed.blocking_per_f)
+        return second * share**3, (third - 2 * second**2 * share * self.fixed.blocking_per_f) * share**4
 
     def scattered(self, rng: np.random.Generator, spread: float, cells: int) -> CellLaw:
         vj, grading = np.exp(spread * rng.standard_normal((2, cells)) * [[1], [0.3]])
         return attrs.evolve(self, vj_v=self.vj_v * vj, grading=self.grading * grading)
 
     def branches(self, codes: Array) -> list[Branch]:
-        depletion = self._depletion(codes)
-        # SPICE continues the law linearly past half of VJ in forward bias, where it would diverge.
-        knee = np.maximum(depletion, 0.5)
-        junction = self.cjo_f / knee**self.grading * (1 + 2 * self.grading * (knee - depletion))
-        return [Branch(self.rs_ohm, self.ls_h, 1 / (junction + self.cp_f)), self.inductor]
+        return self.fixed.around(Branch(self.rs_ohm, self.ls_h, 1 / self.capacitance_f(self.volts(codes))))
 
 
 @attrs.frozen(eq=False)
 class SwitchedCapacitor(CellLaw):
-    """A digitally tuned capacitor of equal steps and a given Q, beside an inductor."""
+    """A digitally tuned capacitor of equal steps and a given Q, among its `fixed` parts."""
 
     takes_serial_codes: ClassVar[bool] = True
 
     capacitance_f: tuple[float, float]
     quality: float
     frequency_hz: float
-    inductor: Branch
+    fixed: FixedParts
 
     def branches(self, codes: Array) -> list[Branch]:
         low, high = self.capacitance_f
         elastance = 1 / (low + (high - low) * codes / self.max_code)
         loss = elastance / (2 * math.pi * self.frequency_hz * self.quality)
-        return [Branch(loss, 0.0, elastance), self.inductor]
+        return self.fixed.around(Branch(loss, 0.0, elastance))
 
 
 @attrs.frozen(eq=False)

@@ -92,6 +92,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "emulate": _lab.emulate_command,
     "firmware": _bench.firmware,
     "doctor": _lab.doctor,
+    "bring-up": _bench.bring_up_command,
     "calibrate": _calibrate.calibrate_command,
     "calibrate-analyzer": _bench.calibrate_analyzer_command,
     "conform": _conform.conform_command,

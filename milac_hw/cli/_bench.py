@@ -1,4 +1,4 @@
-"""milac firmware and calibrate-analyzer."""
+"""milac firmware, calibrate-analyzer and bring-up."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,7 +6,9 @@ from typing import Annotated
 import attrs
 import typer
 
-from milac_hw.cli._terminal import Force, Json, Overrides, SetupArgument, Traffic, ask_to_recable, setup_from, show
+from milac_hw.calibration._bring_up import bring_up, bring_up_lines
+from milac_hw.cli._terminal import Force, Json, Overrides, Seed, SetupArgument, Traffic, ask_to_recable, setup_from, show
+from milac_hw.devices._bench import open_bench
 from milac_hw.devices._correction import BARREL_DELAY_S, correction_lines
 from milac_hw.drivers.analyzers._standards import calibrate_analyzer
 from milac_hw.files._output import refuse_existing
@@ -50,3 +52,19 @@ def calibrate_analyzer_command(
     lines += [("Wrote", str(out)), ("Next", "name it as correction in [instruments.analyzer]")]
     result = {"out": str(out), "start_hz": low, "stop_hz": high, "load_match_db": match_db}
     show(result | {"thru_delay_ps": thru_delay_ps}, lines, as_json)
+
+
+def bring_up_command(
+    setup: SetupArgument,
+    board: Annotated[str, typer.Option(metavar="NAME", help="Which board of a cascade.")] = "main",
+    seed: Seed = 1,
+    overrides: Overrides = None,
+    traffic: Traffic = None,
+    as_json: Json = False,
+) -> None:
+    """Check a new varactor board port by port and cell by cell. It exits with 1 if a part is faulty."""
+    loaded = setup_from(setup, overrides)
+    with open_bench(loaded, seed) as bench:
+        result = bring_up(loaded, bench, board=board, prompt=ask_to_recable)
+    show(attrs.asdict(result) | {"passed": result.passed}, bring_up_lines(result), as_json)
+    raise typer.Exit(int(not result.passed))

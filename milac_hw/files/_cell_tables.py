@@ -8,7 +8,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_BITS
-from milac_hw.circuits._cells import Branch, TableCell
+from milac_hw.circuits._cells import FixedParts, TableCell
 from milac_hw.files._arrays import reading
 from milac_hw.files._cell_columns import read_columns
 from milac_hw.files._held import located
@@ -84,9 +84,9 @@ def _codes(columns: dict[str, Array], max_code: int | None, bias_v: tuple[float,
 
 
 def table_cell(
-    path: str, frequency_hz: float, max_code: int | None, bias_v: tuple[float, float], inductor: Branch
+    path: str, frequency_hz: float, max_code: int | None, bias_v: tuple[float, float], fixed: FixedParts
 ) -> TableCell:
-    """Admittance or impedance is the whole cell's. Capacitance and Touchstone files give the part beside `inductor`."""
+    """Admittance or impedance is the whole cell's. Capacitance and Touchstone files give the tuned part alone."""
     with reading(path, "cell table"), np.errstate(all="ignore"):
         columns, titles = read_columns(located(path), frequency_hz)
         columns, at_carrier = _at_carrier(columns, frequency_hz)
@@ -95,7 +95,7 @@ def table_cell(
             part = columns["part"] if "part" in columns else _capacitor(columns, frequency_hz, path)
             # Rounding in a lossless part's file is no gain.
             part = np.where(np.abs(part.real) < 1e-6 * np.abs(part), 1j * part.imag, part)
-            values = part + inductor.admittance(frequency_hz)
+            values = fixed.whole_cell(part, frequency_hz)
         if values is None or not columns.keys() & {"code", "volts"}:
             raise InputError(
                 f"its titles are {', '.join(map(repr, titles))}, but it needs a code or bias, and then capacitance, "

@@ -11,6 +11,7 @@ from milac_hw.files._output import note_input
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_SHIPPED = "builtin:"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,3 +66,17 @@ def check_version(path: PathLike, kind: str, found: object, newest: int) -> None
 def user_path(text: str) -> Path:
     """A leading ~ is the home folder, unless it only starts a name, as in ~old.cal."""
     return Path(os.path.expanduser(text))  # noqa: PTH111 - Path.expanduser raises for such a name
+
+
+def is_shipped(path: PathLike) -> bool:
+    """Such a name means a file of the package, so a setup that holds it works on any machine."""
+    return isinstance(path, str) and path.startswith(_SHIPPED)
+
+
+def shipped_or_own(path: PathLike) -> Path:
+    if not is_shipped(path):
+        return Path(path)
+    files = {own.name: own for own in Path(__file__).with_name("builtin").iterdir()}
+    if (name := os.fspath(path).removeprefix(_SHIPPED)) not in files:
+        raise InputError(f"the package has no file {name}; it has {', '.join(_SHIPPED + own for own in files)}")
+    return files[name]

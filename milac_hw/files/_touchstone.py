@@ -12,7 +12,7 @@ from milac_hw._arrays import Array, solve, transpose
 from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import reading
-from milac_hw.files._disk import PathLike, read_text
+from milac_hw.files._disk import PathLike, read_text, shipped_or_own
 from milac_hw.files._foreign import refuse_binary, refuse_markers
 from milac_hw.files._held import Held, packed
 from milac_hw.files._interpolation import interpolate
@@ -152,7 +152,7 @@ def read_touchstone(path: PathLike) -> Touchstone:
     if isinstance(path, Held):
         header, arrays = path.content("network")
         return Touchstone(arrays["frequency_hz"], arrays["s"], str(path), tuple(header["names"]), header["reference"])
-    path = Path(path)
+    path = shipped_or_own(path)
     suffix = _SUFFIX.fullmatch(path.suffix)
     with reading(path, "Touchstone"):
         refuse_binary(path)

@@ -12,7 +12,7 @@ from milac_hw.boards._ideal import IdealBoard
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._lossless import LosslessBoard
 from milac_hw.boards._phase_shifters import PhaseShifterBoard
-from milac_hw.circuits._cells import Branch, CellLaw, SwitchedCapacitor, TableCell, Varactor
+from milac_hw.circuits._cells import Branch, CellLaw, FixedParts, SwitchedCapacitor, TableCell, Varactor
 from milac_hw.circuits._topology import Topology
 from milac_hw.files._cell_tables import table_cell
 from milac_hw.files._touchstone import read_touchstone
@@ -26,10 +26,13 @@ def _max_code(setup: Setup, default_bits: int) -> int:
     return (1 << (setup.board.bits or default_bits)) - 1
 
 
-def cell_inductor(setup: Setup) -> Branch:
+def fixed_parts(setup: Setup) -> FixedParts:
     board = setup.board
     resistance = 2 * math.pi * setup.system.frequency_hz * board.inductor_h / board.inductor_q
-    return Branch(resistance, board.inductor_h) if board.inductor_h else Branch(math.inf)
+    inductor = [Branch(resistance, board.inductor_h) if board.inductor_h else Branch(math.inf)]
+    if board.inductor_srf_hz is not None:
+        inductor.append(Branch(0.0, 0.0, (2 * math.pi * board.inductor_srf_hz) ** 2 * board.inductor_h))
+    return FixedParts(tuple(inductor), 0.0 if board.blocking_f is None else 1 / board.blocking_f, board.bias_ohm)
 
 
 def ideal(setup: Setup, topology: Topology) -> BoardKind:
@@ -47,18 +50,18 @@ def lossless(setup: Setup, topology: Topology) -> BoardKind | CellLaw:
 def varactor(setup: Setup, _: Topology) -> CellLaw:
     board = setup.board
     diode = board.cjo_f, board.vj_v, board.grading, board.cp_f, board.rs_ohm, board.ls_h
-    return Varactor(_max_code(setup, 12), board.bias_v, *diode, cell_inductor(setup))
+    return Varactor(_max_code(setup, 12), board.bias_v, *diode, fixed_parts(setup))
 
 
 def dtc(setup: Setup, _: Topology) -> CellLaw:
     part = setup.board.capacitance_f, setup.board.capacitor_q, setup.system.frequency_hz
-    return SwitchedCapacitor(_max_code(setup, 5), *part, cell_inductor(setup), biased=False)
+    return SwitchedCapacitor(_max_code(setup, 5), *part, fixed_parts(setup), biased=False)
 
 
 def table(setup: Setup, _: Topology) -> CellLaw:
     board, frequency = setup.board, setup.system.frequency_hz
     max_code = board.bits and _max_code(setup, board.bits)
-    return table_cell(board.table or "", frequency, max_code, board.bias_v, cell_inductor(setup))
+    return table_cell(board.table or "", frequency, max_code, board.bias_v, fixed_parts(setup))
 
 
 def phase_shifter(setup: Setup, topology: Topology) -> BoardKind:

@@ -8,7 +8,8 @@ from milac_hw.setup._schema import Setup, TwinSetup
 # The keys of [twin] that make its boards or its RF chains differ from their design.
 BOARD_ERRORS = (
     *(name for name in attrs.fields_dict(Flaws) if name in attrs.fields_dict(TwinSetup) and name != "seed"),
-    *("calibration", "layout", "settling_constant_s", "chain_gain_db", "chain_phase_deg", "chain_delay_s"),
+    *("calibration", "layout", "network", "settling_constant_s"),
+    *("chain_gain_db", "chain_phase_deg", "chain_delay_s"),
 )
 
 

@@ -18,13 +18,13 @@ from milac_hw._errors import InputError, suggest
 from milac_hw._functions import Named, carried, check_name
 from milac_hw._limits import MAX_SETUP_BYTES
 from milac_hw._plugins import is_ours, registered_name
-from milac_hw.files._disk import UNDECODED, PathLike, check_version, read_text, user_path
+from milac_hw.files._disk import UNDECODED, PathLike, check_version, is_shipped, read_text, user_path
 from milac_hw.files._held import is_label, packed
 from milac_hw.setup._keys import structure
 from milac_hw.setup._schema import CHANNELS, FORMAT_VERSION, SECTIONS, Setup
 from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_keys, with_plain_names
 
-BUILT_IN = ("paper", "bench", "desk", "bench-imperfect", "desk-pcb", "bench-pcb", "desk-vna", "bench-board")
+BUILT_IN = ("paper", "bench", "desk", "bench-imperfect", "desk-pcb", "bench-pcb", "desk-vna", "bench-board", "desk-board")
 Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
 Tables: TypeAlias = dict[str, Any]
 
@@ -43,7 +43,7 @@ def _keep_backslashes(match: re.Match[str]) -> str:
 
 
 def _resolve(path: str, folder: Path) -> str:
-    if is_label(path):
+    if is_label(path) or is_shipped(path):
         return path
     if UNDECODED in path:
         raise InputError(f"the path {path!r} is in a legacy code page; save the setup file as UTF-8")
@@ -241,7 +241,7 @@ def to_tables(setup: Setup, *, defaults: bool = True) -> Tables:
 
 def named_files(setup: Setup) -> list[str]:
     paths = (attrgetter(dotted)(setup) for dotted in _PATH_KEYS)
-    return [path for path in paths if path is not None and not is_label(path)]
+    return [path for path in paths if path is not None and not (is_label(path) or is_shipped(path))]
 
 
 def takes_file(dotted: str) -> bool:

@@ -310,6 +310,11 @@ class BoardSetup:
         0.3, "Phase shifters and Butler matrices: the excess loss of each two-way splitter or coupler.", low=0, high=20
     )
     selector_loss_db: float = key(1.0, "Butler matrix: the loss of the switch that chooses a beam.", low=0, high=60)
+    inductor_srf_hz: float | None = key(None, "The self-resonant frequency of the cell's inductor.", positive=True)
+    blocking_f: float | None = key(
+        None, "The capacitor in series with the tuned part, which keeps the inductor off its bias.", positive=True
+    )
+    bias_ohm: float | None = key(None, "The resistor that feeds the bias, taken to be across the cell.", positive=True)
 
     @property
     def coded(self) -> bool:
@@ -389,6 +394,12 @@ class TwinSetup:
     switch_isolation_db: float | None = key(None, "The isolation of each of those switches.", low=20, high=200)
     switch_loss_db: float = key(0.0, "Each path through a switch loses from half of this to all of it.", low=0, high=10)
     cable_phase_deg: float = key(0.0, "The length of each cable of that switch is off by up to this.", low=0, high=180)
+    network: str | None = key(
+        None, "The main board's true copper, as a file like board.network. The controller is not told.", holds="network"
+    )
+    reversed_diodes: int | Pairs = key(0, "Varactors of the main board that are fitted the wrong way round.", low=0)
+    missing_diodes: int | Pairs = key(0, "Varactors of the main board that are left out.", low=0)
+    shorted_diodes: int | Pairs = key(0, "Varactors of the main board that are short circuits.", low=0)
 
     @property
     def has_switch(self) -> bool:
@@ -603,6 +614,26 @@ def _board_rules(setup: Setup) -> list[tuple[object, str]]:
     etched = board.layout != "point" or twin.layout
     return [
         ((etched or board.network) and not board.coded, "a layout or board.network needs cells with codes"),
+        (twin.network and not board.coded, 'twin.network needs cells with codes; set twin.network = "" to go without'),
+        (twin.network and twin.layout, "twin.network describes the copper already, so it takes no twin.layout"),
+        (
+            twin.network and (twin.etching_error or twin.trace_coupling),
+            "twin.network holds the copper as it is, so set twin.etching_error and twin.trace_coupling to 0",
+        ),
+        (
+            (twin.reversed_diodes or twin.missing_diodes or twin.shorted_diodes)
+            and (board.cell != "varactor" or twin.cell_table or twin.calibration),
+            'the twin\'s faulty diodes need board.cell = "varactor", and no twin.cell_table or twin.calibration',
+        ),
+        (
+            twin.reversed_diodes and board.bias_ohm is None,
+            "twin.reversed_diodes needs board.bias_ohm, which limits their forward current",
+        ),
+        (board.inductor_srf_hz and not board.inductor_h, "board.inductor_srf_hz needs an inductor, in board.inductor_h"),
+        (
+            board.inductor_srf_hz and board.inductor_srf_hz <= setup.system.frequency_hz,
+            "board.inductor_srf_hz must be above the carrier, since the inductor is a capacitor beyond it",
+        ),
         (
             board.port_lines not in (None, "chirp")
             and (isinstance(board.port_lines, str) or min(board.port_lines or [-1]) < 0),

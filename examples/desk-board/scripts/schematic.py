@@ -78,7 +78,8 @@ def draw_crossbar(axis: Axes) -> None:
         if row == column:
             ground(axis, box - 0.7j)
         write(axis, box, f"D{row}{column}\npin {pin}", size=8, bbox={"facecolor": "#e4eefa", "edgecolor": "black"})
-    notes = f"Each box is one cell, with its pin on J7.\nPins 22 to 26 are ground.\nL1 to L6 are {parts.TRACE_INDUCTOR.value}."
+    notes = "Each box is one cell, with its pin on J7.\nPins 22 to 26 are ground.\n"
+    notes += f"L1 to L6 are {parts.TRACE_INDUCTOR.value}."
     write(axis, 1 - 12j, notes, ha="left")
     axis.set_title("The six traces and their 21 cells")
 

@@ -1,0 +1,205 @@
+"""Checking a newly assembled board, and naming its faulty parts by their labels."""
+
+from typing import cast
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import Array, power
+from milac_hw._display import View, shown
+from milac_hw._errors import InputError, suggest
+from milac_hw.boards._cells import CellBoard
+from milac_hw.calibration._cell_probe import Entries, Explanation, Guess, entries_of
+from milac_hw.calibration._measure import Meter, Prompt
+from milac_hw.circuits._cells import Branch, Varactor
+from milac_hw.devices._bench import Bench
+from milac_hw.planning._boards import drawn_models
+from milac_hw.setup._schema import Setup, check_setup
+
+# A healthy cell moves S by about 0.3. A cell or a port that moves by less than this is still.
+_STILL = 0.01
+# A diode is reversed if its step in admittance is off by this many times its design's. The least is about 2.
+_REVERSED = 1.2
+# A bias line drives another cell if its own cell explains less than this share of what it does.
+_OWN_SHARE = 0.6
+_BRIDGE_OHM = 0.1
+_ADVICE = {
+    "reversed": "is reversed, since it conducts as bias line {line} rises. Turn it round.",
+    "missing": "is missing or not soldered. If it is in place, check its capacitor, its resistors and bias line {line}.",
+    "shorted": "is shorted. Look for a solder bridge across it or its inductor, and otherwise replace it.",
+    "unbiased": "is in place, but does not follow its bias. Check its resistors and bias line {line}.",
+    "miswired": "is not the cell that bias line {line} moves. Check the order of the bias lines and of the cables.",
+}
+
+
+@attrs.frozen
+class Finding:
+    """One fault of a board.
+
+    Attributes:
+        label: The part's label on the board: "J3" for connector 3, "D24" for the diode between ports 2 and 4, or "bias".
+        kind: "silent" for a connector or for all the bias. For a diode it is "reversed", "missing", "shorted",
+            "unbiased" or "miswired".
+        advice: What was seen and what to do, as sentences that follow the label.
+    """
+
+    label: str
+    kind: str
+    advice: str
+
+
+@shown
+@attrs.frozen
+class BringUp:
+    """What `bring_up` found.
+
+    Attributes:
+        ports, cells: How many the board has.
+        sweeps: How many analyzer sweeps the check took.
+        findings: The faults, connectors first.
+        unchecked: The labels of the diodes that a silent connector hides.
+    """
+
+    ports: int
+    cells: int
+    sweeps: int
+    findings: tuple[Finding, ...]
+    unchecked: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        """Whether every port and every cell works."""
+        return not self.findings
+
+    def _view(self) -> View:
+        return View(bring_up_lines(self))
+
+
+def bring_up_lines(result: BringUp) -> list[tuple[str, str]]:
+    lines = [("Checked", f"{result.ports} ports and {result.cells} cells, in {result.sweeps} sweeps")]
+    lines += [(finding.label, finding.advice) for finding in result.findings]
+    if result.unchecked:
+        lines.append(("Not checked", f"{', '.join(result.unchecked)}, which those faults hide"))
+    if result.passed:
+        return [*lines, ("Result", "Every port and every cell works."), ("Next", "milac calibrate")]
+    return [*lines, ("Next", "Switch the supply off, mend these faults, and check the board again.")]
+
+
+def _varactor_board(setup: Setup, name: str) -> CellBoard:
+    if not (models := drawn_models(setup)):
+        raise InputError('training.scheme = "digital" uses no board, so there is none to check')
+    if name not in models:
+        raise InputError(f"the setup has no board {name}; {suggest(name, models)}")
+    model = models[name]
+    if not isinstance(model, CellBoard) or not isinstance(model.law, Varactor):
+        raise InputError(f"bring-up checks varactors, and board.cell is {model.cell}; milac calibrate names faulty cells")
+    if model.topology.kind == "numbered" or len(model.lines_of_cells) != len(model.topology.pairs):
+        raise InputError(
+            "bring-up needs one diode on each bias line, between two ports or from a port to ground; "
+            "on other boards, milac calibrate names faulty cells"
+        )
+    return model
+
+
+def _diode_label(pair: Array, ports: int) -> str:
+    return "D" + ("" if ports < 10 else "_").join(str(port + 1) for port in pair)
+
+
+def _silent_ports(entries: Entries, ports: int) -> list[int]:
+    """A one-path analyzer may never drive a port. What that port hears must then do."""
+    changes, driven = np.abs(entries.value) * (entries.cell >= 0), set(entries.driven[entries.cell >= 0].tolist())
+    own = [(entries.heard == port) & ((entries.driven == port) | (port not in driven)) for port in range(ports)]
+    return [port for port in range(ports) if changes[own[port]].max(initial=0) < _STILL]
+
+
+class _Cells:
+    """Judges the cells. At the lowest bias a reversed diode is like any other, so only the `still` ones need a guess.
+
+    Each method takes or gives the kind of every cell's fault, which is "" where it has none.
+    """
+
+    def __init__(self, model: CellBoard, entries: Entries, hidden: Array) -> None:
+        self._model, self._entries, self._hidden = model, entries, hidden
+        law, frequency = cast(Varactor, model.law), model.frequency_hz
+        lowest, highest = law.admittance(np.array([0, law.max_code]), frequency)
+        bridge = Branch(_BRIDGE_OHM, law.ls_h).admittance(frequency)
+        missing, shorted = law.fixed.whole_cell(np.array([0, bridge]), frequency)
+        self._admittances = {"": lowest, "unbiased": lowest, "missing": missing, "shorted": shorted}
+        self._step_s = highest - lowest
+        self._still = (entries.by_cell(power(entries.value)) < _STILL**2) & ~hidden
+
+    def _explained(self, kinds: Array, trusted: Array) -> Explanation:
+        admittances = np.array([self._admittances[kind] for kind in kinds])
+        return Guess(self._model, self._entries, admittances, self._step_s * ~self._still).explain(trusted)
+
+    def _best_guess(self, kinds: Array, cell: int) -> tuple[float, str]:
+        """The better of the guesses that this diode is missing and that it is shorted, with its cost."""
+        is_it = np.arange(len(kinds)) == cell
+        guesses = {kind: np.where(is_it, kind, kinds) for kind in ("missing", "shorted")}
+        return min((self._explained(guess, ~self._hidden).cost, kind) for kind, guess in guesses.items())
+
+    def _of_still_cells(self) -> Array:
+        """The clearest fault is settled first, since it spoils the fit for all the others."""
+        kinds = np.where(self._still, "unbiased", "")
+        least = self._explained(kinds, ~self._hidden).cost
+        for cell in sorted(np.flatnonzero(self._still), key=lambda cell: self._best_guess(kinds, cell)):
+            cost, kind = self._best_guess(kinds, cell)
+            if cost < least:
+                least, kinds[cell] = cost, kind
+        return kinds
+
+    def _of_moving_cells(self, kinds: Array, trusted: Array) -> Array:
+        found = self._explained(kinds, trusted)
+        off = np.abs(found.step_s / self._step_s - 1)
+        return np.select([self._still, found.share < _OWN_SHARE, off > _REVERSED], ["", "miswired", "reversed"], "")
+
+    def verdicts(self) -> Array:
+        kinds, (first, second) = self._of_still_cells(), self._model.topology.pairs.T
+        suspects = self._of_moving_cells(kinds, ~self._hidden) != ""
+        moving = self._of_moving_cells(kinds, ~self._hidden & ~suspects)
+        # A cable's reflection looks much like a diode to ground, so the sweeps cannot show that such a one is in place.
+        kinds[(kinds == "unbiased") & (first == second)] = "missing"
+        return np.where(self._still, kinds, moving)
+
+
+def _diagnose(model: CellBoard, entries: Entries) -> tuple[list[Finding], list[str]]:
+    pairs, ports = model.topology.pairs, model.topology.ports
+    labels, silent = [_diode_label(pair, ports) for pair in pairs], _silent_ports(entries, ports)
+    if len(silent) == ports:
+        advice = "moves no cell. Check the bias cable and the DACs' supply, and that the analyzer is on the board."
+        return [Finding("bias", "silent", advice)], labels
+    hidden = np.isin(pairs, silent).any(axis=1)
+    kinds = _Cells(model, entries, hidden).verdicts()
+    advice = "shows none of its cells. Check its cable and its solder, and look for a short from its trace to ground."
+    findings = [Finding(f"J{port + 1}", "silent", advice) for port in silent]
+    findings += [
+        Finding(labels[cell], str(kinds[cell]), _ADVICE[kinds[cell]].format(line=cell + 1))
+        for cell in np.flatnonzero(~hidden & (kinds != ""))
+    ]
+    return findings, [labels[cell] for cell in np.flatnonzero(hidden)]
+
+
+def bring_up(setup: Setup, bench: Bench, *, board: str = "main", prompt: Prompt | None = None) -> BringUp:
+    """Check a new varactor board port by port and cell by cell. It needs no calibration.
+
+    All cells stay at the lowest bias, and one at a time goes to the highest.
+
+    Args:
+        setup: The board's design. It should have `board.layout` or `board.network`, if the board has a size.
+        bench: The instruments, from `open_bench`.
+        board: Which board of a cascade.
+        prompt: As for `calibrate`.
+    """
+    check_setup(setup, "bring_up")
+    model = _varactor_board(setup, board)
+    pairs = model.topology.pairs
+    states = model.curves.max_code * np.eye(len(pairs) + 1, len(pairs), -1, dtype=int)
+
+    def needed(state: int, ports: tuple[int, ...]) -> bool:
+        return state == 0 or set(pairs[state - 1].tolist()) <= set(ports)
+
+    meter = Meter(bench, board, model.frequency_hz, prompt)
+    sweeps = {(state, ports): s for state, ports, s in meter.sweeps(states, {}, needed)}
+    bench.boards[board].safe()
+    findings, unchecked = _diagnose(model, entries_of(sweeps))
+    return BringUp(model.topology.ports, len(pairs), len(sweeps), tuple(findings), tuple(unchecked))
