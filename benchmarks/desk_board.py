@@ -2,7 +2,7 @@
 
 python desk_board.py inductors: the share of the digital rate for each pair of standard values.
 python desk_board.py cell: one diode against an anti-series pair. It needs ngspice.
-python desk_board.py yield [BOARDS]: boards with tolerances, calibrated and run on the virtual lab.
+python desk_board.py yield [BOARDS]: boards with tolerances, calibrated through switches and run.
 python desk_board.py faults [BOARDS]: how often bring-up names three faulty diodes, and passes a healthy board.
 """
 
@@ -20,12 +20,11 @@ from tuning import DIGITAL, DRIVE, PERFECT, share
 from milac_hw import BaseStation, CheckError, Setup, load_setup, open_bench
 from milac_hw.calibration import bring_up, calibrate
 from milac_hw.planning._calibrated_twin import BOARD_ERRORS
-from milac_hw.simulator import emulate
 
 COPPER = skrf.Network(Path(__file__).parent.parent / "examples/desk-board/copper.s33p")
 DESK, CARRIER_HZ = load_setup("desk-board", {"training.statistics": "known"}), 9e8
 TRACE_H, TRACE_Q, TRACE_RESONANCE_HZ = 5.6e-9, 60, 8e9
-BLOCKS, PACKAGE_H = 60, 0.7e-9
+BLOCKS, PACKAGE_H, NO_RENEWAL = 60, 0.7e-9, {"precoding.renew_digital": False}
 
 
 def bare_board(henry=TRACE_H, q=TRACE_Q, resonance_hz=TRACE_RESONANCE_HZ, delay=1.0, impedance=1.0) -> skrf.Network:
@@ -39,16 +38,18 @@ def bare_board(henry=TRACE_H, q=TRACE_Q, resonance_hz=TRACE_RESONANCE_HZ, delay=
     return copper
 
 
-def rates(setup: Setup, blocks: int, seed: int = 1) -> np.ndarray:
-    with open_bench(setup, seed) as bench:
+def rates(setup: Setup, blocks: int, seed: int = 1, made: Setup | None = None) -> np.ndarray:
+    """Each block's effective rate. The twin is built from `made`, if that is given."""
+    with open_bench(made or setup, seed) as bench:
         station = BaseStation(setup, bench, forecasts=False)
-        return np.array([station.run_block().sum_rate for _ in range(blocks)])
+        return np.array([station.run_block().effective_sum_rate for _ in range(blocks)])
 
 
 def as_designed(network: skrf.Network, keys: dict) -> Setup:
     """The controller knows the copper and the channel, and nothing has an error."""
     errors = {f"twin.{name}": None for name in BOARD_ERRORS}
-    return load_setup(DESK, errors | PERFECT | {"board.layout": "point", "board.network": network} | keys)
+    copper = {"board.layout": "point", "board.network": network}
+    return load_setup(DESK, errors | PERFECT | NO_RENEWAL | copper | keys)
 
 
 def over_drops(setup: Setup, drops: int = 4) -> np.ndarray:
@@ -57,10 +58,10 @@ def over_drops(setup: Setup, drops: int = 4) -> np.ndarray:
 
 def inductors() -> None:
     digital = over_drops(as_designed(bare_board(), DIGITAL))
-    print("The share at equal drive. Rows are L1 to L6, and columns the cells' inductor of 12, 13, 15 and 16 nH.")
+    print("The share at equal drive. Rows are L1 to L6, and columns the cells' inductor of 11, 12, 13 and 15 nH.")
     for trace_nh in (4.7, 5.6, 6.8, 8.2, 10):
         network = bare_board(1e-9 * trace_nh)
-        setups = (as_designed(network, DRIVE | {"board.inductor_h": 1e-9 * cell_nh}) for cell_nh in (12, 13, 15, 16))
+        setups = (as_designed(network, DRIVE | {"board.inductor_h": 1e-9 * cell_nh}) for cell_nh in (11, 12, 13, 15))
         print(trace_nh, *(share(over_drops(setup), digital) for setup in setups), sep="   ", flush=True)
 
 
@@ -72,7 +73,15 @@ def intermodulation_db(diodes: list[str], inductor_h: float, bias_v: float, tone
     lines += [f"V3 bias 0 {bias_v}", f"R3 bias k {DESK.board.bias_ohm}", *diodes]
     lines += [".subckt smv anode cathode", f"L1 anode m {PACKAGE_H}", "R1 m n 0.8", "D1 n cathode junction"]
     lines += ["C1 n cathode 0.29p", ".model junction d(cjo=2.37p vj=0.77 m=0.5)", ".ends", ".options reltol=1e-7"]
-    lines += [".control", "tran 10p 1.5u 0.5u 10p", "linearize v(line)", "wrdata out.txt v(line)", "quit", ".endc", ".end"]
+    lines += [
+        ".control",
+        "tran 10p 1.5u 0.5u 10p",
+        "linearize v(line)",
+        "wrdata out.txt v(line)",
+        "quit",
+        ".endc",
+        ".end",
+    ]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "cell.cir").write_text("\n".join(lines) + "\n")
         subprocess.run(["ngspice", "-b", "cell.cir"], cwd=folder, capture_output=True, check=True)
@@ -86,8 +95,8 @@ def cell() -> None:
     pair = {"board.cjo_f": board.cjo_f / 2, "board.cp_f": board.cp_f / 2, "board.rs_ohm": 2 * board.rs_ohm}
     pair |= {"board.ls_h": board.ls_h + PACKAGE_H, "board.blocking_f": None}
     cells = {
-        "one diode": ({}, (13, 15, 18), ["X1 top k smv", f"C1 k 0 {board.blocking_f}"]),
-        "anti-series pair": (pair, (27, 30, 33, 36), ["X1 top k smv", "X2 0 k smv"]),
+        "one diode": ({}, (12, 13, 15), ["X1 top k smv", f"C1 k 0 {board.blocking_f}"]),
+        "anti-series pair": (pair, (15, 18, 20, 22, 24, 27), ["X1 top k smv", "X2 0 k smv"]),
     }
     digital = over_drops(as_designed(network, DIGITAL))
     for name, (keys, values_nh, diodes) in cells.items():
@@ -95,15 +104,19 @@ def cell() -> None:
         at_drive = {nh: over_drops(as_designed(network, own | DRIVE)) for nh, own in tried.items()}
         best = max(at_drive, key=lambda nh: at_drive[nh].mean())
         radiated = over_drops(as_designed(network, tried[best]))
-        print(f"{name}, {best} nH: {share(at_drive[best], digital)} at equal drive, {share(radiated, digital)} radiated")
-        levels = (f"{intermodulation_db(diodes, 1e-9 * best, bias_v, -10):.0f} dB at {bias_v} V" for bias_v in (0, 1, 5))
+        print(
+            f"{name}, {best} nH: {share(at_drive[best], digital)} at equal drive, {share(radiated, digital)} radiated"
+        )
+        levels = (
+            f"{intermodulation_db(diodes, 1e-9 * best, bias_v, -10):.0f} dB at {bias_v} V" for bias_v in (0, 1, 5)
+        )
         print("  third-order products of two tones of -10 dBm:", ", ".join(levels), flush=True)
 
 
 def as_made(seed: int) -> dict:
     """One board's keys. They come on top of the twin's own 3% of scatter in each diode and each cell's inductor."""
     rng, board = np.random.default_rng([23, seed]), DESK.board
-    # Permittivity of 4.1 to 4.7, and an impedance within 10% from thickness and etching. A tenth of the field is in air.
+    # The permittivity is 4.1 to 4.7, and a tenth of the field is in air. Etching moves the impedance by up to 10%.
     delay = (rng.uniform(4.1, 4.7) / 4.4) ** 0.45
     traces = TRACE_H + rng.uniform(-0.2e-9, 0.2e-9, 6), rng.uniform(40, 80), rng.uniform(6e9, 10e9)
     return {
@@ -118,25 +131,26 @@ def as_made(seed: int) -> dict:
     }
 
 
-def yield_(boards: str = "200", first: str = "1") -> None:
-    """The controller is told the design, and the lab is served the board as it was made. Pilots have 30 dB of SNR."""
+def yield_(boards: str = "200") -> None:
+    """The controller is told the design, and the twin is the board as it was made. Pilots have 30 dB of SNR."""
     design, shares, accuracies = load_setup(DESK, {"training.snr_db": 30}), [], []
-    for seed in range(int(first), int(first) + int(boards)):
-        with emulate(load_setup(design, as_made(seed)), seed) as lab:
-            setup = load_setup(design, {"instruments": lab.setup.instruments})
-            try:
-                with open_bench(setup, seed) as bench:
-                    calibration = calibrate(setup, bench)
-            except CheckError as error:
-                print(f"board {seed}: {error}", flush=True)
-                continue
-            own = rates(load_setup(setup, {"board.calibration": calibration}), BLOCKS, seed)
-        shares.append(own.mean() / rates(load_setup(design, DIGITAL), BLOCKS, seed).mean())
+    for seed in range(1, 1 + int(boards)):
+        made = load_setup(design, as_made(seed))
+        try:
+            with open_bench(made, seed) as bench:
+                calibration = calibrate(design, bench)
+        except CheckError as error:
+            print(f"board {seed}: {error}", flush=True)
+            continue
+        digital = rates(load_setup(design, DIGITAL | NO_RENEWAL), BLOCKS, seed).mean()
+        controllers = (load_setup(design, {"board.calibration": calibration} | keys) for keys in ({}, NO_RENEWAL))
+        shares.append([100 * rates(setup, BLOCKS, seed, made).mean() / digital for setup in controllers])
         accuracies.append(calibration.boards["main"].accuracy_db)
-        print(f"board {seed}: {accuracies[-1]:.1f} dB, {calibration.boards['main'].states} states, {shares[-1]:.1%}", flush=True)
+        print(f"board {seed}: {accuracies[-1]:.1f} dB, and shares of", np.round(shares[-1], 1), flush=True)
     print(f"{len(shares)} of {boards} calibrate, to {min(accuracies):.1f} to {max(accuracies):.1f} dB")
-    print(f"{np.count_nonzero(np.array(shares) >= 0.9)} keep 90% of the digital rate at equal radiated power")
-    print("The least share, the 5th percentile and the median:", np.round(100 * np.percentile(shares, [0, 5, 50]), 1))
+    for name, own in zip(("With", "Without"), np.transpose(shares), strict=True):
+        print(f"{name} the extra pilot frame, {np.count_nonzero(own >= 90)} keep 90% of the digital rate.")
+        print("  The least share, the 5th percentile and the median:", np.round(np.percentile(own, [0, 5, 50]), 1))
 
 
 def faults(boards: str = "100") -> None:

@@ -25,7 +25,7 @@ _OWN_SHARE = 0.6
 _BRIDGE_OHM = 0.1
 _ADVICE = {
     "reversed": "is reversed, since it conducts as bias line {line} rises. Turn it round.",
-    "missing": "is missing or not soldered. If it is in place, check its capacitor, its resistors and bias line {line}.",
+    "missing": "is missing or not soldered. If it is there, check its capacitor, its resistors and bias line {line}.",
     "shorted": "is shorted. Look for a solder bridge across it or its inductor, and otherwise replace it.",
     "unbiased": "is in place, but does not follow its bias. Check its resistors and bias line {line}.",
     "miswired": "is not the cell that bias line {line} moves. Check the order of the bias lines and of the cables.",
@@ -37,7 +37,8 @@ class Finding:
     """One fault of a board.
 
     Attributes:
-        label: The part's label on the board: "J3" for connector 3, "D24" for the diode between ports 2 and 4, or "bias".
+        label: The part's label on the board, such as "J3" for connector 3, or "D24" for the diode between ports 2
+            and 4. It is "bias" for all the bias lines together.
         kind: "silent" for a connector or for all the bias. For a diode it is "reversed", "missing", "shorted",
             "unbiased" or "miswired".
         advice: What was seen and what to do, as sentences that follow the label.
@@ -92,7 +93,9 @@ def _varactor_board(setup: Setup, name: str) -> CellBoard:
         raise InputError(f"the setup has no board {name}; {suggest(name, models)}")
     model = models[name]
     if not isinstance(model, CellBoard) or not isinstance(model.law, Varactor):
-        raise InputError(f"bring-up checks varactors, and board.cell is {model.cell}; milac calibrate names faulty cells")
+        raise InputError(
+            f"bring-up checks varactors, and board.cell is {model.cell}; milac calibrate names faulty cells"
+        )
     if model.topology.kind == "numbered" or len(model.lines_of_cells) != len(model.topology.pairs):
         raise InputError(
             "bring-up needs one diode on each bias line, between two ports or from a port to ground; "
@@ -142,7 +145,7 @@ class _Cells:
         """The clearest fault is settled first, since it spoils the fit for all the others."""
         kinds = np.where(self._still, "unbiased", "")
         least = self._explained(kinds, ~self._hidden).cost
-        for cell in sorted(np.flatnonzero(self._still), key=lambda cell: self._best_guess(kinds, cell)):
+        for cell in sorted(np.flatnonzero(self._still).tolist(), key=lambda cell: self._best_guess(kinds, cell)):
             cost, kind = self._best_guess(kinds, cell)
             if cost < least:
                 least, kinds[cell] = cost, kind
@@ -168,7 +171,7 @@ def _diagnose(model: CellBoard, entries: Entries) -> tuple[list[Finding], list[s
     if len(silent) == ports:
         advice = "moves no cell. Check the bias cable and the DACs' supply, and that the analyzer is on the board."
         return [Finding("bias", "silent", advice)], labels
-    hidden = np.isin(pairs, silent).any(axis=1)
+    hidden = np.isin(pairs[:, 0], silent) | np.isin(pairs[:, 1], silent)
     kinds = _Cells(model, entries, hidden).verdicts()
     advice = "shows none of its cells. Check its cable and its solder, and look for a short from its trace to ground."
     findings = [Finding(f"J{port + 1}", "silent", advice) for port in silent]

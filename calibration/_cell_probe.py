@@ -44,12 +44,14 @@ def entries_of(sweeps: Sweeps) -> Entries:
     for (state, ports), s in sweeps.items():
         values = s - sweeps[0, ports] if state else s
         for source in np.flatnonzero(driven_ports(sweeps[0, ports])):
-            rows += [(state - 1, port, ports[source], own, source, values[own, source]) for own, port in enumerate(ports)]
+            rows += [
+                (state - 1, port, ports[source], own, source, values[own, source]) for own, port in enumerate(ports)
+            ]
     return Entries(*map(np.array, zip(*rows, strict=True)))
 
 
 class Explanation(NamedTuple):
-    """For each cell, `step_s` is the step in its admittance that fits its changes, and `share` how much of them it fits."""
+    """`step_s` is the step in each cell's admittance that fits its changes, and `share` how much of them it fits."""
 
     cost: float
     step_s: Array
@@ -75,7 +77,9 @@ class Guess:
         cell, heard, driven, receiver, source, _ = self._entries
         bounce = np.linalg.inv(np.eye(self._ports) - self._s * match)
         transfer, gains = bounce @ self._transfer, np.exp(line + tracking)
-        inner = np.where(self._changes, -2 * transfer[heard, cell] * transfer[driven, cell], (bounce @ self._s)[heard, driven])
+        inner = np.where(
+            self._changes, -2 * transfer[heard, cell] * transfer[driven, cell], (bounce @ self._s)[heard, driven]
+        )
         direct = directivity[source, driven] * (~self._changes & (heard == driven))
         impedances = self._impedances + 2 * (self._transfer * match[:, None] * transfer).sum(axis=0)
         return direct + gains[receiver, heard] * gains[source, driven] * inner, impedances

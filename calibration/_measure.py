@@ -78,7 +78,9 @@ class Meter:
         held: dict[int, int] = {}
         taken = dict(known)
         for ports in self.connections:
-            if wanted := [state for state in range(len(states)) if (state, ports) not in known and needed(state, ports)]:
+            if wanted := [
+                state for state in range(len(states)) if (state, ports) not in known and needed(state, ports)
+            ]:
                 self._connect(ports)
             for state in wanted:
                 if held.get(slot := state % self._board.info.slots) != state:

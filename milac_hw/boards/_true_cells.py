@@ -37,7 +37,8 @@ class TrueCells:
         cells, self._law = len(model.curves.responsive), flaws.cell_table or model.law
         self._spread = flaws.rng(SPREAD).standard_normal((2, cells))
         self._drift = flaws.rng(DRIFT).standard_normal(cells)
-        self._lifetimes_s = np.exp(flaws.rng(LIFETIMES).uniform(*np.log(_LIFETIMES_S), cells))
+        shortest, longest = np.log(_LIFETIMES_S)
+        self._lifetimes_s = np.exp(flaws.rng(LIFETIMES).uniform(shortest, longest, cells))
         faulty = self._faults.dead, self._faults.reversed, self._faults.missing, self._faults.shorted
         self._dead, self._reversed, self._missing, self._shorted = (
             np.isin(np.sort(model.lines_of_cells), lines) for lines in faulty

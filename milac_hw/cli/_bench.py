@@ -7,7 +7,17 @@ import attrs
 import typer
 
 from milac_hw.calibration._bring_up import bring_up, bring_up_lines
-from milac_hw.cli._terminal import Force, Json, Overrides, Seed, SetupArgument, Traffic, ask_to_recable, setup_from, show
+from milac_hw.cli._terminal import (
+    Force,
+    Json,
+    Overrides,
+    Seed,
+    SetupArgument,
+    Traffic,
+    ask_to_recable,
+    setup_from,
+    show,
+)
 from milac_hw.devices._bench import open_bench
 from milac_hw.devices._correction import BARREL_DELAY_S, correction_lines
 from milac_hw.drivers.analyzers._standards import calibrate_analyzer

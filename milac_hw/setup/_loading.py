@@ -24,7 +24,17 @@ from milac_hw.setup._keys import structure
 from milac_hw.setup._schema import CHANNELS, FORMAT_VERSION, SECTIONS, Setup
 from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_keys, with_plain_names
 
-BUILT_IN = ("paper", "bench", "desk", "bench-imperfect", "desk-pcb", "bench-pcb", "desk-vna", "bench-board", "desk-board")
+BUILT_IN = (
+    "paper",
+    "bench",
+    "desk",
+    "bench-imperfect",
+    "desk-pcb",
+    "bench-pcb",
+    "desk-vna",
+    "bench-board",
+    "desk-board",
+)
 Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
 Tables: TypeAlias = dict[str, Any]
 

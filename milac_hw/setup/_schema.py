@@ -629,7 +629,10 @@ def _board_rules(setup: Setup) -> list[tuple[object, str]]:
             twin.reversed_diodes and board.bias_ohm is None,
             "twin.reversed_diodes needs board.bias_ohm, which limits their forward current",
         ),
-        (board.inductor_srf_hz and not board.inductor_h, "board.inductor_srf_hz needs an inductor, in board.inductor_h"),
+        (
+            board.inductor_srf_hz and not board.inductor_h,
+            "board.inductor_srf_hz needs an inductor, in board.inductor_h",
+        ),
         (
             board.inductor_srf_hz and board.inductor_srf_hz <= setup.system.frequency_hz,
             "board.inductor_srf_hz must be above the carrier, since the inductor is a capacitor beyond it",

@@ -28,9 +28,9 @@ _COLOURS = {"digital": "#444444", "hybrid": "#d9822b", "bound": "#a9c7e8", "mila
 _ABOUT = (
     "Rates are effective ones, after training and switching. Radiated: each design radiates P_T, and its amplifiers, "
     "before the board, make up for the loss. Drive: each is fed P_T, and its loss costs rate. Behind: it radiates P_T "
-    "through an amplifier at each antenna. The host's time is a median of up to five blocks on this computer. No board has "
-    "ideal or lossless cells. At equal radiated power, ideal cells invert the channel by themselves, as in the paper, "
-    "which passes little power."
+    "through an amplifier at each antenna. The host's time is a median of up to five blocks on this computer. "
+    "No board has ideal or lossless cells. At equal radiated power, ideal cells invert the channel by themselves, as "
+    "in the paper, which passes little power."
 )
 
 

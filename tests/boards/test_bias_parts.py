@@ -26,7 +26,7 @@ def measured(setup, codes):
 
 
 def spice_admittance(diode, bias_v, lifetime_s=0):
-    """Of a cell at 1 GHz, from its near end to its grounded far end. `diode` gives the anode's and the cathode's node."""
+    """Of a cell at 1 GHz, whose far end is grounded. `diode` gives the anode's and the cathode's node."""
     lines = ["cell", "V1 near 0 dc 0 ac 1", "Ls near a 0.7n", "Rs a b 0.8", f"D1 {diode} smv", "Cp b k 0.29p"]
     lines += ["Cb k 0 10p", "Lchoke k r 1", "Rb r bias 5k", f"V2 bias 0 {bias_v}"]
     lines += [f".model smv d(cjo=2.37p vj=0.77 m=0.5 tt={lifetime_s})", ".control", "ac lin 1 1g 1g"]
@@ -60,7 +60,9 @@ def test_the_netlist_has_the_bias_parts():
 
 def test_the_blocking_capacitor_straightens_the_charge_as_a_numerical_series_does():
     bias_v, swing = 2.0, np.linspace(-0.2, 0.2, 41)
-    charge = -2 * 2.37e-12 * 0.77 * (np.sqrt(1 + bias_v / 0.77) - np.sqrt(1 + (bias_v + swing) / 0.77)) + 0.29e-12 * swing
+    charge = (
+        -2 * 2.37e-12 * 0.77 * (np.sqrt(1 + bias_v / 0.77) - np.sqrt(1 + (bias_v + swing) / 0.77)) + 0.29e-12 * swing
+    )
     series = np.polynomial.polynomial.polyfit(swing + charge / 10e-12, charge, 7)
     assert np.divide(law_of(PARTS).curvature(np.array(409.5 * bias_v)), series[2:4]) == pytest.approx(1, rel=1e-4)
 
@@ -84,7 +86,9 @@ def test_only_the_twin_is_told_its_network():
 
 def test_a_setup_and_a_run_name_the_shipped_copper_by_no_path():
     write_setup(load_setup("desk-board"), "own.toml")
-    milac("run", "own.toml", "--set=system.backend=twin", "--set=training.statistics=known", "--blocks=1", "--out=r.milac")
+    milac(
+        "run", "own.toml", "--set=system.backend=twin", "--set=training.statistics=known", "--blocks=1", "--out=r.milac"
+    )
     with open_run("r.milac") as run:
         assert run.setup.twin.network == "builtin:desk-board.s27p"
 

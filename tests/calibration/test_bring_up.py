@@ -68,7 +68,9 @@ def test_an_unsoldered_connector_is_named_and_hides_its_own_cells_alone():
     opened = s + np.outer(s[:, 2], s[2]) / (1 - s[2, 2])
     opened[2], opened[:, 2] = 0, 0
     opened[2, 2] = 1
-    faults, result = found({"twin.network": skrf.Network(f=[9e8], s=opened[None], z0=50), "twin.missing_diodes": [[1, 5]]})
+    faults, result = found(
+        {"twin.network": skrf.Network(f=[9e8], s=opened[None], z0=50), "twin.missing_diodes": [[1, 5]]}
+    )
     assert faults == {("J3", "silent"), ("D15", "missing")}
     assert result.unchecked == ("D13", "D23", "D33", "D34", "D35", "D36")
 

@@ -112,7 +112,9 @@ def test_the_cells_settle_to_half_a_code_in_the_time_that_they_are_given(step):
 @needs_ngspice
 def test_the_filters_keep_a_dacs_noise_far_below_one_code():
     """For 1 µV/√Hz, which is about ten times what a precision DAC has."""
-    frequency_hz, gain = simulate(PARTS, ["0 ac 1"] * 21, "ac dec 20 1 1g", [f"mag({reverse_biases(PARTS, ['D24'])[0]})"])
+    frequency_hz, gain = simulate(
+        PARTS, ["0 ac 1"] * 21, "ac dec 20 1 1g", [f"mag({reverse_biases(PARTS, ['D24'])[0]})"]
+    )
     bandwidth_hz = np.sum(np.diff(frequency_hz) * (gain[1:] ** 2 + gain[:-1] ** 2) / 2)
     assert 1e4 < bandwidth_hz < 7e4
     assert 1e-6 * np.sqrt(bandwidth_hz) < 10 / 4095 / 8
@@ -156,7 +158,9 @@ def test_the_twin_is_the_solved_copper_with_the_boards_parts():
     board = skrf.Network(FOLDER / "copper.s33p")["900MHz"]
     for y in 50 * np.r_[cells, [coil(PARTS[f"L{port}"].value, 60, 8e9) for port in range(1, 7)]]:
         board = skrf.network.connect(board, 6, skrf.Network(frequency=board.frequency, s=[[[(1 - y) / (1 + y)]]]), 0)
-    with open_bench(load_setup("desk", {"system.frequency_hz": 9e8, "twin.network": SETUP.twin.network} | CELL)) as bench:
+    with open_bench(
+        load_setup("desk", {"system.frequency_hz": 9e8, "twin.network": SETUP.twin.network} | CELL)
+    ) as bench:
         bench.boards["main"].store(0, codes)
         bench.boards["main"].select(0)
         assert relative(bench.analyzers["main"].measure(9e8).s[0], board.s[0]) < 1e-3

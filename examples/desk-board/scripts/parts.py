@@ -73,7 +73,7 @@ HEADER = Footprint(
 HOLE = Footprint("Hole_M3", (Pad("", (0, 0), (3.2, 3.2), drill=3.2),), ((-1.6, -1.6), (1.6, 1.6)), ((-3, -3), (3, 3)))
 
 DIODE = Part("SMV1405", SC79, "Skyworks", "SMV1405-079LF", "Varactor, SC-79; the mark is the cathode")
-CELL_INDUCTOR = Part("15nH", CHIP, "Murata", "LQW15AN15NG00D", "Inductor, wire-wound, 2%, 0402")
+CELL_INDUCTOR = Part("13nH", CHIP, "Murata", "LQW15AN13NG00D", "Inductor, wire-wound, 2%, 0402")
 TRACE_INDUCTOR = Part("5.6nH", CHIP, "Murata", "LQW15AN5N6C10D", "Inductor, wire-wound, 0.2 nH, 0402")
 BLOCKING_CAPACITOR = Part("100pF", CHIP, "Murata", "GRM1555C1H101JA01D", "Capacitor, C0G, 50 V, 5%, 0402")
 BIAS_RESISTOR = Part("33k", CHIP, "Yageo", "RC0402FR-0733KL", "Resistor, 1%, 0402")
