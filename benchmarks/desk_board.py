@@ -68,48 +68,66 @@ def inductors() -> None:
 def intermodulation_db(diodes: list[str], inductor_h: float, bias_v: float, tone_dbm: float) -> float:
     """Of one cell across a 50 Ω line, for tones at 900 and 901 MHz. `diodes` join the node k to `top` and to ground."""
     volts = 2 * np.sqrt(100 * 10 ** (tone_dbm / 10 - 3))
-    lines = ["cell", f"V1 a b sin(0 {volts} 900meg)", f"V2 b 0 sin(0 {volts} 901meg)", "R1 a line 50", "R2 line 0 50"]
-    lines += [f"L1 line 0 {inductor_h}", f"L2 line top {DESK.board.ls_h - PACKAGE_H}"]
-    lines += [f"V3 bias 0 {bias_v}", f"R3 bias k {DESK.board.bias_ohm}", *diodes]
-    lines += [".subckt smv anode cathode", f"L1 anode m {PACKAGE_H}", "R1 m n 0.8", "D1 n cathode junction"]
-    lines += ["C1 n cathode 0.29p", ".model junction d(cjo=2.37p vj=0.77 m=0.5)", ".ends", ".options reltol=1e-7"]
-    lines += [
-        ".control",
-        "tran 10p 1.5u 0.5u 10p",
-        "linearize v(line)",
-        "wrdata out.txt v(line)",
-        "quit",
-        ".endc",
-        ".end",
-    ]
+    parts = "\n".join(diodes)
+    netlist = f"""cell
+V1 a b sin(0 {volts} 900meg)
+V2 b 0 sin(0 {volts} 901meg)
+R1 a line 50
+R2 line 0 50
+L1 line 0 {inductor_h}
+L2 line top {DESK.board.ls_h - PACKAGE_H}
+Rtop top 0 1meg
+V3 bias 0 {bias_v}
+R3 bias k {DESK.board.bias_ohm}
+{parts}
+.subckt smv anode cathode size=1
+L1 anode m {PACKAGE_H}
+R1 m n {{0.8 / size}}
+D1 n cathode junction area={{size}}
+C1 n cathode {{0.29p * size}}
+.model junction d(cjo=2.37p vj=0.77 m=0.5)
+.ends
+.options reltol=1e-6
+.control
+tran 10p 1.5u 0.5u 10p
+linearize v(line)
+wrdata out.txt v(line)
+quit
+.endc
+.end
+"""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "cell.cir").write_text("\n".join(lines) + "\n")
+        Path(folder, "cell.cir").write_text(netlist)
         subprocess.run(["ngspice", "-b", "cell.cir"], cwd=folder, capture_output=True, check=True)
         spectrum = np.abs(np.fft.rfft(np.loadtxt(Path(folder, "out.txt"))[:100_000, 1]))
     return 20 * np.log10(spectrum[[899, 902]].max() / spectrum[900])
 
 
+def pair_of(size: int) -> tuple[dict, list[str]]:
+    """The keys and the netlist of two diodes of `size` times the area. To a small signal, they are one diode."""
+    board = DESK.board
+    keys = {"cjo_f": board.cjo_f * size / 2, "cp_f": board.cp_f * size / 2, "rs_ohm": board.rs_ohm * 2 / size}
+    keys |= {"ls_h": board.ls_h + PACKAGE_H, "blocking_f": None}
+    netlist = [f"X1 top k smv size={size}", f"X2 0 k smv size={size}"]
+    return {f"board.{key}": value for key, value in keys.items()}, netlist
+
+
 def cell() -> None:
-    """To a small signal, a pair is one diode of half the capacitance. Its inductor is the best standard value."""
-    board, network = DESK.board, bare_board()
-    pair = {"board.cjo_f": board.cjo_f / 2, "board.cp_f": board.cp_f / 2, "board.rs_ohm": 2 * board.rs_ohm}
-    pair |= {"board.ls_h": board.ls_h + PACKAGE_H, "board.blocking_f": None}
+    """Each cell gets the standard inductor that suits it best."""
     cells = {
-        "one diode": ({}, (12, 13, 15), ["X1 top k smv", f"C1 k 0 {board.blocking_f}"]),
-        "anti-series pair": (pair, (15, 18, 20, 22, 24, 27), ["X1 top k smv", "X2 0 k smv"]),
+        "one diode": ({}, ["X1 top k smv", f"C1 k 0 {DESK.board.blocking_f}"], (12, 13, 15)),
+        "an anti-series pair": (*pair_of(1), (15, 18, 20, 22, 24, 27)),
+        "a pair of twice the area": (*pair_of(2), (10, 11, 12, 13, 15)),
     }
+    network = bare_board()
     digital = over_drops(as_designed(network, DIGITAL))
-    for name, (keys, values_nh, diodes) in cells.items():
+    for name, (keys, diodes, values_nh) in cells.items():
         tried = {nh: keys | {"board.inductor_h": 1e-9 * nh} for nh in values_nh}
         at_drive = {nh: over_drops(as_designed(network, own | DRIVE)) for nh, own in tried.items()}
         best = max(at_drive, key=lambda nh: at_drive[nh].mean())
         radiated = over_drops(as_designed(network, tried[best]))
-        print(
-            f"{name}, {best} nH: {share(at_drive[best], digital)} at equal drive, {share(radiated, digital)} radiated"
-        )
-        levels = (
-            f"{intermodulation_db(diodes, 1e-9 * best, bias_v, -10):.0f} dB at {bias_v} V" for bias_v in (0, 1, 5)
-        )
+        print(f"{name}, {best} nH: {share(at_drive[best], digital)} driven, {share(radiated, digital)} radiated")
+        levels = (f"{intermodulation_db(diodes, 1e-9 * best, volts, -10):.0f} dB at {volts} V" for volts in (0, 1))
         print("  third-order products of two tones of -10 dBm:", ", ".join(levels), flush=True)
 
 

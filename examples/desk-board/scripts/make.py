@@ -47,6 +47,7 @@ def plot_gerbers(board: pcbnew.BOARD, folder: str) -> None:
     options.SetIncludeGerberNetlistInfo(False)
     options.SetExcludeEdgeLayer(True)
     options.SetPlotFrameRef(False)
+    options.SetDrillMarksType(pcbnew.PCB_PLOT_PARAMS.NO_DRILL_SHAPE)
     options.SetSubtractMaskFromSilk(False)
     for name in PLOTTED:
         plotter.SetLayer(getattr(pcbnew, suffix := name.replace(".", "_")))
