@@ -48,8 +48,7 @@ def rates(setup: Setup, blocks: int, seed: int = 1, made: Setup | None = None) -
 def as_designed(network: skrf.Network, keys: dict) -> Setup:
     """The controller knows the copper and the channel, and nothing has an error."""
     errors = {f"twin.{name}": None for name in BOARD_ERRORS}
-    copper = {"board.layout": "point", "board.network": network}
-    return load_setup(DESK, errors | PERFECT | NO_RENEWAL | copper | keys)
+    return load_setup(DESK, errors | PERFECT | NO_RENEWAL | {"board.network": network} | keys)
 
 
 def over_drops(setup: Setup, drops: int = 4) -> np.ndarray:
@@ -171,7 +170,7 @@ def yield_(boards: str = "200") -> None:
         print("  The least share, the 5th percentile and the median:", np.round(np.percentile(own, [0, 5, 50]), 1))
 
 
-def faults(boards: str = "100") -> None:
+def faults(boards: str = "40") -> None:
     kinds, pairs, wrong = ("reversed", "missing", "shorted"), np.transpose(np.triu_indices(6)) + 1, {0: 0, 1: 0, 3: 0}
     for seed in range(1, 1 + int(boards)):
         rng = np.random.default_rng(seed)

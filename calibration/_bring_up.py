@@ -135,20 +135,16 @@ class _Cells:
         admittances = np.array([self._admittances[kind] for kind in kinds])
         return Guess(self._model, self._entries, admittances, self._step_s * ~self._still).explain(trusted)
 
-    def _best_guess(self, kinds: Array, cell: int) -> tuple[float, str]:
-        """The better of the guesses that this diode is missing and that it is shorted, with its cost."""
+    def _best_guess(self, kinds: Array, cell: int, trusted: Array) -> tuple[float, str]:
+        """The cost and the kind of the best guess at this diode, while the others stay as they are."""
         is_it = np.arange(len(kinds)) == cell
-        guesses = {kind: np.where(is_it, kind, kinds) for kind in ("missing", "shorted")}
-        return min((self._explained(guess, ~self._hidden).cost, kind) for kind, guess in guesses.items())
+        guesses = {kind: np.where(is_it, kind, kinds) for kind in ("unbiased", "missing", "shorted")}
+        return min((self._explained(guess, trusted).cost, kind) for kind, guess in guesses.items())
 
-    def _of_still_cells(self) -> Array:
-        """The clearest fault is settled first, since it spoils the fit for all the others."""
-        kinds = np.where(self._still, "unbiased", "")
-        least = self._explained(kinds, ~self._hidden).cost
-        for cell in sorted(np.flatnonzero(self._still).tolist(), key=lambda cell: self._best_guess(kinds, cell)):
-            cost, kind = self._best_guess(kinds, cell)
-            if cost < least:
-                least, kinds[cell] = cost, kind
+    def _of_still_cells(self, kinds: Array, order: list[int], trusted: Array) -> Array:
+        kinds = kinds.copy()
+        for cell in order:
+            kinds[cell] = self._best_guess(kinds, cell, trusted)[1]
         return kinds
 
     def _of_moving_cells(self, kinds: Array, trusted: Array) -> Array:
@@ -157,9 +153,13 @@ class _Cells:
         return np.select([self._still, found.share < _OWN_SHARE, off > _REVERSED], ["", "miswired", "reversed"], "")
 
     def verdicts(self) -> Array:
-        kinds, (first, second) = self._of_still_cells(), self._model.topology.pairs.T
-        suspects = self._of_moving_cells(kinds, ~self._hidden) != ""
-        moving = self._of_moving_cells(kinds, ~self._hidden & ~suspects)
+        """Each fault spoils the fit for the others. So the clearest is settled first, and all are judged twice."""
+        kinds, trusted = np.where(self._still, "unbiased", ""), ~self._hidden
+        order = sorted(np.flatnonzero(self._still).tolist(), key=lambda cell: self._best_guess(kinds, cell, trusted))
+        kinds = self._of_still_cells(kinds, order, trusted)
+        trusted = trusted & (self._of_moving_cells(kinds, trusted) == "")
+        kinds = self._of_still_cells(kinds, order, trusted)
+        moving, (first, second) = self._of_moving_cells(kinds, trusted), self._model.topology.pairs.T
         # A cable's reflection looks much like a diode to ground, so the sweeps cannot show that such a one is in place.
         kinds[(kinds == "unbiased") & (first == second)] = "missing"
         return np.where(self._still, kinds, moving)

@@ -1,9 +1,11 @@
 """How well a guess at a board's cells explains a few sweeps, through cables and switches that are not corrected.
 
-The sweeps have all cells at the lowest bias, and then one cell at a time at its highest. Only the errors of the ways
-are fitted. That is rough, because the copper differs from its design, but a faulty cell is far off.
+The sweeps have all cells at the lowest bias, and then one cell at a time at its highest. Only the errors of the ways,
+and one error that all cells share, are fitted. That is rough, because every part differs from its design, but a faulty
+cell is far off.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,8 @@ from milac_hw.circuits._sweeps import Sweeps, driven_ports
 
 # The usual misfit of an entry of S, and the usual size of a way's error. Larger misfits count for less.
 _MISFIT, _WAY_ERROR = 0.06, 0.2
+# The usual error of the admittance that all cells share, over Y0.
+_SHARED_ERROR = 0.05
 _MOST_STEPS = 25
 
 
@@ -62,30 +66,35 @@ class Guess:
     """The cells have `admittances_s` at the lowest bias, and step by `steps_s` to the highest."""
 
     def __init__(self, model: CellBoard, entries: Entries, admittances_s: Array, steps_s: Array) -> None:
-        solution = model.circuit().solve(admittances_s)
-        self._s, self._transfer = solution.s, solution.transfer
-        self._impedances = solution.impedance(np.eye(len(admittances_s))).diagonal()
+        self._circuit, self._admittances_s = model.circuit(), admittances_s
         self._entries, self._steps, self._changes = entries, steps_s / Y0, entries.cell >= 0
-        self._ports, self._analyzer_ports = len(solution.s), entries.receiver.max() + 1
+        self._ports, self._analyzer_ports = model.topology.ports, entries.receiver.max() + 1
+        # Most steps of the fit change only the ways.
+        self._solved = functools.cache(self._solve)
 
-    def _patterns(self, terms: Array) -> tuple[Array, Array]:
+    def _solve(self, shared_error: complex) -> tuple[Array, Array, Array]:
+        solution = self._circuit.solve(self._admittances_s + Y0 * shared_error)
+        return solution.s, solution.transfer, solution.impedance(np.eye(len(self._admittances_s))).diagonal()
+
+    def _patterns(self, terms: Array, shared_error: complex) -> tuple[Array, Array]:
         """Each entry of S, or of the pattern in which its cell moves S, and the impedance that each cell sees.
 
         The rows of `terms` are the logarithm of each port's line, its match, and then each way's two errors.
         """
         (line, match), (directivity, tracking) = terms[:2], np.split(terms[2:], 2)
         cell, heard, driven, receiver, source, _ = self._entries
-        bounce = np.linalg.inv(np.eye(self._ports) - self._s * match)
-        transfer, gains = bounce @ self._transfer, np.exp(line + tracking)
+        s, bare_transfer, bare_impedances = self._solved(shared_error)
+        bounce = np.linalg.inv(np.eye(self._ports) - s * match)
+        transfer, gains = bounce @ bare_transfer, np.exp(line + tracking)
         inner = np.where(
-            self._changes, -2 * transfer[heard, cell] * transfer[driven, cell], (bounce @ self._s)[heard, driven]
+            self._changes, -2 * transfer[heard, cell] * transfer[driven, cell], (bounce @ s)[heard, driven]
         )
         direct = directivity[source, driven] * (~self._changes & (heard == driven))
-        impedances = self._impedances + 2 * (self._transfer * match[:, None] * transfer).sum(axis=0)
+        impedances = bare_impedances + 2 * (bare_transfer * match[:, None] * transfer).sum(axis=0)
         return direct + gains[receiver, heard] * gains[source, driven] * inner, impedances
 
-    def _predicted(self, terms: Array) -> Array:
-        patterns, impedances = self._patterns(terms)
+    def _predicted(self, terms: Array, shared_error: complex = 0) -> Array:
+        patterns, impedances = self._patterns(terms, shared_error)
         strengths = self._steps / (1 + impedances * self._steps)
         return np.asarray(patterns * np.where(self._changes, strengths[self._entries.cell], 1))
 
@@ -110,16 +119,18 @@ class Guess:
         entries, start = self._entries, self._first_terms()
         used = ~self._changes | trusted[entries.cell]
 
-        def terms_of(unknowns: Array) -> Array:
-            return np.ascontiguousarray(unknowns).view(complex).reshape(start.shape)
+        def unpacked(unknowns: Array) -> tuple[Array, complex]:
+            values = np.ascontiguousarray(unknowns).view(complex)
+            return values[:-1].reshape(start.shape), complex(values[-1])
 
         def residuals(unknowns: Array) -> Array:
-            terms = terms_of(unknowns)
-            misfits = (self._predicted(terms) - entries.value)[used] / _MISFIT
-            return np.asarray(np.r_[misfits, terms[1:].ravel() / _WAY_ERROR].view(float))
+            terms, shared_error = unpacked(unknowns)
+            misfits = (self._predicted(terms, shared_error) - entries.value)[used] / _MISFIT
+            return np.asarray(np.r_[misfits, terms[1:].ravel() / _WAY_ERROR, shared_error / _SHARED_ERROR].view(float))
 
-        found = least_squares(residuals, start.ravel().view(float), loss="soft_l1", ftol=1e-3, max_nfev=_MOST_STEPS)
-        patterns, impedances = self._patterns(terms_of(found.x))
+        first = np.r_[start.ravel(), 0].view(float)
+        found = least_squares(residuals, first, loss="soft_l1", ftol=1e-3, max_nfev=_MOST_STEPS)
+        patterns, impedances = self._patterns(*unpacked(found.x))
         overlaps, sizes = entries.by_cell(entries.value * patterns.conj()), entries.by_cell(power(patterns))
         strengths, moved = overlaps / sizes, np.maximum(entries.by_cell(power(entries.value)), 1e-30)
         return Explanation(found.cost, Y0 * strengths / (1 - impedances * strengths), power(overlaps) / sizes / moved)

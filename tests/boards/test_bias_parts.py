@@ -97,7 +97,11 @@ def test_a_setup_and_a_run_name_the_shipped_copper_by_no_path():
     ("name", "keys", "cause"),
     [
         ("desk", {"twin.network": "builtin:../_disk.py"}, "it has builtin:desk-board.s27p"),
-        ("desk-board", {"system.antennas": 5}, "has 27 ports, but the board needs 35.*\n.*twin.network"),
+        (
+            "desk-board",
+            {"system.antennas": 5, "board.network": ""},
+            "has 27 ports, but the board needs 35.*\n.*twin.network",
+        ),
         ("desk-board", {"twin.etching_error": 0.01}, "holds the copper as it is"),
         ("desk-board", {"board.inductor_srf_hz": 8e8}, "above the carrier"),
         ("desk", {"twin.reversed_diodes": 1}, "needs board.bias_ohm"),
