@@ -14,7 +14,7 @@ from milac_hw import load_setup, open_bench
 from milac_hw.simulator import emulate
 from support import ROOT, milac, milac_json, served_lab
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "examples/desk-board/README.md"]
 
 
 def fences(page):
@@ -83,7 +83,7 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             path = page.parent / (target or page.name)
             assert path.exists(), (page.name, target)
-            text = path.read_text("utf-8").lower().replace(",", "") if anchor else ""
+            text = path.read_text("utf-8").lower().replace(",", "").replace("?", "") if anchor else ""
             assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text
 
 
