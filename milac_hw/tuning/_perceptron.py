@@ -63,7 +63,8 @@ def _nearly_orthogonal(matrix: Array) -> Array:
     if matrix.shape[0] > matrix.shape[1]:
         return _nearly_orthogonal(matrix.T).T
     first, second, third = _NEWTON_SCHULZ
-    matrix = matrix / (np.linalg.norm(matrix) + np.float32(1e-30))
+    # Once every output saturates, the gradient fades until its squares underflow in single precision.
+    matrix = matrix / np.float32(np.linalg.norm(matrix.astype(float)) + 1e-30)
     for _ in range(_ROUNDS):
         gram = matrix @ matrix.T
         matrix = first * matrix + (second * gram + third * (gram @ gram)) @ matrix

@@ -13,7 +13,7 @@ from milac_hw.circuits._reduced import reduced_to
 from milac_hw.tuning import load_tuner
 from milac_hw.tuning._aims import Price, Rate, rate_gradients
 from milac_hw.tuning._closed_form import ClosedForm, _Constants
-from milac_hw.tuning._perceptron import Perceptron
+from milac_hw.tuning._perceptron import Perceptron, Trainer
 from support import calibrated, gaussian, milac, milac_json, relative
 
 DIRECT = {"precoding.tuning": "direct", "precoding.power": "drive"}
@@ -185,3 +185,14 @@ def test_a_board_that_no_method_serves_is_refused_before_it_is_opened(keys, mess
 def test_boards_with_exact_closed_forms_need_no_tuner():
     assert share_of_search("bench", {"board.cell": "lossless"}, 2)[0] == 1
     assert "no tuner to save" in milac("run", "--set", "precoding.tuning=direct", "--save-tuner", "t", status=2).stderr
+
+
+@pytest.mark.parametrize("size", [1, 1e-24, 1e-40, 0])
+def test_a_training_step_stays_small_however_faint_the_gradient(size):
+    """On a very lossy board every output may saturate, and the gradient then fades away."""
+    rng = np.random.default_rng(1)
+    network = Perceptron.random([5, 7, 3], rng)
+    before = [own.copy() for own in network.weights + network.biases]
+    Trainer(network, 100).step([(size * rng.standard_normal(own.shape)).astype(np.float32) for own in before])
+    for old, new in zip(before, network.weights + network.biases, strict=True):
+        assert np.abs(new - old).max() < 1e-3
