@@ -130,10 +130,14 @@ class _Cells:
         self._admittances = {"": lowest, "unbiased": lowest, "missing": missing, "shorted": shorted}
         self._step_s = highest - lowest
         self._still = (entries.by_cell(power(entries.value)) < _STILL**2) & ~hidden
+        self._fits: dict[tuple[object, ...], Explanation] = {}
 
     def _explained(self, kinds: Array, trusted: Array) -> Explanation:
-        admittances = np.array([self._admittances[kind] for kind in kinds])
-        return Guess(self._model, self._entries, admittances, self._step_s * ~self._still).explain(trusted)
+        if (key := (*kinds, *trusted)) not in self._fits:
+            admittances = np.array([self._admittances[kind] for kind in kinds])
+            guess = Guess(self._model, self._entries, admittances, self._step_s * ~self._still)
+            self._fits[key] = guess.explain(trusted)
+        return self._fits[key]
 
     def _best_guess(self, kinds: Array, cell: int, trusted: Array) -> tuple[float, str]:
         """The cost and the kind of the best guess at this diode, while the others stay as they are."""

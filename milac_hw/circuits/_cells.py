@@ -131,6 +131,11 @@ class Varactor(CellLaw):
     ls_h: float
     fixed: FixedParts
 
+    @property
+    def inductor(self) -> Branch:
+        """The inductor's winding, without the capacitance that makes it resonate."""
+        return self.fixed.inductor[0]
+
     def volts(self, codes: Array) -> Array:
         low, high = self.bias_v
         return np.asarray(low + (high - low) * codes / self.max_code)
@@ -168,6 +173,11 @@ class SwitchedCapacitor(CellLaw):
     quality: float
     frequency_hz: float
     fixed: FixedParts
+
+    @property
+    def inductor(self) -> Branch:
+        """The inductor's winding, without the capacitance that makes it resonate."""
+        return self.fixed.inductor[0]
 
     def branches(self, codes: Array) -> list[Branch]:
         low, high = self.capacitance_f

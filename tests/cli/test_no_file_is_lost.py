@@ -29,7 +29,7 @@ COMMANDS = {
     "replay": "replay r.milac --out=o/e.npy",
 }
 # These write nothing, or are tested where they run anyway.
-ELSEWHERE = {"inspect", "doctor", "emulate", "firmware", "calibrate-analyzer", "reproduce"}
+ELSEWHERE = {"inspect", "doctor", "emulate", "firmware", "calibrate-analyzer", "reproduce", "bring-up"}
 
 
 @pytest.fixture(autouse=True)

@@ -78,13 +78,17 @@ def test_the_board_design_example_draws_its_plot():
     assert Path("board-design.png").stat().st_size > 10_000
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.+)$", page.read_text("utf-8").lower())
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             path = page.parent / (target or page.name)
             assert path.exists(), (page.name, target)
-            text = path.read_text("utf-8").lower().replace(",", "").replace("?", "") if anchor else ""
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text
+            assert not anchor or anchor in anchors(path), (page.name, anchor)
 
 
 def test_the_setup_page_is_current():
