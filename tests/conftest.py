@@ -1,6 +1,8 @@
+import compileall
 import functools
 import os
 import sys
+from pathlib import Path
 
 # The matrices are small, and several BLAS threads per test process only get in each other's way.
 for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -41,6 +43,13 @@ def pytest_configure(config):
         (support, "gaussian"),
     ):
         setattr(owner, name, nudged(getattr(owner, name)))
+
+
+def pytest_sessionstart(session):
+    """Where Python writes no bytecode, each process that a test starts would compile the whole package again."""
+    if not hasattr(session.config, "workerinput"):
+        for folder in ("milac_hw", "calibration", "drivers", "simulator"):
+            compileall.compile_dir(Path(__file__).parent.parent / folder, quiet=2)
 
 
 def pytest_runtest_setup(item):

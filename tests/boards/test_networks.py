@@ -120,7 +120,9 @@ def test_the_linear_drive_is_that_of_a_transient_with_real_diodes(name):
     # Four relative phases average any third-order product of two symbols exactly.
     symbols = compiled.digital @ np.array([np.ones(4), 1j ** np.arange(4)])
     volts = symbols * np.sqrt(100 * 10 ** (compiled.linear_drive_dbm / 10 - 3) / 2)
-    waves = transient_outputs(netlist, 6, setup.system.frequency_hz, np.hstack([volts, volts / 20]))
+    # One drive at a time, since ngspice is much slower on many copies of the lines.
+    drives = np.hstack([volts, volts / 20]).T
+    waves = np.hstack([transient_outputs(netlist, 6, setup.system.frequency_hz, own[:, None]) for own in drives])
     assert relative(20 * waves[:, 4:], compiled.scattering[2:, :2] @ volts) < 0.02
     # Distortion over signal grows 2 dB for each dB of drive.
     assert 20 * np.log10(relative(waves[:, :4], 20 * waves[:, 4:])) == pytest.approx(-30, abs=2)

@@ -44,7 +44,9 @@ def run_page(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if fences(page)], ids=lambda page: page.name)
 @pytest.mark.usefixtures("own_modules")
-def test_the_examples_run(page):
+def test_the_examples_run(page, monkeypatch):
+    # The examples need only run, so their one-pass tuners train briefly.
+    monkeypatch.setattr("milac_hw.tuning._learned_map._DRAWS_PER_CELL", 250)
     run_page(page)
 
 
