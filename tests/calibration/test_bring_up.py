@@ -50,6 +50,17 @@ def test_three_faults_at_once_are_named_by_their_labels(seed, cells):
     assert found(keys, seed)[0] == {(f"D{cell}", kind) for kind, cell in zip(kinds, cells, strict=True)}
 
 
+@pytest.mark.parametrize("faults", [{}, {"reversed": "25"}, {"missing": "36"}, {"shorted": "14"}], ids=str)
+def test_it_judges_a_board_whose_copper_and_parts_are_not_the_designs(faults):
+    """The traces are 3% longer electrically, and every diode and inductor is off in the same direction."""
+    keys = {"twin.network": skrf.Network(f=[9e8], s=COPPER.at(9.27e8)[None], z0=50)}
+    keys |= {"board.cjo_f": 2.55e-12, "board.rs_ohm": 1.1, "board.ls_h": 2.7e-9, "board.inductor_q": 45}
+    keys |= {f"twin.{kind}_diodes": [[int(port) for port in cell]] for kind, cell in faults.items()}
+    with open_bench(load_setup("desk-board", keys)) as bench:
+        findings = bring_up(load_setup("desk-board"), bench).findings
+    assert {own.kind: own.label for own in findings} == {kind: f"D{cell}" for kind, cell in faults.items()}
+
+
 def test_an_open_bias_line_is_told_from_a_missing_diode():
     assert found({}, change=sending(lambda codes: codes * (np.arange(21) != 8)))[0] == {("D24", "unbiased")}
 
