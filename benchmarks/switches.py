@@ -6,12 +6,16 @@ python switches.py yield [SEEDS] [section.key=value ...]: how many healthy board
 
 import logging
 import sys
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from milac_hw import CheckError, load_setup, open_bench
 from milac_hw.calibration import calibrate
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from support import make_one_path
 
 # Return loss and isolation, in dB.
 GRADES = ((200, 200), (20, 50), (15, 50), (20, 40), (15, 35))
@@ -20,15 +24,8 @@ GRADES = ((200, 200), (20, 50), (15, 50), (20, 40), (15, 35))
 def accuracy_db(setup, seed, one_path=False):
     """NaN for a board that is refused."""
     with open_bench(setup, seed) as bench:
-        analyzer = bench.analyzers["main"]
-        both_paths = analyzer.measure
-
-        def forward_only(frequency_hz):
-            network = both_paths(frequency_hz)
-            network.s = network.s * [1, 0]
-            return network
-
-        analyzer.measure = forward_only if one_path else both_paths
+        if one_path:
+            make_one_path(bench)
         try:
             return calibrate(setup, bench).boards["main"].accuracy_db
         except CheckError as error:

@@ -8,6 +8,15 @@ from pathlib import Path
 import numpy as np
 
 
+def simulated(lines, analysis, probes):
+    """A row for the analysis's time or frequency, and then one for each probe, or two if it is complex."""
+    control = [".control", analysis, "set wr_singlescale", f"wrdata out.txt {' '.join(probes)}", "quit", ".endc"]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "bench.cir").write_text("\n".join([*lines, *control, ".end", ""]))
+        subprocess.run(["ngspice", "-b", "bench.cir"], cwd=folder, capture_output=True, check=True)
+        return np.loadtxt(Path(folder, "out.txt"), ndmin=2).T
+
+
 def etched_board(seed, ports, plan_file, degrees, frequency_hz=9e8):
     """A crossbar in one state of an offline plan, unlike the twin's: fed at the far ends, of 65 Ω, and coupled."""
     rng, omega = np.random.default_rng(seed), 2 * np.pi * frequency_hz
@@ -56,14 +65,6 @@ def transient_outputs(subcircuit, ports, frequency_hz, incident_v, cycles=70):
             carrier = f"{abs(wave) / 25}*cos({2 * np.pi * frequency_hz}*time+({np.angle(wave)}))"
             lines.append(f"B{pin} 0 {pin} I={carrier}*min(1,time/{10 * period})")
         nodes += [f"v({pin})" for pin in pins[len(waves) :]]
-    lines += [
-        ".options reltol=1e-6",
-        ".control",
-        f"tran {period / 128} {cycles * period} {(cycles - 8) * period} {period / 128}",
-    ]
-    lines += ["linearize", "set wr_singlescale", f"wrdata out.txt {' '.join(nodes)}", "quit", ".endc", ".end"]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "bench.cir").write_text("\n".join(lines) + "\n")
-        subprocess.run(["ngspice", "-b", "bench.cir"], cwd=folder, capture_output=True, check=True)
-        time, *volts = np.loadtxt(Path(folder, "out.txt"))[-512:].T
+    analysis = f"tran {period / 128} {cycles * period} {(cycles - 8) * period} {period / 128}\nlinearize"
+    time, *volts = simulated([*lines, ".options reltol=1e-6"], analysis, nodes)[:, -512:]
     return (2 * np.array(volts) @ np.exp(-2j * np.pi * frequency_hz * time) / 512).reshape(incident_v.shape[1], -1).T

@@ -167,6 +167,19 @@ def measure_with_ngspice(seed, ports, plan_files):
         write_network(path.with_suffix(f".s{ports}p"), s)
 
 
+def make_one_path(bench):
+    """From now on, the two-port analyzer gives no S12 and S22."""
+    analyzer = bench.analyzers["main"]
+    both_paths = analyzer.measure
+
+    def measure(*given):
+        network = both_paths(*given)
+        network.s = network.s * [1, 0]
+        return network
+
+    analyzer.measure = measure
+
+
 def calibrated(setup, seed=1, **options):
     with open_bench(setup, seed) as bench:
         return calibrate(setup, bench, **options)

@@ -148,11 +148,12 @@ class Varactor(CellLaw):
 
     def curvature(self, codes: Array) -> tuple[Array, Array]:
         """Of the diode and its blocking capacitor together."""
-        volts = self.vj_v * (depletion := 1 + self.volts(codes) / self.vj_v)
+        reverse_v = self.volts(codes)
+        volts = self.vj_v * (depletion := 1 + reverse_v / self.vj_v)
         slope = -self.grading * self.cjo_f / depletion**self.grading / volts
         second, third = slope / 2, -slope * (self.grading + 1) / volts / 6
         # The diode gets this share of the voltage across the two.
-        share = 1 / (1 + self.capacitance_f(self.volts(codes)) * self.fixed.blocking_per_f)
+        share = 1 / (1 + self.capacitance_f(reverse_v) * self.fixed.blocking_per_f)
         return second * share**3, (third - 2 * second**2 * share * self.fixed.blocking_per_f) * share**4
 
     def scattered(self, rng: np.random.Generator, spread: float, cells: int) -> CellLaw:

@@ -1,6 +1,5 @@
 """Cells with their bias parts, and the twin's own copper and faulty diodes."""
 
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 from milac_hw import InputError, compile_matrix, load_setup, make_plan, open_bench, write_setup
 from milac_hw.boards._true_cells import reversed_diode
 from milac_hw.records import open_run
+from spice import simulated
 from support import bare_network, gaussian, milac, needs_ngspice, ngspice_s, relative, write_network
 
 PARTS = {"board.blocking_f": 10e-12, "board.bias_ohm": 5e3, "board.inductor_srf_hz": 3e9}
@@ -29,10 +29,8 @@ def spice_admittance(diode, bias_v, lifetime_s=0):
     """Of a cell at 1 GHz, whose far end is grounded. `diode` gives the anode's and the cathode's node."""
     lines = ["cell", "V1 near 0 dc 0 ac 1", "Ls near a 0.7n", "Rs a b 0.8", f"D1 {diode} smv", "Cp b k 0.29p"]
     lines += ["Cb k 0 10p", "Lchoke k r 1", "Rb r bias 5k", f"V2 bias 0 {bias_v}"]
-    lines += [f".model smv d(cjo=2.37p vj=0.77 m=0.5 tt={lifetime_s})", ".control", "ac lin 1 1g 1g"]
-    Path("cell.cir").write_text("\n".join([*lines, "wrdata out.txt i(V1)", "quit", ".endc", ".end", ""]))
-    subprocess.run(["ngspice", "-b", "cell.cir"], capture_output=True, check=True)
-    return -complex(*np.loadtxt("out.txt")[1:])
+    lines.append(f".model smv d(cjo=2.37p vj=0.77 m=0.5 tt={lifetime_s})")
+    return -complex(*simulated(lines, "ac lin 1 1g 1g", ["i(V1)"])[1:, 0])
 
 
 @needs_ngspice

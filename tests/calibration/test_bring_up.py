@@ -9,7 +9,7 @@ import skrf
 from milac_hw import InputError, load_setup, open_bench
 from milac_hw.calibration import bring_up
 from milac_hw.files import read_touchstone
-from support import milac, milac_json, virtual_lab
+from support import make_one_path, milac, milac_json, virtual_lab
 
 COPPER = read_touchstone("builtin:desk-board.s27p")
 
@@ -87,18 +87,7 @@ def test_an_unsoldered_connector_is_named_and_hides_its_own_cells_alone():
 
 
 def test_a_one_path_analyzer_will_do():
-    def forward_only(bench):
-        analyzer = bench.analyzers["main"]
-        both_paths = analyzer.measure
-
-        def measure(frequency_hz):
-            network = both_paths(frequency_hz)
-            network.s = network.s * [1, 0]
-            return network
-
-        analyzer.measure = measure
-
-    assert found({"twin.reversed_diodes": [[2, 6]]}, change=forward_only)[0] == {("D26", "reversed")}
+    assert found({"twin.reversed_diodes": [[2, 6]]}, change=make_one_path)[0] == {("D26", "reversed")}
 
 
 def test_the_command_exits_with_1_and_says_what_to_do():

@@ -8,7 +8,7 @@ import pytest
 
 from milac_hw import CheckError, InputError, load_setup, make_plan
 from milac_hw.calibration import calibrate, fit_plan, write_plan
-from support import ROOT, measured, milac, true_accuracy_db, virtual_lab, write_network
+from support import ROOT, make_one_path, measured, milac, true_accuracy_db, virtual_lab, write_network
 
 SETUP = load_setup("bench-imperfect", ["system.antennas=4", "system.users=2", "board.serial=a"])
 BOTH_WAYS, ONE_WAY = list(itertools.permutations(range(6), 2)), list(itertools.combinations(range(6), 2))
@@ -43,13 +43,8 @@ def test_a_missing_reflection_is_asked_for():
 
 
 def test_a_one_path_analyzer_behind_a_switch_is_turned_round():
-    def measure(*given):
-        network = whole(*given)
-        network.s = network.s * [1, 0]
-        return network
-
     with virtual_lab(SETUP, "emulator.analyzer_ports=2", "emulator.board=controller") as (lab, bench):
-        whole, bench.analyzers["main"].measure = bench.analyzers["main"].measure, measure
+        make_one_path(bench)
         assert true_accuracy_db(calibrate(lab.setup, bench, states=16, chains=False), SETUP) > 45
 
 

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import subprocess
 import zipfile
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +13,7 @@ import skrf
 from milac_hw import load_setup, open_bench
 from milac_hw.files import read_touchstone
 from milac_hw.firmware import write_firmware
+from spice import simulated
 from support import ROOT, needs_ngspice, relative
 
 FOLDER, SETUP = ROOT / "examples/desk-board", load_setup("desk-board")
@@ -54,10 +54,7 @@ def simulate(parts, sources, analysis, probes):
             lines += [f"{name} {nets[1]} n{name} {value}", f"Rs{name} n{name} {nets[2]} 0.2"]
         elif name[0] in "RC":
             lines.append(f"{name} {nets[1]} {nets[2]} {value}")
-    lines += [".control", analysis, "set wr_singlescale", f"wrdata out.txt {' '.join(probes)}", "quit", ".endc", ".end"]
-    Path("desk.cir").write_text("\n".join(lines) + "\n")
-    subprocess.run(["ngspice", "-b", "desk.cir"], capture_output=True, check=True)
-    return np.loadtxt("out.txt", ndmin=2).T
+    return simulated(lines, analysis, probes)
 
 
 def reverse_biases(parts, names):
