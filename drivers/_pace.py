@@ -6,9 +6,7 @@ import time
 from collections.abc import Callable
 
 import attrs
-import numpy as np
 
-from milac_hw._arrays import complex_normal
 from milac_hw.control._clock import Latency
 from milac_hw.control._timing import duration
 from milac_hw.devices._bench import Bench
@@ -35,11 +33,7 @@ def _host_s(plan: Plan) -> float:
     """A one-pass tuner takes the same time however well it is fitted, so one draw will do."""
     precoding = attrs.evolve(plan.setup.precoding, tuner_draws=1)
     precoder = make_precoder(attrs.evolve(plan, setup=attrs.evolve(plan.setup, precoding=precoding)), {})
-    channel = np.empty((plan.subspace.antennas, plan.subspace.users), complex)
-    rng = np.random.default_rng(0)
-    for group in plan.subspace.groups:
-        channel[:, group.users] = group.root @ complex_normal(rng, (group.rank, len(group.users)))
-    estimate = plan.subspace.project(channel * np.sqrt(plan.path_gains))
+    estimate = plan.drawn_estimates(1)[0]
     return _seconds(lambda: precoder.design(estimate))
 
 

@@ -77,6 +77,11 @@ def present(**arrays: Array | None) -> dict[str, Array]:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
+def weighted_sum(weights: Array, arrays: Sequence[Any]) -> Any:
+    """None if the arrays are. Those that are smaller than others are filled up with zeros."""
+    return None if arrays[0] is None else np.tensordot(weights, stacked(arrays), 1)
+
+
 def widened(matrix: Array, columns: int) -> Array:
     """With columns of zeros on the right."""
     spare = columns - matrix.shape[1]

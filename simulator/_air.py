@@ -3,26 +3,31 @@
 import functools
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from milac_hw._arrays import Array, energy, watts
+from milac_hw._arrays import Array, energy, hermitian, transpose, watts
 from milac_hw._errors import InputError
 from milac_hw._random import BlockStream, Purpose
 from milac_hw.circuits._blocks import Solved, as_matrix
-from milac_hw.circuits._network import array_load, terminate
+from milac_hw.circuits._network import Load, terminate
 from milac_hw.devices._capabilities import ChannelEmulator, Probe
-from milac_hw.planning._boards import antenna_scattering
-from milac_hw.planning._channels import true_channel
+from milac_hw.planning._boards import antenna_load, antenna_scattering, band_antennas
+from milac_hw.planning._channels import band_of
+from milac_hw.planning._true_channel import true_channel
 from milac_hw.radio._estimation import noise_factor
+from milac_hw.radio._propagation import Echoes, propagate
 from milac_hw.radio._signals import ChainResponse
 from milac_hw.setup._schema import Setup
 from milac_hw.simulator._board import TwinBoard
 
+# The boards are solved on a few subcarriers, until those predict further ones this well.
+_TOLERANCE_DB = -55.0
+
 
 class Air(ChannelEmulator, Probe):
-    """Waves in √W, from symbols at one end to symbols at the other."""
+    """Waves in √W, from symbols at one end to symbols at the other. With subcarriers, matrices have a first axis."""
 
     def __init__(
         self,
@@ -34,15 +39,17 @@ class Air(ChannelEmulator, Probe):
         self._setup, self._boards = setup, boards
         self.uplink_chains, self.downlink_chains = chains
         self._truth = true_channel(setup, seed)
-        self._array = array_load(antenna_scattering(setup))
+        self.band, self._whole_band = band_of(setup), setup.system.band
+        self._array = antenna_load(self.band, antenna_scattering(setup), band_antennas(setup))
+        self._bare = None if self._array.through is None else self._across(self._array_through)
         self._noise = math.sqrt(watts(setup.system.noise_dbm))
         stated = (setup.twin.receiver_noise_dbm, setup.system.receiver_noise_dbm)
         self._own_noise = math.sqrt(setup.system.chain_noise_w(next((own for own in stated if own is not None), None)))
         self._antenna_noise = self._noise * math.sqrt(setup.system.antenna_noise)
         purposes = (Purpose.UPLINK_NOISE, Purpose.DOWNLINK_NOISE, Purpose.RECEIVER_NOISE)
         self._streams = {purpose: BlockStream(seed, purpose) for purpose in purposes}
-        self._noise_factors: weakref.WeakKeyDictionary[Solved, Array] = weakref.WeakKeyDictionary()
-        self._radiating: tuple[list[Solved], Array | None] = [], self._array.through
+        self._combiners: weakref.WeakKeyDictionary[Solved, tuple[Array, Array]] = weakref.WeakKeyDictionary()
+        self._radiating: tuple[list[Solved], Array | None] = [], self._bare
         self.set_block(0)
 
     @property
@@ -52,98 +59,145 @@ class Air(ChannelEmulator, Probe):
     def set_block(self, index: int) -> None:
         if index < 0:
             raise InputError(f"blocks count from 0, so there is no block {index}")
-        self._channel, self.block = self._truth.at(index), index
-        self._at_ports = self._from_air(self._channel)
+        self._channel, self.block, self._delay_s = self._truth.at(index), index, 0.0
+        self._late: list[tuple[float, Array]] | None = None
         for stream in self._streams.values():
             stream.at(index)
         for board in self._boards.values():
             board.block = index
 
     def set_time(self, delay_s: float) -> None:
-        self._channel = self._truth.during(self.block, delay_s)
-        self._at_ports = self._from_air(self._channel)
+        self._channel, self._delay_s, self._late = self._truth.during(self.block, delay_s), delay_s, None
 
     def _draw(self, purpose: Purpose, shape: tuple[int, ...]) -> Array:
         return self._streams[purpose].draw(shape)
 
-    def _through(self, chains: ChainResponse | None, symbols: Array) -> Array:
-        return symbols if chains is None else chains.apply(symbols, self._setup.system.symbol_rate_hz)
+    def _across(self, function: Callable[[float], Array]) -> Array:
+        return self.band.across(function, _TOLERANCE_DB)
 
-    def _from_air(self, waves: Array) -> Array:
-        """What leaves the antennas' ports. By reciprocity it is the transpose of radiating."""
-        return waves if self._array.through is None else self._array.through.T @ waves
+    def _array_through(self, offset_hz: float) -> Array:
+        return self._array.at(offset_hz).forward(np.eye(self._setup.system.antennas))
 
-    def _receive(self, waves: Array) -> Array:
-        """What the RF chains deliver when `waves` leave the main board along with the antennas' noise."""
-        noise = self._antenna_noise * self._draw(Purpose.UPLINK_NOISE, waves.shape)
-        if "main" in self._boards:
+    def _echoes(self, response: Callable[[Array], Array]) -> Echoes | None:
+        """`response` takes a part of the channel to its part of the whole path."""
+        if not self.band.shape:
+            return None
+        if self._late is None:
+            after_s = (self.band.prefix + 0.5) / self.band.width_hz
+            paths = self._truth.echoes(self.block, self._delay_s, after_s)
+            self._late = [(delay_s, part) for delay_s, part in paths if delay_s > after_s]
+        return Echoes(self.band, [(delay_s, response(part)) for delay_s, part in self._late]) if self._late else None
+
+    def _listening(self) -> tuple[Array | None, Array | None]:
+        """What the RF chains hear of the waves in the air, (L, M), and the factor of the antennas' noise in that.
+
+        By reciprocity it is the transpose of radiating. Both are None for matched antennas without a board.
+        """
+        if (board := self._boards.get("main")) is None:
+            return (combiner := None if self._bare is None else transpose(self._bare)), combiner
+        if (solved := board.solve(self._array.reflection, reverse=True)) not in self._combiners:
+
+            def at(offset_hz: float) -> Array:
+                array = self._array.at(offset_hz)
+                own = board.solve(array.reflection, reverse=True, offset_hz=offset_hz) if offset_hz else solved
+                return array.forward(own.through).T
+
             # M noise sources seen through L chains are drawn as L, with the same covariance.
-            solved = self._boards["main"].solve(self._array.reflection, reverse=True)
-            if solved not in self._noise_factors:
-                through = self._array.forward(solved.through)
-                self._noise_factors[solved] = noise_factor(through.T @ through.conj())
-            noise = self._noise_factors[solved] @ noise
-        else:
-            noise = self._from_air(noise)
+            combiner = self._across(at)
+            self._combiners[solved] = combiner, noise_factor(combiner @ hermitian(combiner))
+        return self._combiners[solved]
+
+    def _uplink_noise(self, factor: Array | None, shape: tuple[int, ...]) -> Array:
+        noise = self._antenna_noise * self._draw(Purpose.UPLINK_NOISE, shape)
+        noise = noise if factor is None else factor @ noise
         if self._own_noise:
-            noise += self._own_noise * self._draw(Purpose.RECEIVER_NOISE, waves.shape)
-        return self._through(self.uplink_chains, waves + noise)
+            noise += self._own_noise * self._draw(Purpose.RECEIVER_NOISE, shape)
+        return noise
 
     def uplink(self, symbols: Array) -> Array:
         """From the users to the RF chains."""
-        if "main" not in self._boards:
-            return self._receive(self._at_ports @ symbols)
-        combiner = self._boards["main"].solve(self._array.reflection, reverse=True).through.T
-        return self._receive((combiner @ self._at_ports) @ symbols)
+        combiner, factor = self._listening()
+
+        def heard(channel: Array) -> Array:
+            return channel if combiner is None else combiner @ channel
+
+        noise, chains = functools.partial(self._uplink_noise, factor), self.uplink_chains
+        return propagate(self.band, heard(self._channel), symbols, noise, receiving=chains, echoes=self._echoes(heard))
 
     def loopback(self, symbols: Array) -> Array:
         """What the first downlink board reflects into the RF chains' own receivers."""
-        waves = self._through(self.downlink_chains, symbols)
-        reflection = as_matrix(self._downlink_stages()[0].reflection if self._boards else self._array.reflection)
-        return self._receive(np.zeros_like(waves) if reflection is None else reflection @ waves)
 
-    def _downlink_stages(self) -> list[Solved]:
+        def at(offset_hz: float) -> Array:
+            load = self._downlink_stages(offset_hz)[0] if self._boards else self._array.at(offset_hz)
+            reflection = as_matrix(load.reflection)
+            return np.zeros((len(symbols),) * 2, complex) if reflection is None else reflection
+
+        noise = functools.partial(self._uplink_noise, self._listening()[1])
+        ends = {"sending": self.downlink_chains, "receiving": self.uplink_chains}
+        return propagate(self.band, self._across(at), symbols, noise, echoes=None, **ends)
+
+    def _downlink_stages(self, offset_hz: float = 0.0) -> list[Solved]:
+        reflection = self._array.at(offset_hz).reflection
         if "stage_b" in self._boards:
-            last = self._boards["stage_b"].solve(self._array.reflection)
-            return [self._boards["stage_a"].solve(last.reflection), last]
-        return [self._boards["main"].solve(self._array.reflection)] if self._boards else []
+            last = self._boards["stage_b"].solve(reflection, offset_hz=offset_hz)
+            return [self._boards["stage_a"].solve(last.reflection, offset_hz=offset_hz), last]
+        return [self._boards["main"].solve(reflection, offset_hz=offset_hz)] if self._boards else []
 
     def _radiated(self) -> Array | None:
         """What the antennas radiate for each RF chain, (M, L). None where they are matched and have no board."""
-        stages = self._downlink_stages()
-        if stages != self._radiating[0]:
-            through = functools.reduce(lambda waves, stage: stage.through @ waves, stages[1:], stages[0].through)
-            self._radiating = stages, self._array.forward(through)
+        if (at_carrier := self._downlink_stages()) != self._radiating[0]:
+
+            def at(offset_hz: float) -> Array:
+                first, *others = self._downlink_stages(offset_hz) if offset_hz else at_carrier
+                through = functools.reduce(lambda waves, stage: stage.through @ waves, others, first.through)
+                return self._array.at(offset_hz).forward(through)
+
+            self._radiating = at_carrier, self._across(at)
         return self._radiating[1]
 
     def to_users(self, symbols: Array) -> Array:
         """From the RF chains to the users."""
-        response = self._channel.T if (radiated := self._radiated()) is None else self._channel.T @ radiated
-        received = self._draw(Purpose.DOWNLINK_NOISE, (len(response), symbols.shape[1]))
-        received *= self._noise
-        received += response @ self._through(self.downlink_chains, symbols)
-        return received
+        radiated = self._radiated()
+
+        def heard(channel: Array) -> Array:
+            return transpose(channel) if radiated is None else transpose(channel) @ radiated
+
+        def noise(shape: tuple[int, ...]) -> Array:
+            drawn = self._draw(Purpose.DOWNLINK_NOISE, shape)
+            drawn *= self._noise
+            return drawn
+
+        chains = self.downlink_chains
+        return propagate(self.band, heard(self._channel), symbols, noise, sending=chains, echoes=self._echoes(heard))
+
+    def _near(self, frequency_hz: float) -> tuple[Array, Load]:
+        """The channel and the array on the subcarrier nearest to a frequency."""
+        offset_hz = frequency_hz - self._setup.system.frequency_hz
+        return self._whole_band.near(self._channel, offset_hz), self._array.at(offset_hz)
 
     def link(self, frequency_hz: float) -> Array:
         """S among the main board's inputs and then the users' antennas, which are matched and do not couple."""
-        board = self._boards["main"]
+        board, (channel, array) = self._boards["main"], self._near(frequency_hz)
         s, chains = board.scattering(frequency_hz), board.info.topology.inputs
-        reflection, sent = terminate(s, chains, self._array)
-        heard = terminate(s.T, chains, self._array)[1].T
-        users = np.zeros((self._channel.shape[1],) * 2)
-        return np.block([[reflection, heard @ self._channel], [self._channel.T @ sent, users]])
+        reflection, sent = terminate(s, chains, array)
+        heard = terminate(s.T, chains, array)[1].T
+        return np.block([[reflection, heard @ channel], [channel.T @ sent, np.zeros((channel.shape[1],) * 2)]])
 
-    def room(self) -> Array:
+    def room(self, frequency_hz: float) -> Array:
         """S among the users' antennas and then the ports of the array."""
-        antennas, users = self._at_ports.shape
-        reflection = np.zeros((antennas, antennas)) if self._array.reflection is None else self._array.reflection
-        return np.block([[np.zeros((users, users)), self._at_ports.T], [self._at_ports, reflection]])
+        channel, array = self._near(frequency_hz)
+        (antennas, users), at_ports = channel.shape, channel if array.through is None else array.through.T @ channel
+        reflection = np.zeros((antennas, antennas)) if array.reflection is None else array.reflection
+        return np.block([[np.zeros((users, users)), at_ports.T], [at_ports, reflection]])
 
     def channel(self) -> Array:
         return np.asarray(self._channel.copy())
 
     def downlink(self, drive: Array) -> tuple[Array, float]:
-        waves = drive if self.downlink_chains is None else self.downlink_chains.gains[:, None] * drive
+        waves = (
+            drive if self.downlink_chains is None else self.band.chain_gains(self.downlink_chains)[..., None] * drive
+        )
         if (radiated := self._radiated()) is not None:
             waves = radiated @ waves
-        return self._channel.T @ waves, energy(waves)
+        response, echoes = transpose(self._channel) @ waves, self._echoes(lambda part: transpose(part) @ waves)
+        return response if echoes is None else echoes.spoilt(response), energy(waves) / self.band.count

@@ -2,9 +2,11 @@
 
 from milac_hw._arrays import Array
 from milac_hw.boards._specimen import Specimen
-from milac_hw.circuits._blocks import Solved
+from milac_hw.circuits._blocks import Solved, solve_scattering
 from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board, BoardInfo, empty_slot
+
+_SWEPT_BYTES = 16 << 20
 
 
 class _Stored:
@@ -17,9 +19,11 @@ class _Stored:
 
 
 class TwinBoard(Board):
-    def __init__(self, identity: str, info: BoardInfo, truth: Specimen) -> None:
+    def __init__(self, identity: str, info: BoardInfo, truth: Specimen, subcarriers: int = 1) -> None:
         self._identity, self.info, self.truth = identity, info, truth
         self.block = 0
+        # Enough for the sweeps of one band, which a switch repeats.
+        self._frequencies_kept = min(max(subcarriers, 20), _SWEPT_BYTES // (16 * info.topology.ports**2))
         self._slots: dict[int, _Stored] = {}
         self._active: int | None = None
         self._applied = self._previous = _Stored(info.safe_configuration())
@@ -53,14 +57,17 @@ class TwinBoard(Board):
         frequency_hz = frequency_hz or self.truth.frequency_hz
         applied = self._applied
         if frequency_hz not in applied.swept or self.truth.varies:
-            if len(applied.swept) > 1:  # enough for the sweeps of one carrier, which a switch repeats
+            if len(applied.swept) > self._frequencies_kept:
                 applied.swept.clear()
             before = self._previous.configuration
             applied.swept[frequency_hz] = self.truth.scattering(applied.configuration, before, frequency_hz, self.block)
         return applied.swept[frequency_hz].copy()
 
-    def solve(self, reflection: Array | None, *, reverse: bool = False) -> Solved:
-        """The applied configuration, ending in a load of the given reflection."""
+    def solve(self, reflection: Array | None, *, reverse: bool = False, offset_hz: float = 0.0) -> Solved:
+        """The applied configuration, ending in a load of the given reflection, at a distance from the carrier."""
+        if offset_hz:
+            s = self.scattering(self.truth.frequency_hz + offset_hz)
+            return solve_scattering(s, self.info.topology.inputs, reflection, reverse=reverse)
         applied = self._applied
         known = applied.solutions.get(reverse)
         if known is not None and known[0] is reflection and not self.truth.varies:

@@ -107,7 +107,7 @@ class SwitchNetwork:
             link = self._air.link(frequency_hz)
             return np.pad(link, (0, self.cables - len(link)))
         board = self._board.scattering(frequency_hz)
-        return np.asarray(block_diag(board, self._air.room())) if self._antennas else board
+        return np.asarray(block_diag(board, self._air.room(frequency_hz))) if self._antennas else board
 
     def measure(self, paths: Mapping[int, int], frequency_hz: float, *, on_users: bool = False) -> Array:
         """What the analyzer reports with its port k on cable `paths[k]`.

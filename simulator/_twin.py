@@ -46,7 +46,8 @@ class Twin:
             identity, true_model = f"milac-hw,twin board,{name}-{error_seed}", model
             if imitated is not None:
                 true_model, identity = calibrated_model(setup, imitated, name, model), imitated.boards[name].identity
-            self.boards[name] = TwinBoard(identity, info, true_model.build(_flaws(setup, name, model, error_seed)))
+            specimen = true_model.build(_flaws(setup, name, model, error_seed))
+            self.boards[name] = TwinBoard(identity, info, specimen, setup.system.subcarriers)
         chains = setup.system.rf_chains if self.boards else setup.system.antennas
         uplink, downlink = (_chain_errors(hidden, error_seed, direction, chains) for direction in (0, 1))
         if imitated is not None:
@@ -58,7 +59,7 @@ class Twin:
         paths: list[Path] = [(self.air.to_users, self.downlink_receiver), (self.air.loopback, self.uplink_receiver)]
         self.probe: Probe = self.air
         if hidden.dac_bits is not None:
-            self.probe = converters = Converters(self.air, hidden.dac_bits, hidden.dac_headroom_db)
+            self.probe = converters = Converters(self.air, self.air.band, hidden.dac_bits, hidden.dac_headroom_db)
             paths = [(converters.before(path), receiver) for path, receiver in paths]
         self.downlink_source = TwinSource(chains, paths)
         self.switch_networks: dict[str, SwitchNetwork] = {}

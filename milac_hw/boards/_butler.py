@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -42,6 +42,8 @@ class ButlerBoard(BoardKind):
     """An input's code is the number of its beam. Inputs that choose the same beam share it through a combiner."""
 
     amplitude: float
+
+    flat: ClassVar[bool] = True
 
     @classmethod
     def drawn(cls, inputs: int, outputs: int, frequency_hz: float, stage_loss_db: float, switch_loss_db: float) -> Self:

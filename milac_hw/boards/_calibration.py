@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy
+from milac_hw._arrays import Array, energy, weighted_sum
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw.boards._kind import BoardKind
@@ -18,9 +18,10 @@ from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike
 from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
+from milac_hw.radio._interpolation import spline_weights
 from milac_hw.radio._signals import ChainResponse
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @attrs.frozen
@@ -54,6 +55,9 @@ class BoardCalibration:
         noise: The analyzer's share of that rms error.
         bias: The keys that said which volts and channels the codes stood for.
         ways: The error terms of the switch that it was measured through, where that had any.
+        band_hz: The frequencies at which it was measured, if there were several. They are evenly spaced.
+        band_accuracy_db: `accuracy_db` at each of those. The model was fitted at every second one alone.
+        band_ways: `ways` at each of those.
     """
 
     identity: str
@@ -65,6 +69,20 @@ class BoardCalibration:
     noise: float = 0.0
     bias: Mapping[str, Any] | None = None
     ways: Ways | None = None
+    band_hz: tuple[float, ...] = ()
+    band_accuracy_db: tuple[float, ...] = ()
+    band_ways: tuple[Ways, ...] = ()
+
+    def ways_at(self, frequency_hz: float) -> Ways | None:
+        """The switch's error terms at `frequency_hz`, or at the nearest frequency that was measured."""
+        if not self.band_ways:
+            return self.ways
+        weights, terms = (
+            spline_weights(np.array(self.band_hz), frequency_hz),
+            ("directivity", "match", "tracking", "termination"),
+        )
+        blended = {name: weighted_sum(weights, [getattr(own, name) for own in self.band_ways]) for name in terms}
+        return attrs.evolve(self.band_ways[0], **blended)
 
     def error(self, model: BoardKind, configuration: Array, drive: Array) -> float:
         """The squared error to expect at one output of `model`, which is this calibration's or a correction of it.
@@ -115,6 +133,11 @@ class Calibration:
     uplink_chains: ChainResponse | None = None
     downlink_chains: ChainResponse | None = None
 
+    @property
+    def bandwidth_hz(self) -> float:
+        """The width of the band about the carrier that was measured. It is 0 if only the carrier was."""
+        return min((own.band_hz[-1] - own.band_hz[0] if own.band_hz else 0.0) for own in self.boards.values())
+
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the file atomically: it is either whole or as it was.
 
@@ -137,7 +160,11 @@ def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str
         arrays |= prefixed(name, own | {"residuals": board.residuals})
         if board.ways is not None:
             arrays |= prefixed(f"{name}/ways", attrs.asdict(board.ways))
+        for number, ways in enumerate(board.band_ways):
+            arrays |= prefixed(f"{name}/band ways/{number}", attrs.asdict(ways))
         boards[name] = {
+            "band_hz": board.band_hz,
+            "band_accuracy_db": board.band_accuracy_db,
             "identity": board.identity,
             "model": description,
             "states": board.states,
@@ -169,6 +196,13 @@ def unpack_calibration(header: Mapping[str, Any], arrays: Mapping[str, Array]) -
             board.get("noise", 0.0),
             board.get("bias"),
             Ways(**terms) if (terms := with_prefix(arrays, f"{name}/ways")) else None,
+            tuple(map(float, board.get("band_hz", ()))),
+            tuple(map(float, board.get("band_accuracy_db", ()))),
+            tuple(
+                Ways(**terms)
+                for number in range(len(board.get("band_hz", ())))
+                if (terms := with_prefix(arrays, f"{name}/band ways/{number}"))
+            ),
         )
         for name, board in header["boards"].items()
     }
@@ -215,11 +249,22 @@ def matching_model(calibration: Calibration, name: str, drawn: BoardKind) -> Boa
     return model.with_drawing(drawn)
 
 
+def band_text(board: BoardCalibration) -> str:
+    if not board.band_hz:
+        return "the carrier alone"
+    (low, *_, high), at_edges = board.band_hz, min(board.band_accuracy_db[0], board.band_accuracy_db[-1])
+    return (
+        f"{low / 1e6:g} to {high / 1e6:g} MHz, with an accuracy of {at_edges:.1f} dB at its edges and "
+        f"{min(board.band_accuracy_db):.1f} dB at worst"
+    )
+
+
 def _board_lines(label: str, board: BoardCalibration) -> list[tuple[str, str]]:
     lines = [
         (label, f"{board.identity}, a {board.model.pack()[0]['kind']} model from {board.states} states"),
         ("Accuracy", f"{board.accuracy_db:.1f} dB on states that the fit never saw"),
     ]
+    lines += [("Band", band_text(board))] * bool(board.band_hz)
     if board.ways is not None:
         error = 10 ** (-board.ways.spread_db / 20)
         lines.append(

@@ -3,8 +3,8 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -13,19 +13,29 @@ from milac_hw._arrays import Array, energy, orthonormal_span, present
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Codes, Encoding
 from milac_hw.boards._kind import BoardKind, Packed, cell_columns
+from milac_hw.boards._specimen import Flaws, Specimen
 from milac_hw.circuits._cells import CellLaw
 from milac_hw.circuits._circuit import Circuit, Solution
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._distortion import third_order
 from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._network import Y0, Load, delay_lines
+from milac_hw.files._archive import prefixed
 from milac_hw.files._netlist import behind_port_lines
+from milac_hw.radio._interpolation import spline_weights
 from milac_hw.tuning._aims import Aim
 from milac_hw.tuning._matching import match_codes
 from milac_hw.tuning._synthesis import Synthesis, Tuning
 from milac_hw.tuning._tuners import AimedTuner
 
 _GOOD_LOADING = 0.25
+_FREQUENCIES_KEPT = 40
+
+
+def _remember(kept: dict[float, Any], frequency_hz: float, found: object) -> None:
+    if len(kept) == _FREQUENCIES_KEPT:
+        del kept[next(iter(kept))]
+    kept[frequency_hz] = found
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -34,6 +44,7 @@ class CellBoard(BoardKind):
 
     `law` is the cells' circuit. A calibration does not know it, but may have a `drawing` that does.
     `network` is what joins the cells, on a board that has a size. `lines_deg` are the port lines as drawn.
+    `band` holds what a calibration found at other frequencies.
     """
 
     curves: CellCurves
@@ -42,6 +53,7 @@ class CellBoard(BoardKind):
     biased: bool = True
     drawing: "CellBoard | None" = attrs.field(default=None, kw_only=True)
     lines_deg: Array | None = attrs.field(default=None, kw_only=True)
+    band: "MeasuredBand | None" = attrs.field(default=None, kw_only=True)
     network: Multiport | None = attrs.field(default=None, init=False)
 
     @abc.abstractmethod
@@ -76,7 +88,40 @@ class CellBoard(BoardKind):
         """The board solved around cells of these admittances, or None at a frequency that the model does not know."""
         if frequency_hz == self.frequency_hz:
             return self._at_carrier.solve(admittances)
-        return self.circuit(frequency_hz=frequency_hz).solve(admittances) if self.is_known_at(frequency_hz) else None
+        if frequency_hz not in self._circuits and self.is_known_at(frequency_hz):
+            _remember(self._circuits, frequency_hz, self.circuit(frequency_hz=frequency_hz))
+        return self._circuits[frequency_hz].solve(admittances) if frequency_hz in self._circuits else None
+
+    @functools.cached_property
+    def _circuits(self) -> dict[float, Circuit]:
+        return {}
+
+    @abc.abstractmethod
+    def blended(self, boards: Sequence[Self], weights: Array) -> Self:
+        """This board with the weighted sums of what a calibration fitted for the `boards`."""
+
+    def circuit_and_curves(self, load: Load, offset_hz: float, *, rough: bool) -> tuple[Circuit, CellCurves]:
+        """Those at a distance from the carrier, or at the nearest frequency that the model knows."""
+        frequency_hz, load = self.frequency_hz + offset_hz, load.at(offset_hz)
+        if offset_hz and self.band is not None:
+            return self.band.near(frequency_hz).circuit_and_curves(load, 0.0, rough=rough)
+        if (
+            not offset_hz
+            or self.law is None
+            or not (self.law.known_at(frequency_hz) and self.is_known_at(frequency_hz))
+        ):
+            return self.circuit(load, rough=rough), self.curves
+        shared = self.law.admittance(np.arange(self.law.max_code + 1), frequency_hz)
+        return self.circuit(load, rough=rough, frequency_hz=frequency_hz), self.curves.retuned(shared)
+
+    def loaded_at(self, configuration: Array, load: Load, offset_hz: float) -> Load:
+        if self.band is None or not offset_hz:
+            return super().loaded_at(configuration, load, offset_hz)
+        return self.band.near(self.frequency_hz + offset_hz).loaded(configuration, load.at(offset_hz))
+
+    @functools.cached_property
+    def solve_operations(self) -> int:
+        return self.circuit(Load()).transmission_operations
 
     def response(self, load: Load) -> Callable[[Array], tuple[Array, Callable[[], tuple[Array, Array]]]]:
         """From admittances to F, and to a function for (left, right), where ∂F/∂y[c] = −left[:, c]·right[:, c]ᵀ/Y0.
@@ -159,6 +204,8 @@ class CellBoard(BoardKind):
         return attrs.evolve(self, drawing=drawn) if isinstance(drawn, CellBoard) else self
 
     def off_carrier(self, configuration: Array, frequency_hz: float) -> Array | None:
+        if self.band is not None:
+            return self.band.near(frequency_hz).scattering(configuration) if self.band.covers(frequency_hz) else None
         if self.law is None or not self.law.known_at(frequency_hz):
             return None
         solution = self.cell_ports(self.law.admittance(self.by_cell(configuration), frequency_hz), frequency_hz)
@@ -181,4 +228,47 @@ class CellBoard(BoardKind):
 
     def pack(self) -> Packed:
         description, arrays = super().pack()
+        if self.band is not None:
+            packed = [board.pack() for board in self.band.boards]
+            description["band"] = [own for own, _ in packed]
+            for number, (_, own_arrays) in enumerate(packed):
+                arrays |= prefixed(f"band/{number}", own_arrays)
         return description | {"biased": self.biased}, arrays | attrs.asdict(self.curves) | present(wiring=self.wiring)
+
+
+@attrs.frozen(eq=False)
+class MeasuredBand:
+    """A board as a calibration found it at each of some ascending frequencies. A spline joins those models."""
+
+    boards: tuple[CellBoard, ...]
+    _between: dict[float, CellBoard] = attrs.field(factory=dict, init=False)
+
+    @property
+    def frequencies_hz(self) -> Array:
+        return np.array([board.frequency_hz for board in self.boards])
+
+    def covers(self, frequency_hz: float) -> bool:
+        return self.boards[0].frequency_hz - 0.5 <= frequency_hz <= self.boards[-1].frequency_hz + 0.5
+
+    def near(self, frequency_hz: float) -> CellBoard:
+        """The board whose carrier is this frequency, or else the nearer edge of the band."""
+        if frequency_hz not in self._between:
+            weights = spline_weights(self.frequencies_hz, frequency_hz)
+            board = attrs.evolve(self.boards[0].blended(self.boards, weights), frequency_hz=frequency_hz)
+            _remember(self._between, frequency_hz, board)
+        return self._between[frequency_hz]
+
+    def specimen(self, flaws: Flaws) -> Specimen:
+        return _BandSpecimen(self, flaws)
+
+
+class _BandSpecimen(Specimen):
+    """The twin of a calibrated board is that of its model at each frequency."""
+
+    def __init__(self, band: MeasuredBand, flaws: Flaws) -> None:
+        super().__init__(band.boards[len(band.boards) // 2], flaws)
+        self._at = functools.lru_cache(_FREQUENCIES_KEPT)(lambda frequency_hz: band.near(frequency_hz).build(flaws))
+        self._at(self.frequency_hz)
+
+    def _bare(self, configuration: Array, previous: Array, frequency_hz: float, block: int) -> Array:
+        return self._at(frequency_hz)._bare(configuration, previous, frequency_hz, block)

@@ -1,11 +1,11 @@
 """A board without a size, whose cells follow curves against their codes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import attrs
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, weighted_sum
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._lumped import LumpedBoard, LumpedSpecimen
 from milac_hw.boards._specimen import Flaws, Specimen
@@ -44,10 +44,17 @@ class CodedBoard(CellBoard, LumpedBoard):
     def corrected(self, codes: Array, measured: Array) -> Self:
         """What the model misses here joins its stray part."""
         core = y_from_s(behind_lines(measured, None if self.lines is None else 1 / self.lines))
-        return attrs.evolve(self, law=None, drawing=self.drawing or self, stray=core - self._cells_admittance(codes))
+        return attrs.evolve(
+            self, law=None, band=None, drawing=self.drawing or self, stray=core - self._cells_admittance(codes)
+        )
 
     def build(self, flaws: Flaws) -> Specimen:
-        return _CodedSpecimen(self, flaws)
+        return _CodedSpecimen(self, flaws) if self.band is None else self.band.specimen(flaws)
+
+    def blended(self, boards: Sequence[Self], weights: Array) -> Self:
+        curves = self.curves.blended([own.curves for own in boards], weights)
+        stray, lines = (weighted_sum(weights, [getattr(own, name) for own in boards]) for name in ("stray", "lines"))
+        return attrs.evolve(self, curves=curves, stray=stray, lines=lines)
 
     def elements(self, configuration: Array) -> Iterable[str]:
         """A drawn board gives its own R, L and C. In a calibrated one's equivalent, a resistor may be negative."""

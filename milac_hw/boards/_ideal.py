@@ -17,14 +17,20 @@ from milac_hw.circuits._network import Load
 from milac_hw.circuits._values import CellValues, Configuration, one_way_cells
 from milac_hw.files._netlist import controlled_sources
 from milac_hw.radio._statistics import Subspace
-from milac_hw.tuning._beamformers import Beamformer, Cascade, Goal
+from milac_hw.tuning._goal import Beamformer, Cascade, Goal
 from milac_hw.tuning._synthesis import Synthesis, Tuning, achieved
+
+
+def _gives_a_span(goal: Goal) -> bool:
+    """For equal drive, or for a band, the board gives a lossless span, and the chains do the rest."""
+    return bool(goal.band.shape) or (goal.at_drive and goal.paper_sign is None)
 
 
 @attrs.frozen(eq=False)
 class IdealBoard(ValuedBoard):
     exact: ClassVar[bool] = True
     reciprocal: ClassVar[bool] = False
+    flat: ClassVar[bool] = True
 
     @property
     def encoding(self) -> Encoding:
@@ -50,14 +56,13 @@ class IdealBoard(ValuedBoard):
         return one_way_cells(array.undo(result.realised), reverse=True)
 
     def beamformer(self, goal: Goal, subspace: Subspace, array: Load) -> Beamformer:
-        """For equal drive it gives a lossless span, and the chains do the rest."""
-        if goal.at_drive and goal.paper_sign is None:
+        if _gives_a_span(goal):
             return super().beamformer(goal, subspace, array)
         return IdealSingle(self.topology.inputs, goal, subspace, array)
 
     def cascade(self, stage_b: BoardKind, goal: Goal, subspace: Subspace, array: Load) -> Cascade:
         """B = U*·Γ⁻¹ with a matched input, over its norm in the passive form."""
-        if goal.at_drive and goal.paper_sign is None:
+        if _gives_a_span(goal):
             return super().cascade(stage_b, goal, subspace, array)
         ports, inverse, smallest, largest = stage_b.topology.inputs, None, 1.0, 1.0
         if subspace.spectrum is not None:

@@ -9,7 +9,7 @@ from milac_hw.circuits._network import Load
 from milac_hw.circuits._values import CellValues, Configuration, one_way_cells
 from milac_hw.radio._precoding import GramMethod, precoder_energy
 from milac_hw.radio._statistics import Subspace
-from milac_hw.tuning._beamformers import Beamformer, Goal, Precoding
+from milac_hw.tuning._goal import Beamformer, Goal, Precoding
 
 
 @attrs.frozen(eq=False)

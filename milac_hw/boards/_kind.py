@@ -19,7 +19,8 @@ from milac_hw.circuits._values import Configuration
 from milac_hw.files._netlist import controlled_sources, equivalent_parts
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Aim
-from milac_hw.tuning._beamformers import Beamformer, Cascade, Goal, tuned_beamformer, tuned_cascade
+from milac_hw.tuning._beamformers import tuned_beamformer, tuned_cascade
+from milac_hw.tuning._goal import Beamformer, Cascade, Goal
 from milac_hw.tuning._synthesis import (
     DEFAULT_LOSS_WEIGHT,
     Synthesis,
@@ -47,6 +48,7 @@ class BoardKind(abc.ABC):
         frequency_hz: The carrier.
         exact: Whether it gives any matrix with no help from the RF chains.
         reciprocal: Whether its S is always symmetric.
+        flat: Whether it is meant to be the same at every frequency.
     """
 
     topology: Topology
@@ -55,6 +57,7 @@ class BoardKind(abc.ABC):
 
     exact: ClassVar[bool] = False
     reciprocal: ClassVar[bool] = True
+    flat: ClassVar[bool] = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -92,6 +95,20 @@ class BoardKind(abc.ABC):
         """What the RF chains see when the board is in a `configuration` and its outputs end in a `load`."""
         return Load(*terminate(self.scattering(configuration), self.topology.inputs, load))
 
+    def loaded_at(self, configuration: Any, load: Load, offset_hz: float) -> Load:
+        """`loaded` for a `configuration` and a `load`, at `offset_hz` from the carrier.
+
+        Where the model does not know that frequency, the board is taken to be as it is at the carrier.
+        """
+        if not offset_hz or (s := self.off_carrier(configuration, self.frequency_hz + offset_hz)) is None:
+            return self.loaded(configuration, load.at(offset_hz))
+        return Load(*terminate(s, self.topology.inputs, load.at(offset_hz)))
+
+    @property
+    def solve_operations(self) -> int:
+        """The real operations that finding the board's transmission at one frequency takes."""
+        return 8 * self.topology.ports**2 * (self.topology.inputs if self.exact else self.topology.ports)
+
     def assess(self, configuration: Configuration, target: Array, tuning: Tuning) -> Synthesis:
         """How near a `configuration` comes to the `target`, with the best digital matrix that `tuning` allows."""
         _, realised = terminate(self.scattering(configuration), self.topology.inputs, tuning.load)
@@ -109,7 +126,7 @@ class BoardKind(abc.ABC):
             tuning: How each aim is to be met.
             usual: An aim that is typical of those to come, from which a search may take its start.
         """
-        return lambda aim: unless_harmless(self.tune(aim.target, tuning))
+        return lambda aim: unless_harmless(self.tune(aim.best_target(), tuning))
 
     def with_lines(self, degrees: Array) -> "BoardKind":
         """The same board with a matched line at each port. `degrees`, (N,), are their lengths at the carrier."""
@@ -228,10 +245,11 @@ def cell_columns(pairs: Array, admittances: Array | None = None) -> dict[str, Ar
     return columns
 
 
-def through_stages(stages: Sequence[tuple[BoardKind, Configuration]], load: Load) -> Load:
+def through_stages(stages: Sequence[tuple[BoardKind, Configuration]], load: Load, offset_hz: float = 0.0) -> Load:
     """Boards in cascade, from the RF chains' side to the antennas' `load`, as the chains see them."""
+    load = load.at(offset_hz)
     for model, configuration in reversed(stages):
-        load = model.loaded(configuration, load)
+        load = model.loaded_at(configuration, load, offset_hz)
     return load
 
 

@@ -10,8 +10,9 @@ from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Encoding, Values
 from milac_hw.boards._kind import cell_columns
 from milac_hw.boards._lumped import ValuedBoard
+from milac_hw.circuits._cells import equivalent_branches
 from milac_hw.circuits._lossless import lossless_candidates
-from milac_hw.circuits._network import Y0
+from milac_hw.circuits._network import Y0, s_from_y, y_from_cells
 from milac_hw.circuits._values import CellValues
 from milac_hw.files._netlist import equivalent_parts
 from milac_hw.tuning._synthesis import Synthesis, Tuning
@@ -50,6 +51,11 @@ class LosslessBoard(ValuedBoard):
         # Each candidate takes a real SVD of (N, 2L), three products of N by N by 2L, and the solve that checks it.
         each = 12 * self.topology.ports**2 * inputs + 32 * self.topology.ports * inputs**2 + results[0].operations
         return attrs.evolve(min(results, key=lambda result: result.error_db), operations=len(results) * each)
+
+    def off_carrier(self, configuration: CellValues, frequency_hz: float) -> Array:
+        """Each cell is a capacitor or an inductor."""
+        cells = equivalent_branches(configuration.matrix(), self.frequency_hz)[0].admittance(frequency_hz)
+        return s_from_y(y_from_cells(cells))
 
     def cell_table(self, configuration: CellValues) -> dict[str, Array]:
         return cell_columns(self.topology.pairs, configuration.matrix()[*self.topology.pairs.T])

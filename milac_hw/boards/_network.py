@@ -1,12 +1,12 @@
 """A board that has a size: a fixed reciprocal network whose inner ports end in tunable cells."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, Self, cast
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy
+from milac_hw._arrays import Array, energy, weighted_sum
 from milac_hw._errors import InputError
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import Packed
@@ -77,7 +77,13 @@ class NetworkBoard(CellBoard):
 
     def build(self, flaws: Flaws) -> Specimen:
         flaws.refuse(self.cell, "stray_coupling_db", *COPPER_FLAWS)
-        return NetworkSpecimen(self, flaws)
+        return NetworkSpecimen(self, flaws) if self.band is None else self.band.specimen(flaws)
+
+    def blended(self, boards: Sequence[Self], weights: Array) -> Self:
+        names = "s", "transfer", "impedance"
+        parts = {name: weighted_sum(weights, [getattr(own.network, name) for own in boards]) for name in names}
+        curves = self.curves.blended([own.curves for own in boards], weights)
+        return attrs.evolve(self, curves=curves, network=attrs.evolve(self.network, **parts))
 
     def pack(self) -> Packed:
         description, arrays = super().pack()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -54,6 +54,8 @@ class PhaseShifterBoard(BoardKind):
 
     max_code: int
     amplitudes: Array
+
+    flat: ClassVar[bool] = True
 
     @classmethod
     def drawn(

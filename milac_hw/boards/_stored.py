@@ -8,6 +8,7 @@ import attrs
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.boards._butler import ButlerBoard
+from milac_hw.boards._cells import CellBoard, MeasuredBand
 from milac_hw.boards._coded import CodedBoard
 from milac_hw.boards._encodings import Codes, Encoding, Values
 from milac_hw.boards._ideal import IdealBoard
@@ -19,6 +20,7 @@ from milac_hw.boards._phase_shifters import PhaseShifterBoard
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._topology import Topology
+from milac_hw.files._archive import with_prefix
 from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 
@@ -63,6 +65,14 @@ def lumped_board(
 
 def unpack_model(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> BoardKind:
     """The inverse of `BoardKind.pack`."""
+    if "band" not in description:
+        return _at_one_frequency(description, arrays)
+    boards = [_at_one_frequency(own, with_prefix(arrays, f"band/{n}")) for n, own in enumerate(description["band"])]
+    band = MeasuredBand(tuple(cast(list[CellBoard], boards)))
+    return attrs.evolve(cast(CellBoard, _at_one_frequency(description, arrays)), band=band)
+
+
+def _at_one_frequency(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> BoardKind:
     listed = arrays["pairs"].tolist() if description["topology"] in ("custom", "numbered") else ()
     topology = Topology(description["topology"], description["inputs"], description["outputs"], listed)
     common = topology, description["cell"], description["frequency_hz"]

@@ -1,12 +1,13 @@
 """Cells' admittances against their codes, as drawn or as calibrated."""
 
 import functools
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, weighted_sum
 from milac_hw.circuits._cells import CellLaw
 
 _SAMPLES = 2048
@@ -31,6 +32,16 @@ class CellCurves:
     @classmethod
     def of(cls, law: CellLaw, frequency_hz: float, cells: int) -> "CellCurves":
         return cls.alike(law.admittance(np.arange(law.max_code + 1), frequency_hz), cells)
+
+    def retuned(self, shared: Array) -> "CellCurves":
+        """The same cells at another frequency. Each code keeps its position, so that one search serves both."""
+        curves = attrs.evolve(self, shared=shared)
+        object.__setattr__(curves, "position", self.position)
+        return curves
+
+    def blended(self, curves: Sequence["CellCurves"], weights: Array) -> "CellCurves":
+        """Of curves that differ from these in their departures alone."""
+        return attrs.evolve(self, departures=weighted_sum(weights, [own.departures for own in curves]))
 
     @property
     def middle(self) -> complex:

@@ -5,6 +5,7 @@ matrices hold power waves at 50 Ω.
 """
 
 import functools
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -192,10 +193,16 @@ class Load:
     Args:
         reflection: The matrix (n, n) that gives the waves which come back. None is a matched load.
         through: The matrix (M, n) that gives the waves which go on. None passes them on unchanged.
+        elsewhere: What gives the load at an offset from the carrier, in Hz. None if it is the same everywhere.
     """
 
     reflection: Array | None = None
     through: Array | None = None
+    elsewhere: Callable[[float], "Load"] | None = attrs.field(default=None, repr=False)
+
+    def at(self, offset_hz: float) -> "Load":
+        """The load at `offset_hz` from the carrier."""
+        return self if self.elsewhere is None or not offset_hz else self.elsewhere(offset_hz)
 
     def forward(self, waves: Array) -> Array:
         """The waves that go on, (M, streams), when `waves` (n, streams) enter."""

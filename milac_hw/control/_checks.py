@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, energy, power
+from milac_hw._arrays import Array, decibels, energy, hermitian, power
 from milac_hw._errors import CaptureError
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner
@@ -50,12 +50,13 @@ class RepeatCheck:
         self._warned = False
 
     def check(self, first: Array, again: Array, pilots: Array) -> None:
-        """From the two captures (L, n) of the `pilots` (K, n)."""
-        despreader = pilots.conj().T / np.linalg.norm(pilots, axis=1)
-        first, again = first @ despreader, again @ despreader
+        """From the two captures (…, L, n) of the `pilots` (…, K, n)."""
+        norms = np.linalg.norm(pilots, axis=-1, keepdims=True)
+        despreader, samples = hermitian(pilots / np.where(norms, norms, 1)), first.shape[-2] * np.count_nonzero(norms)
+        first, again = ((own @ despreader).reshape(-1, pilots.shape[-2]) for own in (first, again))
         overlaps = (first.conj() * again).sum(axis=0)
         # A few samples can show that the noise is above the setup's, but never that it is below.
-        unexplained = energy(again - first * np.exp(1j * np.angle(overlaps))) / (2 * first.size)
+        unexplained = energy(again - first * np.exp(1j * np.angle(overlaps))) / (2 * samples)
         variances = max(self._noise_w, unexplained) * (power(first) + power(again)).sum(axis=0) / 2
         if (slip := self._slip(overlaps, variances)) is not None:
             raise CaptureError(f"{slip} during training; {_CABLING}")
@@ -104,15 +105,14 @@ class StatisticsCheck:
         self.misfit: str | None = None
 
     def add(self, captures: Array) -> None:
-        self._frames.append(self._combiner.combine(captures))
+        self._frames.append(self._plan.despread(self._combiner.combine(captures)))
         if len(self._frames) < _BLOCKS_PER_TEST:
             return
         plan, subspace = self._plan, self._plan.subspace
         groups = list(zip(subspace.groups, subspace.rows, strict=True))
-        self._tests = self._tests or [
-            GroupTest(View(subspace, group, rows, plan.frame_snr, self._combiner.observation)) for group, rows in groups
-        ]
-        despread = (np.array(self._frames) @ (np.linalg.inv(plan.pilots) / np.sqrt(plan.path_gains))).swapaxes(1, 2)
+        seen = self._combiner.observation and self._combiner.seen()
+        self._tests = self._tests or [GroupTest(View(subspace, *own, plan.frame_snr, seen)) for own in groups]
+        despread = (np.array(self._frames) / np.sqrt(plan.path_gains)).swapaxes(1, 2)
         for test, (group, rows) in zip(self._tests, groups, strict=True):
             test.add(despread[:, group.users, rows])
         self._frames = []

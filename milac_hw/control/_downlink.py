@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from milac_hw._arrays import Array, energy
 from milac_hw._random import BlockStream, Purpose
 from milac_hw.control._exchange import exchange_on
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._milac import Milac
-from milac_hw.planning._plan import Plan
+from milac_hw.planning._plan import Plan, sounding_symbols
+from milac_hw.radio._band import Band
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._signals import bit_error_rate, measure_sinr, random_symbols
 from milac_hw.setup._schema import Setup
@@ -16,33 +19,47 @@ from milac_hw.setup._schema import Setup
 _CONSTELLATION_SYMBOLS = 128
 
 
-class Downlink:
-    """`drive` (L, K) takes the users' symbols to the RF chains. `precoder` is checked after each capture."""
+def _sounding(setup: Setup, band: Band) -> Array:
+    """Orthogonal sequences, (…, K, n). The subcarriers' phases are scrambled, so that they add up to no tall pulse."""
+    sequences = dft_pilots(setup.system.users, sounding_symbols(setup))
+    if not band.shape:
+        return sequences
+    rng, (users, symbols) = np.random.default_rng(0), sequences.shape
+    turns = rng.random((band.count, users, 1)) + rng.random((band.count, 1, symbols))
+    return np.asarray(sequences * np.exp(2j * np.pi * turns))
 
-    def __init__(self, setup: Setup, bench: Bench) -> None:
-        users = setup.system.users
-        self.exchange = exchange_on(bench, "downlink")
-        self._sounding = dft_pilots(users, max(setup.downlink.sounding_symbols, 2 * users))
-        self._data = BlockStream(bench.seed, Purpose.DATA)
+
+class Downlink:
+    """`drive` (…, L, K) takes the users' symbols to the RF chains. `precoder` is checked after each capture."""
+
+    def __init__(self, plan: Plan, bench: Bench) -> None:
+        self.exchange, self._band = exchange_on(bench, "downlink"), plan.band
+        self._sounding, self._data = _sounding(plan.setup, plan.band), BlockStream(bench.seed, Purpose.DATA)
 
     def _send(self, plan: Plan, precoder: Milac, drive: Array, symbols: Array) -> Array:
-        burst = plan.without_chains("downlink", drive @ symbols)
-        level_w = plan.noise_w + plan.transmit_w * plan.path_gains.max() * plan.subspace.antennas / len(symbols)
-        return self.exchange.capture(burst, level_w, precoder).symbols
+        """Both the symbols and the result are those of the used subcarriers."""
+        band = self._band
+        burst = band.modulate(plan.without_chains("downlink", band.filled(band.in_use(drive) @ symbols)))
+        level_w = plan.noise_w + plan.transmit_w * plan.path_gains.max() * plan.subspace.antennas / drive.shape[-1]
+        return band.in_use(band.demodulate(self.exchange.capture(burst, level_w, precoder).symbols))
 
     def sound(self, plan: Plan, precoder: Milac, drive: Array) -> tuple[Array, Array]:
-        """Each user's gain and SINR, both (K,)."""
-        return measure_sinr(self._sounding, self._send(plan, precoder, drive, self._sounding))
+        """Each user's gain and SINR, both (…, K)."""
+        gains, sinrs = measure_sinr(self._sounding, self._send(plan, precoder, drive, self._sounding))
+        return self._band.filled(gains), self._band.filled(sinrs)
 
     def send_data(self, plan: Plan, precoder: Milac, drive: Array, gains: Array, block: int) -> dict[str, Any]:
         """What the block's data shows, as fields of `Block`. There are none unless the setup asks for data."""
         modulation = plan.setup.downlink.modulation
         if modulation == "none":
             return {}
-        sent = random_symbols(self._data.at(block), modulation, (len(gains), plan.data_symbols))
-        equalised = self._send(plan, precoder, drive, sent) / gains[:, None]
+        gains, count = self._band.in_use(gains), max(plan.data_symbols // self._band.symbol_samples, 1)
+        sent = random_symbols(self._data.at(block), modulation, (*gains.shape, count))
+        equalised = self._send(plan, precoder, drive, sent) / gains[..., None]
+        in_turn = np.moveaxis(equalised.reshape(-1, *sent.shape[-2:]), 0, -1).reshape(sent.shape[-2], -1)
+        step = max(self._band.count // _CONSTELLATION_SYMBOLS, 1)
         return {
-            "constellation": equalised[:, :_CONSTELLATION_SYMBOLS].copy(),
+            "constellation": in_turn[:, ::step][:, :_CONSTELLATION_SYMBOLS].copy(),
             "evm": math.sqrt(energy(equalised - sent) / sent.size),
             "bit_error_rate": bit_error_rate(sent, equalised, modulation),
         }

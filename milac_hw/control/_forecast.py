@@ -12,13 +12,13 @@ from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Y0, Load, terminate
 from milac_hw.circuits._values import Configuration
 from milac_hw.planning._plan import Plan, radiated_beams
-from milac_hw.tuning._beamformers import Precoding
+from milac_hw.tuning._goal import Precoding
 from milac_hw.tuning._synthesis import digital_matrix
 
 Stages: TypeAlias = Sequence[tuple[BoardKind, Configuration]]
 _DISTORTION = 1e-3
 _SPAN_ERROR = 1e-2
-_SYMBOLS = 256
+_SYMBOLS, _SUBCARRIERS = 256, 8
 # Cells times symbols.
 _MOST_ENTRIES = 200_000
 _WIDEST = 0.5
@@ -113,6 +113,14 @@ def expected_errors(
     }
 
 
+def sample_drive(plan: Plan, drive: Array) -> Array:
+    """(L, streams). Of a band, the streams of some subcarriers stand for all, and add up to tall peaks as they do."""
+    if not plan.band.shape:
+        return drive
+    chosen = drive[plan.band.spread(_SUBCARRIERS)]
+    return np.asarray(np.concatenate(list(chosen), axis=1) / math.sqrt(len(chosen)))
+
+
 def forecast(
     plan: Plan, precoding: Precoding, sent: Mapping[tuple[str, int], Configuration], blocks_done: int, *, hardware: bool
 ) -> dict[str, float | None]:
@@ -121,10 +129,11 @@ def forecast(
         return {}
     stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
     known = [plan.calibration.boards[name] for name, _ in plan.downlink_places] if plan.calibration else []
+    drive = sample_drive(plan, precoding.drive)
     errors = {}  # without a calibration, nothing is known of how far a real board is from its design
     if known or not hardware:
-        errors = expected_errors(precoding.error_db, stages, known, precoding.drive, plan.array)
+        errors = expected_errors(precoding.error_db, stages, known, drive, plan.array)
     return errors | {
-        "linear_drive_dbm": linear_drive_dbm(stages, precoding.drive, plan.array),
-        "bandwidth_hz": bandwidth_hz(stages, radiated_beams(plan, precoding.drive, sent), plan.array),
+        "linear_drive_dbm": linear_drive_dbm(stages, drive, plan.array),
+        "bandwidth_hz": bandwidth_hz(stages, radiated_beams(plan, drive, sent), plan.array),
     }

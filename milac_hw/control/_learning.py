@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, transpose
 from milac_hw._errors import CheckError, InputError
 from milac_hw._progress import working_on
 from milac_hw.control._uplink import Uplink, every_frame
@@ -20,7 +20,8 @@ from milac_hw.files._database import Format, from_blob, to_blob, transaction
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import take_back
 from milac_hw.planning._plan import Plan
-from milac_hw.radio._estimation import Observation, pilots_and_despreader
+from milac_hw.radio._combs import Combs
+from milac_hw.radio._estimation import Observation
 from milac_hw.radio._learning import BasisSweeps
 
 LEARNING_FORMAT = Format(
@@ -69,6 +70,8 @@ class _SavedProgress(_Progress):
         system, self._path, self._combiner = plan.setup.system, path, combiner
         self._definition = {name: getattr(system, name) for name in ("users", "frequency_hz", "noise_dbm")}
         self._definition |= {"seed": plan.seed, "boards": [board_identity(plan.setup, bench, n) for n in plan.models]}
+        if plan.band.shape:
+            self._definition["band"] = [plan.band.width_hz, plan.band.subcarriers, plan.band.count]
         self._database: sqlite3.Connection | None = None
         if path.exists():
             self._resume(plan.setup.training.learning_blocks)
@@ -126,12 +129,17 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLik
     """The users start at the powers that the plan guesses. Ranging sweeps, which are not kept, correct those."""
     combiner, blocks = TrainingCombiner(plan, bench.boards), plan.setup.training.learning_blocks
     combiner.prepare()
-    seen = combiner.seen()
+    band, users, seen = plan.band, plan.subspace.users, combiner.seen()
+    # Every user sends on every subcarrier, since a comb would confuse delays that are far apart.
+    uplink.combs, equalisers = Combs(band, users, plan.combs.period), None
+    if combiner.observation is not None and combiner.observation.combiner.ndim == 3:
+        equalisers = seen.combiner @ np.linalg.pinv(band.in_use(combiner.observation.combiner), rcond=1e-4)
 
     def sweep(path_gains: Array, boost: float = 1.0) -> tuple[Array, Array]:
-        pilots, despreader = pilots_and_despreader(boost * plan.snr, plan.noise_w, path_gains)
+        pilots, despreader = uplink.combs.pilots(boost * plan.snr, plan.noise_w, path_gains)
         frames = combiner.combine(uplink.capture(every_frame(combiner), pilots, boost))
-        return frames[: len(seen.combiner)] @ despreader.T, path_gains / (boost * plan.snr)
+        heard = band.in_use(frames[..., : len(seen.combiner), :] @ transpose(despreader))
+        return heard if equalisers is None else equalisers @ heard, path_gains / (boost * plan.snr)
 
     def range_users() -> Array:
         gains = plan.path_gains
@@ -139,7 +147,7 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLik
         for _ in range(_RANGING_SWEEPS):
             heard, variance = sweep(gains, _RANGING_GAIN / min(plan.snr, 1))
             found = BasisSweeps(seen.combiner, seen.noise, heard[None], variance[None]).path_gains()
-            unheard = found < variance * (1 + 4 / math.sqrt(len(heard)))
+            unheard = found < variance * (1 + 4 / math.sqrt(heard.shape[-2]))
             settled = not unheard.any() and (found < 4 * gains).all()
             gains = np.where(found < variance / 2, np.minimum(found, gains / _RANGING_STEP), found)
             if settled:

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, hermitian, power
+from milac_hw._arrays import Array, energy, hermitian, power, transpose
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._values import Configuration
 from milac_hw.planning._plan import Plan, radiated_beams
-from milac_hw.tuning._beamformers import Precoding
-from milac_hw.tuning._digital import digital_operations, digital_precoder
+from milac_hw.radio._band_estimation import smoothers
+from milac_hw.tuning._digital import digital_operations, digital_precoder, driving
+from milac_hw.tuning._goal import Precoding
 
 
 def listens(plan: Plan, *, reads_truth: bool) -> bool:
@@ -24,7 +25,10 @@ def _solve_operations(model: BoardKind, chains: int) -> int:
 
 
 class Renewal:
-    """One block's, from the newest `estimate`. All covariances are of one user's Fᵀ·h, over its path gain."""
+    """One block's, from the newest `estimate`. All covariances are of one user's Fᵀ·h, over its path gain.
+
+    With subcarriers, every matrix has a first axis for the used ones.
+    """
 
     def __init__(
         self, plan: Plan, precoding: Precoding, estimate: Array, sent: Mapping[tuple[str, int], Configuration]
@@ -35,65 +39,82 @@ class Renewal:
             self.operations += sum(
                 _solve_operations(plan.models[name], plan.chains) for name, _ in plan.downlink_places
             )
-        self._transfer, self._channel = transfer, plan.subspace.expand(estimate)
-        self._predicted = transfer.T @ self._channel
-        self.operations += 8 * len(transfer) * (estimate.size + self._predicted.size)
+        self._whole_transfer, estimate = transfer, plan.band.in_use(estimate)
+        self._transfer, self._channel = plan.band.in_use(transfer), plan.subspace.expand(estimate)
+        self._predicted = transpose(self._transfer) @ self._channel
+        self.operations += 8 * plan.subspace.antennas * (estimate.size + self._predicted.size)
 
     @property
     def level_w(self) -> float:
         """The power to expect of the pilot frame on its strongest chain. The prediction may be stale, so it is high."""
-        plan, passed = self._plan, power(self._transfer).sum(axis=0).max()
+        plan, passed = self._plan, power(self._transfer).sum(axis=-2).max()
         strongest = passed * max(group.eigenvalues[0] for group in plan.subspace.groups)
-        predicted = (power(self._predicted) / plan.path_gains).mean(axis=1).max()
+        predicted = (power(self._predicted) / plan.path_gains).mean(axis=-1).max(axis=-1).mean()
         return float(
             plan.noise_w * (plan.loop.antenna_noise + plan.snr * max(strongest, predicted)) + plan.loop.receiver_noise_w
         )
 
     def _covariances(self) -> tuple[Array, Array]:
-        """Those of the channel, and of the prediction's error while the estimate is fresh. Both are (K, L, L)."""
+        """Those of the channel, and of the prediction's error while the estimate is fresh. Both are (…, K, L, L)."""
         plan, transfer = self._plan, self._transfer
-        whole, missed = np.empty((2, plan.subspace.users, plan.chains, plan.chains), complex)
+        whole, missed = np.empty((2, *transfer.shape[:-2], plan.subspace.users, plan.chains, plan.chains), complex)
         for group in plan.subspace.groups:
-            seen = transfer.T @ group.whole_root
-            unknown = np.ones(seen.shape[1])
+            seen = (transpose(transfer) @ group.whole_root)[..., None, :, :]
+            unknown = np.ones(seen.shape[-1])
             unknown[: group.rank] = (plan.setup.training.estimator != "perfect") / (
-                1 + plan.frame_snr * group.eigenvalues
+                1 + plan.estimate_snr * group.eigenvalues
             )
-            whole[group.users], missed[group.users] = seen @ seen.conj().T, (seen * unknown) @ seen.conj().T
-            self.operations += 8 * seen.size * (len(transfer) + 2 * plan.chains)
+            whole[..., group.users, :, :] = seen @ hermitian(seen)
+            missed[..., group.users, :, :] = (seen * unknown) @ hermitian(seen)
+            self.operations += 8 * seen.size * (plan.subspace.antennas + 2 * plan.chains)
         each_entry = self._precoding.transfer_error * energy(transfer) / transfer.size
-        mispredicted = each_entry * power(self._channel).sum(axis=0) / plan.path_gains
-        return whole, missed + mispredicted[:, None, None] * np.eye(plan.chains)
+        mispredicted = each_entry * power(self._channel).sum(axis=-2) / plan.path_gains
+        return whole, missed + mispredicted[..., None, None] * np.eye(plan.chains)
+
+    def _on_every_subcarrier(self, despread: Array) -> Array:
+        plan = self._plan
+        if not plan.band.shape:
+            return despread
+        users = smoothers(plan.subspace.groups, plan.delay_modes, plan.combs, plan.snr)
+        self.operations += sum(
+            8 * plan.chains * own.size * (plan.combs.period + 1) // plan.combs.period for own in plan.delay_modes
+        )
+        return np.stack([own(plan.band.in_use(despread)[..., user]) for user, own in enumerate(users)], axis=-1)
 
     def _combined(self, measured: Array) -> tuple[Array, Array]:
-        """The MMSE estimate of Fᵀ·H, (L, K), from the prediction and one frame, and the covariances of its error.
+        """The MMSE estimate of Fᵀ·H, (…, L, K), from the prediction and one frame, and the covariances of its error.
 
         The controller is not told how far the channel has moved. It reads that from how far the two differ.
         """
         plan, predicted, (whole, missed) = self._plan, self._predicted, self._covariances()
         own_noise = plan.loop.receiver_noise_w / plan.noise_w + 1e-12
-        passed = plan.loop.antenna_noise * self._transfer.T @ self._transfer.conj()
-        noise = (passed + own_noise * np.eye(plan.chains)) / plan.frame_snr
+        passed = plan.loop.antenna_noise * transpose(self._transfer) @ self._transfer.conj()
+        noise = (passed + own_noise * np.eye(plan.chains))[..., None, :, :] / plan.estimate_snr
         difference, strength = ((power(own) / plan.path_gains).sum() for own in (measured - predicted, predicted))
-        unexplained = difference - np.einsum("kll->", missed + noise).real
+        unexplained = difference - np.einsum("...ll->...", missed + noise).real.sum()
         correlation = min(max(1 - unexplained / (2 * strength), 0), 1)
         doubt = correlation**2 * missed + (1 - correlation**2) * whole
         trust = hermitian(np.linalg.solve(doubt + noise, doubt))
-        surprise = (measured - correlation * predicted).T[..., None]
-        self.operations += 8 * len(self._transfer) * plan.chains**2 + 20 * doubt.size * (plan.chains + 1)
-        return correlation * predicted + (trust @ surprise)[..., 0].T, trust @ noise
+        surprise = transpose(measured - correlation * predicted)[..., None]
+        self.operations += 8 * self._transfer.size * plan.chains + 20 * doubt.size * (plan.chains + 1)
+        return correlation * predicted + transpose((trust @ surprise)[..., 0]), trust @ noise
 
-    def precoding(self, measured: Array | None) -> Precoding:
-        """The same setting with a new digital matrix. `measured`, (L, K), are a frame's despread pilots, if any.
+    def precoding(self, despread: Array | None) -> Precoding:
+        """The same setting with a new digital matrix. `despread`, (…, L, K), are a frame's pilots, if any.
 
         Old beams can give a channel that is nearly singular. So that the method does not invert its errors, they are
         counted as noise.
         """
         plan, goal, transfer = self._plan, self._plan.loop.goal, self._transfer
-        effective, errors = (self._predicted, self._covariances()[1]) if measured is None else self._combined(measured)
-        error = np.einsum("k,kll->", plan.path_gains, errors).real / len(errors)
-        noise_w = goal.noise_w + goal.transmit_w * error / (plan.chains if goal.at_drive else energy(transfer))
+        if despread is None:
+            effective, errors = self._predicted, self._covariances()[1]
+        else:
+            effective, errors = self._combined(self._on_every_subcarrier(despread))
+        error = (np.einsum("...ll->...", errors).real * plan.path_gains).mean()
+        noise_w = goal.noise_w + goal.transmit_w * error / (
+            plan.chains if goal.at_drive else energy(transfer) / plan.band.count
+        )
         digital = digital_precoder(attrs.evolve(goal, noise_w=noise_w), transfer, effective)
-        drive, gain_db = goal.driving(digital, energy(transfer @ digital))
-        self.operations += digital_operations(goal, transfer, effective.shape[1])
-        return attrs.evolve(self._precoding, drive=drive, amplifier_gain_db=gain_db, transfer=transfer)
+        drive, gain_db = driving(goal, digital, transfer @ digital)
+        self.operations += digital_operations(goal, transfer, plan.subspace.users)
+        return attrs.evolve(self._precoding, drive=drive, amplifier_gain_db=gain_db, transfer=self._whole_transfer)

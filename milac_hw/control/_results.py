@@ -17,6 +17,7 @@ from milac_hw.control._wording import OUTLOOK, inverts, result_lines
 from milac_hw.planning._plan import Plan
 from milac_hw.planning._power import PARTS, board_drive_dbm, cell_count, power_parts
 from milac_hw.radio._estimation import Observation
+from milac_hw.radio._precoding import sum_rate
 
 
 @attrs.frozen(eq=False)
@@ -49,6 +50,8 @@ class Block:
     Rates are in bit/s/Hz. A probe is the twin's knowledge of the true channel, which a lab lacks.
     With a clock, several precoders may send in one block. The SINRs are then the steady ones that give the same rates,
     and `drive`, `configuration` and the losses are those of the precoder that sent the most.
+    With N subcarriers, `estimate`, `drive` and `channel` have a first axis of N, and `captures` is (F, N, L, symbols).
+    Rates are then means over all N, and `sinr` and `measured_sinr` are the steady ones that give those rates.
 
     Attributes:
         index: The block's number, from 0.
@@ -61,7 +64,7 @@ class Block:
         sum_rate: Σ log₂(1 + sinr). It is one of the next two, as `precoding.power` says.
         sum_rate_radiated: The sum rate with P_T radiated.
         sum_rate_at_drive: The sum rate with P_T into the first board.
-        effective_sum_rate: `sum_rate` times the share of the block that is left for data.
+        effective_sum_rate: `sum_rate` times the share of the block that is left for data, without its cyclic prefixes.
         measured_sum_rate: Σ log₂(1 + measured_sinr).
         amplifier_gain_db: The input power over the radiated power, in dB.
         insertion_loss_db: The boards' loss, in dB.
@@ -88,6 +91,8 @@ class Block:
         latency_parts: "host_s", "link_s", "settling_s" and "extra_delay_s" of the precoder that this block began.
             None if it began none.
         calibration_error_db: The part of `expected_error_db` that the calibration adds. Only this part interferes.
+        subcarrier_sinr: Each user's SINR on each subcarrier, (N, K). None on one carrier, as is the next.
+        transfer: The boards' transmission to the antennas on each subcarrier by their models, (N, M, L).
         misfit: How the pilots so far contradict the controller's statistics, or None.
         epoch: What stays fixed until the statistics change. `epoch.plan` is the plan that the block used.
     """
@@ -132,6 +137,13 @@ class Block:
     latency_parts: Mapping[str, float] | None = None
     calibration_error_db: float | None = None
     misfit: str | None = None
+    subcarrier_sinr: Array | None = None
+    transfer: Array | None = None
+
+    @property
+    def subcarrier_rates(self) -> Array | None:
+        """The sum rate on each subcarrier, (N,), or None on one carrier."""
+        return None if self.subcarrier_sinr is None else sum_rate(self.subcarrier_sinr)
 
     @property
     def latency_s(self) -> float | None:
@@ -185,10 +197,19 @@ _MEANS = (
     "switches",
     "data_share",
 )
+_ALSO_SUMMED = (
+    "measured_sinr",
+    "subcarrier_rates",
+    "error_energy",
+    "channel_energy",
+    "clipped",
+    "retries",
+    "probe_frames",
+)
 # The results that describe a block's data.
 OF_DATA = (
     *("sum_rate", "measured_sum_rate", "sum_rate_radiated", "sum_rate_at_drive"),
-    *("measured_sinr", "bit_error_rate", "evm_squared"),
+    *("measured_sinr", "bit_error_rate", "evm_squared", "subcarrier_rates"),
 )
 
 
@@ -216,7 +237,7 @@ class Summary:
         self._timing.add(block.latency_parts, block.tuning_operations)
         self._sums["nmse_theory"] += self._epoch.nmse_theory or 0
         self._sums["data_weight"] += (weight := data_weight(block))
-        for name in (*_MEANS, "measured_sinr", "error_energy", "channel_energy", "clipped", "retries", "probe_frames"):
+        for name in (*_MEANS, *_ALSO_SUMMED):
             if (value := getattr(block, name)) is not None:
                 self._sums[name] += value * weight if name in OF_DATA else value
         for name, value in (block.power_parts or {}).items():
@@ -267,6 +288,10 @@ class Summary:
             "antennas": plan.setup.system.antennas,
             "users": plan.setup.system.users,
             "chains": plan.chains,
+            "subcarriers": plan.band.subcarriers,
+            "used_subcarriers": plan.band.count,
+            "prefix_samples": plan.band.prefix,
+            "symbol_rate_hz": plan.band.width_hz,
             "estimator": str(plan.setup.training.estimator),
             "method": str(plan.setup.precoding.method),
             "scheme": plan.subspace.scheme,
@@ -291,6 +316,7 @@ class Summary:
             **{name: means.get(name) for name in _MEANS},
             **outlook,
             "measured_sinr_db": [decibels(value) for value in means.get("measured_sinr", ())],
+            "subcarrier_rates": means["subcarrier_rates"].tolist() if "subcarrier_rates" in means else None,
             "evm": means["evm_squared"] ** 0.5 if "evm_squared" in means else None,
             "clipped": int(sums.get("clipped", 0)),
             "retries": int(sums.get("retries", 0)),

@@ -9,11 +9,11 @@ from milac_hw._arrays import Array, energy, power
 from milac_hw.devices._capabilities import Probe
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._precoding import sinr_at_power, sum_rate
-from milac_hw.tuning._beamformers import Precoding
+from milac_hw.tuning._goal import Precoding
 
 
 class Sinrs(NamedTuple):
-    """Each user's SINR, (K,), with P_T radiated and with P_T into the first board."""
+    """Each user's SINR, (…, K), with P_T radiated and with P_T into the first board."""
 
     radiated: Array
     at_drive: Array
@@ -23,16 +23,16 @@ def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
     """‖Ĥ − H‖². A calibration fixes the chains only up to one common phase, which no precoder sees."""
     rebuilt = plan.subspace.expand(estimate)
     if plan.calibration is not None:
-        rebuilt = rebuilt * np.exp(1j * np.angle(np.vdot(rebuilt, channel)))
+        rebuilt = rebuilt * np.exp(1j * np.angle((rebuilt.conj() * channel).sum(axis=(-2, -1), keepdims=True)))
     return energy(rebuilt - channel)
 
 
 def true_sinrs(plan: Plan, probe: Probe, precoding: Precoding) -> Sinrs:
     drive = precoding.drive
     if plan.calibration is not None and plan.calibration.downlink_chains is not None:
-        drive = drive / plan.calibration.downlink_chains.gains[:, None]
+        drive = drive / plan.band.chain_gains(plan.calibration.downlink_chains)[..., None]
     response, radiated_w = probe.downlink(drive)
-    powers_w = np.array([radiated_w, energy(precoding.drive)])
+    powers_w = np.array([radiated_w, energy(precoding.drive) / plan.band.count]).reshape(2, *[1] * len(plan.band.shape))
     return Sinrs(*sinr_at_power(response, powers_w, plan.noise_w, plan.transmit_w))
 
 
@@ -53,13 +53,13 @@ def over_time(weighted: Sequence[tuple[Any, float]]) -> Any:
 
 
 def rates(plan: Plan, sinrs: Sinrs, measured: Array) -> dict[str, Any]:
-    """A block's rates, as fields of `Block`. `measured`, (K,), are the SINRs that the sounding showed."""
-    radiated, at_drive = sum_rate(np.array(sinrs)).tolist()
-    fields = {"measured_sinr": measured, "measured_sum_rate": float(sum_rate(measured))}
-    fields |= {"sum_rate_radiated": radiated, "sum_rate_at_drive": at_drive}
-    if plan.loop.goal.at_drive:
-        return fields | {"sinr": sinrs.at_drive, "sum_rate": at_drive}
-    return fields | {"sinr": sinrs.radiated, "sum_rate": radiated}
+    """A block's rates, as fields of `Block`. `measured`, (…, K), are the SINRs that the sounding showed."""
+    band, held = plan.band, sinrs.at_drive if plan.loop.goal.at_drive else sinrs.radiated
+    radiated, at_drive = sum_rate(band.steady(np.array(sinrs))).tolist()
+    fields = {"measured_sinr": (measured := band.steady(measured)), "measured_sum_rate": float(sum_rate(measured))}
+    fields |= {"sum_rate_radiated": radiated, "sum_rate_at_drive": at_drive, "sinr": band.steady(held)}
+    fields |= {"sum_rate": at_drive if plan.loop.goal.at_drive else radiated}
+    return fields | ({"subcarrier_sinr": held} if band.shape else {})
 
 
 def errors(plan: Plan, probe: Probe | None, estimate: Array) -> dict[str, Any]:

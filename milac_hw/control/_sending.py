@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, transpose
 from milac_hw.control._clock import Clock, Work
 from milac_hw.control._downlink import Downlink
 from milac_hw.control._renewal import Renewal, listens
@@ -13,8 +13,9 @@ from milac_hw.control._uplink import Uplink
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._precoders import Precoder
 from milac_hw.planning._plan import Plan
+from milac_hw.radio._band_estimation import BandEstimator
 from milac_hw.radio._estimation import Estimator
-from milac_hw.tuning._beamformers import Precoding
+from milac_hw.tuning._goal import Precoding
 
 # Gauss-Legendre's three points in a span, and their weights.
 _INSTANTS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
@@ -35,7 +36,7 @@ class Sender:
         plan: Plan,
         bench: Bench,
         precoder: Precoder,
-        estimator: Estimator,
+        estimator: Estimator | BandEstimator,
         clock: Clock,
         links: tuple[Uplink, Downlink],
     ) -> None:
@@ -67,7 +68,7 @@ class Sender:
             self.move_to(symbols)
             capture = self._uplink.listen(self._precoder, self._estimator.pilots, renewal.level_w)
             started, fetch_s, self.frames = time.perf_counter(), self._uplink.exchange.fetch_s, 1
-            measured = capture @ self._estimator.despreader.T
+            measured = capture @ transpose(self._estimator.despreader)
         renewed = renewal.precoding(measured)
         self.operations += renewal.operations
         operations = renewal.operations + self._plan.operations.estimation * (measured is None)

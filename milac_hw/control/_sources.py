@@ -86,14 +86,16 @@ class Tracked(Told):
         from scipy.linalg import block_diag
 
         plan, outside, chains = self._plan, self._outside, self._plan.chains
-        rows = [combiner.combine(captures[: plan.frames])[: plan.subspace.dimension]]
+        rows = [combiner.combine(captures[: plan.frames])[..., : plan.subspace.dimension, :]]
         spans = [
             slice(frame * chains, min((frame + 1) * chains, plan.subspace.antennas - plan.subspace.dimension))
             for frame in self._chosen
         ]
         for frame, span, capture in zip(self._chosen, spans, captures[plan.frames :], strict=True):
             rows.append(
-                (cast(Array, cast(TrainingCombiner, outside).digital)[frame] @ capture)[: span.stop - span.start]
+                (cast(Array, cast(TrainingCombiner, outside).digital)[frame] @ capture)[
+                    ..., : span.stop - span.start, :
+                ]
             )
         if self._chosen not in self._seen:
             inside, beyond = combiner.seen(), (outside or combiner).seen()
@@ -102,6 +104,6 @@ class Tracked(Told):
                 block_diag(inside.noise, *(beyond.noise[span, span] for span in spans)),
             )
         self._follower.add(
-            self._seen[self._chosen], np.concatenate(rows) @ np.linalg.inv(plan.pilots), plan.path_gains / snr
+            self._seen[self._chosen], plan.despread(np.concatenate(rows, axis=-2)), plan.path_gains / snr
         )
         self._blocks += 1

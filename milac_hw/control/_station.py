@@ -13,6 +13,7 @@ from milac_hw._arrays import Array
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError, StateError
 from milac_hw._functions import blaming
+from milac_hw.control._advice import band_advice
 from milac_hw.control._checks import LevelCheck, StatisticsCheck
 from milac_hw.control._clock import Latency, Work, make_clock
 from milac_hw.control._downlink import Downlink
@@ -31,11 +32,9 @@ from milac_hw.devices._precoders import Precoder, make_precoder
 from milac_hw.files._disk import PathLike
 from milac_hw.planning._plan import Plan, make_plan
 from milac_hw.planning._statistics import first_block, statistics_advice
-from milac_hw.radio._draws import Draws
-from milac_hw.radio._estimation import MMSE
 from milac_hw.radio._learning import learn
 from milac_hw.setup._schema import Setup
-from milac_hw.tuning._beamformers import Precoding
+from milac_hw.tuning._goal import Precoding
 
 # Each step: the state that it needs, and the state that it leaves.
 _STEPS = {
@@ -62,8 +61,7 @@ def _on_these_boards(plan: Plan, combiner: TrainingCombiner, precoder: Precoder)
         return plan
     losses_db = [0.0]
     if plan.loop.goal.at_drive:
-        channels = Draws(plan.subspace, np.sqrt(plan.path_gains), plan.frame_snr, MMSE)(np.random.default_rng(0), 3)[0]
-        losses_db = [precoder.design(plan.subspace.project(channel)).amplifier_gain_db for channel in channels]
+        losses_db = [precoder.design(estimate).amplifier_gain_db for estimate in plan.drawn_estimates(3)]
     return plan.trained_with(combiner.observation, 10 ** (float(np.mean(losses_db)) / 10))
 
 
@@ -91,7 +89,7 @@ class BaseStation:
     def __init__(self, setup: Setup, bench: Bench, *, journal: PathLike | None = None, forecasts: bool = True) -> None:
         plan = make_plan(setup, bench.seed)
         self.bench, self.state, self.next_block = bench, "idle", 0
-        self._uplink, self._downlink, self._level = Uplink(plan, bench), Downlink(setup, bench), LevelCheck()
+        self._uplink, self._downlink, self._level = Uplink(plan, bench), Downlink(plan, bench), LevelCheck()
         self._forecasts, self._first_block = forecasts, first_block(setup)
         for name in plan.models:
             check_identity(plan, bench, name)
@@ -100,7 +98,7 @@ class BaseStation:
         self.learning_sweeps = None
         if setup.training.learns:
             self.learning_sweeps = sweep_whole_basis(plan, bench, self._uplink, journal)
-            plan = plan.knowing(learn(self.learning_sweeps, setup.system.shape))
+            plan = plan.knowing(learn(self.learning_sweeps, setup.system.shape, plan.band))
         self._source = Tracked(plan, bench) if setup.training.tracking_share else Told(plan)
         self._adopt(plan)
         self._seconds: dict[str, float] = {}
@@ -117,12 +115,12 @@ class BaseStation:
         precoder.prepare()
         self.plan, self.combiner, self.precoder, self._estimator = plan, combiner, precoder, estimator
         self._offered, self._clock, self._check = offered, make_clock(plan), StatisticsCheck(plan, combiner)
-        self._uplink.repeats, precoder.user_weights = plan.repeats, plan.user_weights
+        self._uplink.combs, precoder.user_weights = plan.combs, plan.user_weights
         self._sender = Sender(plan, self.bench, precoder, estimator, self._clock, (self._uplink, self._downlink))
         self._finished: _Finished | None = None
         advice = combiner.advice + precoder.advice + statistics_advice(plan.setup, plan.subspace, plan.statistics)
         advice += [self.bench.sounding.remark(plan.path_gains.min())] if self.bench.sounding else []
-        advice += calibration_advice(plan, self.bench)
+        advice += calibration_advice(plan, self.bench) + band_advice(plan)
         sent = combiner.sent | precoder.sent
         tuner = None if precoder.tuner is None else {"method": precoder.tuner.method, "share": precoder.tuner_share}
         self.epoch = Epoch(plan, combiner.digital, combiner.observation, sent, self.nmse_theory, advice, tuner)
@@ -156,7 +154,7 @@ class BaseStation:
         self.state = "idle"
 
     def train(self) -> Array:
-        """Send the pilots once per frame, and return the captures (F, L, K)."""
+        """Send the pilots once per frame, and return the captures: (F, L, K), or (F, N, L, symbols)."""
         with self._step("train"):
             self._seconds, self._uplink.exchange.retries, self._downlink.exchange.retries = {}, 0, 0
             if (offered := self._source.plan_for(self.next_block, self.precoder.tuner)) is not self._offered:
@@ -167,7 +165,7 @@ class BaseStation:
             if (last := self._finished) is not None and last.block + 1 == self.next_block:
                 self._timeline, self._estimate, self._precoding = last.timeline.following(), *last[2:]
             self._tunes = self._timeline.may_tune(self._clock.switch_s)
-            self._captures = np.zeros((0, plan.chains, plan.subspace.users), complex)
+            self._captures = np.zeros((0, *plan.band.shape, plan.chains, self._estimator.pilots.shape[-1]), complex)
             self._probe_frames = self._uplink.clipped = 0
             if self._tunes or (self._sender.reuses_training and self._timeline.has_air):
                 self._send_frames()
@@ -186,7 +184,7 @@ class BaseStation:
             self._level.check(self._uplink.powers_w[: self.plan.frames], self.combiner.levels_w)
 
     def estimate(self) -> Array:
-        """The low-dimensional estimate, (dimension, K). `plan.subspace.expand` takes it to the antennas."""
+        """The low-dimensional estimate, (…, dimension, K). `plan.subspace.expand` takes it to the antennas."""
         with self._step("estimate"):
             self._estimate_lost = 0.0
             if len(self._captures) and self._estimator.method.reads_truth and self.bench.probe is not None:
@@ -224,7 +222,8 @@ class BaseStation:
             results |= sender.sound(spans, self.next_block)
         if len(self._captures):
             self._check.add(self._captures)
-        precoding, data_symbols = longest(spans).precoding, sum(span.length for span in spans)
+        precoding = longest(spans).precoding
+        data_share = sum(span.length for span in spans) / plan.setup.system.coherence_symbols
         if self._forecasts and precoding.configuration is not None:
             sent = self.precoder.sent | {self.precoder.place: precoding.configuration}
             results |= forecast(plan, precoding, sent, self._summary.blocks, hardware=self.bench.hardware)
@@ -234,7 +233,7 @@ class BaseStation:
             estimate=self._estimate,
             drive=precoding.drive,
             tuning_operations=self._precoding.operations * self._tunes + sender.operations,
-            effective_sum_rate=results["sum_rate"] * data_symbols / plan.setup.system.coherence_symbols,
+            effective_sum_rate=results["sum_rate"] * data_share * plan.band.efficiency,
             amplifier_gain_db=precoding.amplifier_gain_db,
             insertion_loss_db=precoding.insertion_loss_db,
             seconds=self._seconds,
@@ -247,8 +246,9 @@ class BaseStation:
             probe_frames=self._probe_frames,
             renewal_frames=sender.frames,
             switches=timeline.switches,
-            data_share=data_symbols / plan.setup.system.coherence_symbols,
+            data_share=data_share,
             latency_parts=latency and latency._asdict(),
+            transfer=precoding.transfer if plan.band.shape else None,
             misfit=self._check.misfit,
             epoch=self.epoch,
             clipped=self._uplink.clipped,

@@ -10,7 +10,7 @@ import attrs
 
 from milac_hw.control._clock import Latency
 from milac_hw.planning._plan import Plan
-from milac_hw.tuning._beamformers import Precoding
+from milac_hw.tuning._goal import Precoding
 
 # From the loaded precoder and the middle of any pilot frame, to the renewed precoder and the host's time in seconds.
 Renew: TypeAlias = Callable[[Precoding, float | None], tuple[Precoding, float]]

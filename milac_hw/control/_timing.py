@@ -67,7 +67,7 @@ class TimingTotals:
     def _left_out(self, plan: Plan) -> list[str]:
         setup, too_long = plan.setup, []
         switches = (plan.frames * (plan.frames > 1 or plan.is_single) + 1) * bool(plan.models)
-        if switches * setup.board.settling_s >= plan.data_share * setup.system.block_s:
+        if switches * setup.board.settling_s >= plan.sending_share * setup.system.block_s:
             too_long.append(f"{switches} switches would settle for {duration(switches * setup.board.settling_s)}")
         host_s = (plan.latency_operations + self._operations / self._precoders) / setup.timing.operations_per_s
         if host_s > setup.system.block_s:
@@ -82,7 +82,7 @@ class TimingTotals:
 
     def _charged(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> list[str]:
         setup, advice, waiting = plan.setup, [], self._waiting_s / plan.setup.system.block_s
-        if means["data_share"] < _LITTLE_DATA * plan.data_share:
+        if means["data_share"] < _LITTLE_DATA * plan.sending_share:
             # Renewing from the training frames sends them in every block, however long a setting is held.
             always = setup.precoding.renew_digital and not (plan.is_single and plan.models["main"].reciprocal)
             remedy = "precoding.renew_digital = false" if always else "a larger precoding.hold_blocks"

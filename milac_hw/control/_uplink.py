@@ -17,13 +17,13 @@ from milac_hw.planning._plan import Plan
 class Uplink:
     """Sends pilots through a combiner's frames. `clipped` counts the last call's clipped samples.
 
-    The users send the pilots `repeats` times in each frame, and a capture is the mean of those. On instruments,
+    The users repeat the pilots as `combs` says, and a capture is the mean of those that are alike. On instruments,
     `powers_w` is the power of each frame's strongest chain, before that mean.
     """
 
     def __init__(self, plan: Plan, bench: Bench) -> None:
         self._plan, self._bench, self.clipped = plan, bench, 0
-        self.repeats, self.powers_w = 1, list[float]()
+        self.combs, self.powers_w = plan.combs, list[float]()
         self.exchange = exchange_on(bench, "uplink")
         self._tolerance_deg = plan.setup.training.phase_tolerance_deg
         self._repeat = RepeatCheck(
@@ -41,9 +41,9 @@ class Uplink:
         level: float = 1.0,
         before: Callable[[int], None] = lambda _: None,
     ) -> Array:
-        """The captures (frames, L, K), with the RF chains' calibration applied. `before` is told each one's index."""
-
-        burst = np.tile(pilots, self.repeats)
+        """The captures (frames, …, L, symbols), with the chains' calibration applied. `before` is told each index."""
+        band, symbols = self._plan.band, self.combs.repeated(pilots)
+        burst = band.modulate(symbols)
 
         def one(index: int) -> Capture:
             combiner, frame = frames[index]
@@ -56,25 +56,26 @@ class Uplink:
             # An analyzer divides by its own reference, so no phase can slip on a sounder.
             if self._bench.hardware and self._bench.sounding is None and len(captures) > 1:
                 check_references(captures, burst[0], self._tolerance_deg)
-                if captures[0].reference is None or len(pilots) > 1:
-                    self._repeat.check(captures[0].symbols, one(0).symbols, burst)
+                if captures[0].reference is None or len(burst) > 1:
+                    self._repeat.check(band.demodulate(captures[0].symbols), band.demodulate(one(0).symbols), symbols)
             return captures
 
         captures = self.exchange.repeat(all_in_phase)
         self.clipped = sum(capture.clipped for capture in captures)
-        bursts = np.array([self._plan.without_chains("uplink", capture.symbols) for capture in captures])
+        heard = np.array([self._symbols(capture) for capture in captures])
         if self._bench.hardware:
-            self.powers_w = power(bursts).mean(axis=-1).max(axis=-1).tolist()
-        return self._averaged(bursts)
+            by_chain = power(heard).mean(axis=-1).reshape(len(heard), band.subcarriers, -1).mean(axis=1)
+            self.powers_w = by_chain.max(axis=-1).tolist()
+        return self.combs.averaged(heard)
 
-    def _averaged(self, bursts: Array) -> Array:
-        return bursts if self.repeats == 1 else bursts.reshape(*bursts.shape[:-1], self.repeats, -1).mean(axis=-2)
+    def _symbols(self, capture: Capture) -> Array:
+        return self._plan.without_chains("uplink", self._plan.band.demodulate(capture.symbols))
 
     def listen(self, milac: Milac, pilots: Array, level_w: float) -> Array:
-        """One capture, (L, K), through whatever the board applies now. Its clipped samples add to `clipped`."""
-        capture = self.exchange.capture(np.tile(pilots, self.repeats), level_w, milac)
+        """One capture, (…, L, symbols), through what the board applies now. Its clipped samples add to `clipped`."""
+        capture = self.exchange.capture(self._plan.band.modulate(self.combs.repeated(pilots)), level_w, milac)
         self.clipped += capture.clipped
-        return self._averaged(self._plan.without_chains("uplink", capture.symbols))
+        return self.combs.averaged(self._symbols(capture))
 
 
 def every_frame(combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:

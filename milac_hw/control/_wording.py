@@ -14,7 +14,8 @@ _NOTABLE_SHARE = 1e-4
 
 def inverts(plan: Plan) -> bool:
     """Whether ideal cells form the whole precoder, as in the paper. They then pass little power, which is no bound."""
-    return bool(plan.models) and plan.models["main"].exact and plan.setup.precoding.power == "radiated"
+    exact = bool(plan.models) and plan.models["main"].exact
+    return exact and plan.setup.precoding.power == "radiated" and not plan.band.shape
 
 
 def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -54,6 +55,19 @@ def _timing_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     return lines
 
 
+def _band_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if s["subcarriers"] == 1:
+        return []
+    used = f", of which {s['used_subcarriers']} are used" * (s["used_subcarriers"] < s["subcarriers"])
+    prefix = f"{s['prefix_samples']} samples ({duration(s['prefix_samples'] / s['symbol_rate_hz'])})"
+    return [
+        (
+            "Band",
+            f"{s['symbol_rate_hz'] / 1e6:g} MHz in {s['subcarriers']} subcarriers{used}; the prefix has {prefix}",
+        )
+    ]
+
+
 def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     s = summary
     sizes = ", ".join(str(len(users)) for users in s["group_users"])
@@ -63,6 +77,7 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             "System",
             "{antennas} antennas, {chains} RF chains, {users} users, {blocks} blocks, seed {seed}".format_map(s),
         ),
+        *_band_lines(s),
         ("Methods", f"estimator {s['estimator']}, precoder {s['method']}"),
         ("Statistics", s["statistics"] + f"; renewed {s['reloads']} times" * bool(s["reloads"])),
         ("Groups", f"of {sizes} users, with ranks {ranks}"),
@@ -71,7 +86,7 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             "Training",
             f"{s['scheme']}, dimension {s['dimension']}, {s['frames']} frames"
             + f" of {s['repeats']} repeats" * (s["repeats"] > 1)
-            + f", {s['training_symbols']} symbols"
+            + f", {s['training_symbols']} {'samples' if s['subcarriers'] > 1 else 'symbols'}"
             + f", and {s['probe_frames']:.2g} frames to track" * bool(s["probe_frames"]),
         ),
     ]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import attrs
+import numpy as np
 
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError, InstrumentError, MilacError
@@ -21,7 +22,8 @@ from milac_hw.devices._capabilities import (
     Source,
     Switch,
 )
-from milac_hw.planning._plan import Plan, check_seed, make_plan
+from milac_hw.planning._plan import Plan, check_seed, make_plan, sounding_symbols
+from milac_hw.radio._combs import Combs
 from milac_hw.setup._schema import Setup, check_setup
 
 T = TypeVar("T")
@@ -128,6 +130,30 @@ def check_identity(plan: Plan, bench: Bench, name: str) -> None:
 
 def calibration_advice(plan: Plan, bench: Bench) -> list[str]:
     """What a run must say where the boards' models cannot be trusted on this bench."""
+    return _bench_advice(plan, bench) + _band_advice(plan)
+
+
+def _band_advice(plan: Plan) -> list[str]:
+    if not plan.band.shape or not plan.models:
+        return []
+    width = f"{plan.band.width_hz / 1e6:g} MHz"
+    if plan.calibration is not None:
+        if (known_hz := plan.calibration.bandwidth_hz) >= 2 * np.abs(plan.band.in_use(plan.band.offsets_hz)).max() - 1:
+            return []
+        known = f"covers only {known_hz / 1e6:g} MHz" if known_hz else "was made at the carrier alone"
+        return [
+            f"the calibration {known}, and this run uses it across {width}. The model assumes that the board does not "
+            "change away from the calibrated frequencies, which costs rate; calibrate again with this "
+            "system.subcarriers and system.symbol_rate_hz"
+        ]
+    model = plan.models["main"]
+    edges_hz = model.frequency_hz + plan.band.offsets_hz[[0, -1]]
+    if model.flat or all(model.off_carrier(model.encoding.safe(), own) is not None for own in edges_hz):
+        return []
+    return [f"the board's model does not cover this band of {width}, so it is assumed to be the same as at the carrier"]
+
+
+def _bench_advice(plan: Plan, bench: Bench) -> list[str]:
     board = plan.setup.board
     if plan.calibration is None and bench.hardware and plan.models and board.coded:
         return [
@@ -152,19 +178,21 @@ def required(instrument: T | None, role: str) -> T:
 def check_bursts(setup: Setup, bench: Bench, role: str) -> None:
     """Refuse a setup whose longest burst does not fit the source in this role."""
     system, downlink, most = setup.system, setup.downlink, getattr(getattr(bench, role), "max_symbols", math.inf)
-    bursts = {"system.users": system.users}
-    if isinstance(setup.training.repeats, int):
-        bursts["training.repeats"] = system.users * setup.training.repeats
+    band, repeats = system.band, setup.training.repeats
+    frame, samples = Combs(band, system.users).symbols * band.symbol_samples, band.symbol_samples
+    sizes = "system.subcarriers" if band.shape else "system.users"
+    bursts = {sizes: frame} | ({"training.repeats": frame * repeats} if isinstance(repeats, int) else {})
     if role == "downlink_source":
-        bursts = {"system.users": 2 * system.users, "downlink.sounding_symbols": downlink.sounding_symbols}
+        bursts = {sizes: 2 * system.users * samples, "downlink.sounding_symbols": sounding_symbols(setup) * samples}
         if downlink.modulation != "none" and downlink.data_symbols:
             bursts["downlink.data_symbols"] = downlink.data_symbols
         elif downlink.modulation != "none" and system.coherence_symbols > most:
             data = system.coherence_symbols - make_plan(setup, bench.seed).training_symbols
             bursts["system.coherence_symbols, or set downlink.data_symbols"] = data
-    for name, symbols in bursts.items():
-        if symbols > most:
-            raise InputError(f"a burst of {symbols} symbols is too long for {role}, which holds {most}; lower {name}")
+    for name, length in bursts.items():
+        if length > most:
+            unit = "samples" if band.shape else "symbols"
+            raise InputError(f"a burst of {length} {unit} is too long for {role}, which holds {most}; lower {name}")
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """One small abstract class per thing that a bench can do.
 
-Symbols are complex waves in √W at the device under test, one row per channel. Bad arguments
+Symbols are complex waves in √W at the device under test, one row per channel. With OFDM they are its samples, prefix
+included. Bad arguments
 raise InputError and change nothing. A failed instrument raises InstrumentError, or its
 subclass CaptureError where repeating the capture may help.
 """
@@ -187,7 +188,7 @@ class Probe(abc.ABC):
 
     @abc.abstractmethod
     def channel(self) -> Array:
-        """The present uplink channel H, (M, K)."""
+        """The present uplink channel H, (M, K). With subcarriers, every array here has a first axis for them."""
 
     @abc.abstractmethod
     def downlink(self, drive: Array) -> tuple[Array, float]:
@@ -197,5 +198,6 @@ class Probe(abc.ABC):
             drive: What the RF chains send, (L, streams), in √W.
 
         Returns:
-            What the users receive, (K, streams), in √W, and the radiated power in W.
+            What the users receive, (K, streams), in √W, and the radiated power in W, as a mean over the used
+            subcarriers.
         """

@@ -10,8 +10,9 @@ from milac_hw.devices._board import Board
 from milac_hw.devices._milac import Milac
 from milac_hw.planning._loop import Loop
 from milac_hw.planning._plan import Plan
-from milac_hw.tuning._beamformers import Beamformer, DigitalBeamformer, Precoding
+from milac_hw.tuning._beamformers import DigitalBeamformer
 from milac_hw.tuning._direct_tuner import DirectTuner
+from milac_hw.tuning._goal import Beamformer, Precoding
 
 
 class Precoder(Milac):

@@ -16,7 +16,7 @@ from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
 from milac_hw.radio._statistics import Group, Statistics
 
-_KIND, _VERSION = "statistics", 2
+_KIND, _VERSION = "statistics", 3
 
 
 def pack_groups(groups: Sequence[Group]) -> dict[str, Array]:
@@ -33,7 +33,8 @@ def unpack_groups(arrays: Mapping[str, Array], count: int) -> tuple[Group, ...]:
 
 def pack_statistics(statistics: Statistics) -> tuple[dict[str, Any], dict[str, Array]]:
     header: dict[str, Any] = attrs.asdict(statistics, recurse=False) | {"groups": len(statistics.groups)}
-    return header, pack_groups(statistics.groups) | {"path_gains": header.pop("path_gains")}
+    arrays = present(**{name: header.pop(name) for name in ("path_gains", "delays_s", "delay_powers")})
+    return header, pack_groups(statistics.groups) | arrays
 
 
 def unpack_statistics(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Statistics:
@@ -44,6 +45,8 @@ def unpack_statistics(header: Mapping[str, Any], arrays: Mapping[str, Array]) ->
         header["blocks_seen"],
         array,
         header.get("spacing") and float(header["spacing"]),
+        arrays.get("delays_s"),
+        arrays.get("delay_powers"),
     )
     return Statistics(unpack_groups(arrays, header["groups"]), arrays["path_gains"], *described)
 
@@ -75,6 +78,13 @@ def _check(statistics: Statistics) -> None:
         raise InputError("its path gains must be ratios above 0, not decibels")
     if any(group.basis.shape != (len(groups[0].basis), group.rank) for group in groups):
         raise InputError("each group's basis must have a row for each antenna and a column for each eigenvalue")
+    delays_s, powers = statistics.delays_s, statistics.delay_powers
+    if delays_s is None and powers is None:
+        return
+    if delays_s is None or powers is None or delays_s.ndim != 1 or powers.shape != (len(gains), len(delays_s)):
+        raise InputError("its delay_powers must have a row for each user and a column for each of its delays_s")
+    if (powers < 0).any() or not np.allclose(powers.sum(axis=1), 1, atol=1e-3):
+        raise InputError("each user's delay_powers must be shares that add up to 1")
 
 
 def load_statistics(path: PathLike) -> Statistics:

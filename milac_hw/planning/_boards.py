@@ -1,7 +1,9 @@
 """A setup's boards: their cells, their sizes and their models. pyproject.toml registers each kind."""
 
+import functools
 import math
 
+import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
@@ -13,12 +15,14 @@ from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._lossless import LosslessBoard
 from milac_hw.boards._phase_shifters import PhaseShifterBoard
 from milac_hw.circuits._cells import Branch, CellLaw, FixedParts, SwitchedCapacitor, TableCell, Varactor
+from milac_hw.circuits._network import Load, array_load
 from milac_hw.circuits._topology import Topology
 from milac_hw.files._cell_tables import table_cell
 from milac_hw.files._touchstone import read_touchstone
 from milac_hw.planning._copper import joined
 from milac_hw.planning._port_files import in_array_order
 from milac_hw.planning._statistics import stage_ports
+from milac_hw.radio._band import Band
 from milac_hw.setup._schema import BOARDS, Setup
 
 
@@ -131,10 +135,32 @@ def drawn_models(setup: Setup) -> dict[str, BoardKind]:
 
 def antenna_scattering(setup: Setup, antennas: int | None = None) -> Array | None:
     """The array's S at the carrier, or None for matched antennas."""
-    path, antennas = setup.system.antennas_file, antennas or setup.system.antennas
-    if path is None:
+    if (path := setup.system.antennas_file) is None:
         return None
     s = in_array_order(read_touchstone(path)).at(setup.system.frequency_hz)
+    return _checked_antennas(s, path, antennas or setup.system.antennas)
+
+
+def band_antennas(setup: Setup) -> Array | None:
+    """The array's S on each of several subcarriers, (N, M, M), or None for matched antennas or one carrier."""
+    system = setup.system
+    if (path := system.antennas_file) is None or system.subcarriers == 1:
+        return None
+    file = in_array_order(read_touchstone(path))
+    frequencies_hz = system.frequency_hz + system.band.offsets_hz
+    return np.array([_checked_antennas(file.at(own), path, system.antennas) for own in frequencies_hz])
+
+
+def antenna_load(band: Band, at_carrier: Array | None, on_subcarriers: Array | None) -> Load:
+    """From `antenna_scattering` and `band_antennas`."""
+    if on_subcarriers is None:
+        return array_load(at_carrier)
+    whole = attrs.evolve(band, used=None)
+    elsewhere = functools.lru_cache(maxsize=64)(lambda offset_hz: array_load(whole.near(on_subcarriers, offset_hz)))
+    return attrs.evolve(array_load(at_carrier), elsewhere=elsewhere)
+
+
+def _checked_antennas(s: Array, path: str, antennas: int) -> Array:
     if len(s) != antennas:
         raise InputError(f"{path} has {len(s)} ports, but the board has {antennas} antennas")
     if np.linalg.norm(s, 2) >= 1:

@@ -1,4 +1,4 @@
-"""Channel data as researchers hold it, brought to covariances (G, M, M) or snapshots (N, M, K)."""
+"""Channel data as researchers hold it, brought to covariances (G, M, M) or snapshots (n, …, M, K)."""
 
 import itertools
 import logging
@@ -9,7 +9,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import read_with_gaps
-from milac_hw.planning._channel_gaps import note_subcarrier, usable_subcarriers, whole_snapshots
+from milac_hw.planning._channel_gaps import note_subcarrier, usable_subcarriers, whole_band, whole_snapshots
 from milac_hw.setup._schema import ChannelSetup
 
 _log = logging.getLogger("milac_hw.planning")
@@ -72,7 +72,11 @@ def _likely_axes(data: Array, antennas: int, users: int, *, pool: bool) -> list[
     return []
 
 
-def _axes(data: Array, channel: ChannelSetup, antennas: int, users: int) -> tuple[Array, str]:
+def _subcarriers_of(data: Array, axes: str) -> int:
+    return int(data.shape[axes.index("f")]) if "f" in axes else 1
+
+
+def _axes(data: Array, channel: ChannelSetup, antennas: int, users: int, subcarriers: int) -> tuple[Array, str]:
     squeezed, sizes = data.squeeze(), f"{channel.file} has shape {data.shape}"
     if channel.axes is not None:
         axes = channel.axes.lower()
@@ -85,6 +89,7 @@ def _axes(data: Array, channel: ChannelSetup, antennas: int, users: int) -> tupl
         return data, _SIONNA
     else:
         found = _likely_axes(squeezed, antennas, users, pool=channel.pick_users is not None)
+        found = [own for own in found if _subcarriers_of(squeezed, own) == subcarriers > 1] or found
         if len(found) == 1:
             return squeezed, found[0]
         if found := found or _likely_axes(squeezed, antennas, users, pool=True):
@@ -98,18 +103,20 @@ def _axes(data: Array, channel: ChannelSetup, antennas: int, users: int) -> tupl
     )
 
 
-def _covariances(data: Array, channel: ChannelSetup, antennas: int) -> Array:
-    place = usable_subcarriers(data, channel)[0]
-    note_subcarrier(channel, data.shape[1], place)
-    matrices = data[:, place].reshape(-1, antennas, antennas)
+def _covariances(data: Array, channel: ChannelSetup, antennas: int, subcarriers: int) -> Array:
+    """A band takes the mean of those of the file's subcarriers."""
+    places = usable_subcarriers(data, channel)
+    if subcarriers == 1:
+        note_subcarrier(channel, data.shape[1], (places := places[:1])[0])
+    matrices = data[:, places].mean(axis=1).reshape(-1, antennas, antennas)
     if (missing := np.isnan(matrices).any(axis=(1, 2))).any():
         raise InputError(f"covariance {missing.argmax() + 1} of {channel.file} holds NaN or infinity")
-    return matrices
+    return np.asarray(matrices)
 
 
-def read_channel(channel: ChannelSetup, antennas: int, users: int) -> tuple[bool, Array]:
+def read_channel(channel: ChannelSetup, antennas: int, users: int, subcarriers: int) -> tuple[bool, Array]:
     """Whether the data are covariances, and the data. Several axes of snapshots are played one after the other."""
-    data, axes = _axes(read_with_gaps(channel.file or "", channel.variable), channel, antennas, users)
+    data, axes = _axes(read_with_gaps(channel.file or "", channel.variable), channel, antennas, users, subcarriers)
     if channel.subcarrier is not None and "f" not in axes:
         raise InputError(f'channel.subcarrier is set, but {channel.file} has no such axis; mark it "f" in channel.axes')
     for letter, size in zip(axes, data.shape, strict=True):
@@ -117,8 +124,13 @@ def read_channel(channel: ChannelSetup, antennas: int, users: int) -> tuple[bool
             what = "batches, receivers or users' antennas"
             _log.warning("%s has %d %s, of which the first is used; channel.axes chooses", channel.file, size, what)
     if _of_covariances(axes):
-        return True, _covariances(_arranged(data, axes), channel, antennas)
-    snapshots = whole_snapshots(_arranged(data, axes), channel, users)
+        return True, _covariances(_arranged(data, axes), channel, antennas, subcarriers)
+    if subcarriers not in (1, held := _subcarriers_of(data, axes)):
+        found = f"{held} subcarriers" if held > 1 else 'no axis of subcarriers, which channel.axes marks with "f"'
+        raise InputError(
+            f"system.subcarriers is {subcarriers}, but {channel.file} has {found}; set system.subcarriers = {held}"
+        )
+    snapshots = (whole_snapshots if subcarriers == 1 else whole_band)(_arranged(data, axes), channel, users)
     if not snapshots.imag.any():
         _log.warning("%s holds real numbers, so its channels have no phase; save the complex ones", channel.file)
     return False, snapshots

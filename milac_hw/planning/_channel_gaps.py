@@ -88,7 +88,10 @@ def usable_subcarriers(data: Array, channel: ChannelSetup) -> list[int]:
 def note_subcarrier(channel: ChannelSetup, count: int, place: int) -> None:
     if channel.subcarrier is None and count > 1:
         _log.warning(
-            "%s has %d subcarriers, of which %d is used; channel.subcarrier chooses", channel.file, count, place + 1
+            "%s has %d subcarriers, of which %d is used; channel.subcarrier chooses, and system.subcarriers takes all",
+            channel.file,
+            count,
+            place + 1,
         )
 
 
@@ -118,10 +121,12 @@ def _chosen_users(heard: Array, channel: ChannelSetup, users: int) -> Sequence[i
 
 
 def _describe_gaps(snapshots: Array, users: Sequence[int]) -> str:
-    missing, gaps = np.isnan(snapshots).any(axis=(1, 2)), []
+    each = snapshots.reshape(len(snapshots), -1, *snapshots.shape[-2:])
+    each = each[:, each.any(axis=(0, 2, 3))]
+    missing, gaps = np.isnan(each).any(axis=(1, 2, 3)), []
     if missing.any():
         gaps.append(f"there is NaN or infinity in {_counted('snapshot', np.flatnonzero(missing))}")
-    for user, blocked in zip(users, np.asarray(~snapshots.any(axis=1)).T, strict=True):
+    for user, blocked in zip(users, np.asarray((each == 0).all(axis=2).any(axis=1)).T, strict=True):
         if blocked.any():
             gaps.append(f"user {user + 1} has no path in {_counted('snapshot', np.flatnonzero(blocked))}")
     return "; ".join(gaps[:_MOST_RANGES]) + ("; and so on" if len(gaps) > _MOST_RANGES else "")
@@ -139,7 +144,30 @@ def whole_snapshots(data: Array, channel: ChannelSetup, users: int) -> Array:
         passed_over = _counted("subcarrier", sorted(subcarriers[:best]))
         _log.warning("most snapshots of %s have NaN or a user without a path on %s", channel.file, passed_over)
     note_subcarrier(channel, data.shape[1], subcarriers[best])
-    snapshots, kept = data[:, subcarriers[best]][:, :, chosen], whole[:, best]
+    return _kept(data[:, subcarriers[best]][:, :, chosen], whole[:, best], chosen, channel)
+
+
+def whole_band(data: Array, channel: ChannelSetup, users: int) -> Array:
+    """(n, N, M, K), with zeros on the subcarriers that carry no channel. A warning names all that is passed over."""
+    subcarriers = np.sort(usable_subcarriers(data, channel))
+    present = _has_channel(data)[:, subcarriers]
+    chosen = _chosen_users(np.asarray(present.any(axis=(0, 1))), channel, users)
+    whole = np.asarray(present[:, :, chosen].all(axis=2))
+    if (poor := 2 * whole.sum(axis=0) < whole.sum(axis=0).max()).any():
+        passed_over = _counted("subcarrier", subcarriers[poor])
+        _log.warning("most snapshots of %s have NaN or a user without a path on %s", channel.file, passed_over)
+    used = np.isin(np.arange(data.shape[1]), subcarriers[~poor])
+    if used[[1, -1]].all() and len(used) > 7 and not used[len(used) // 2 - 1 : len(used) // 2 + 2].any():
+        _log.warning(
+            "%s is empty in the middle of its band and not at the edges, as in an FFT's order. Its subcarriers must "
+            "be in ascending order of frequency; save it through fftshift",
+            channel.file,
+        )
+    snapshots = np.where(used[:, None, None], data[..., chosen], 0)
+    return _kept(snapshots, np.asarray(whole[:, ~poor].all(axis=1)), chosen, channel)
+
+
+def _kept(snapshots: Array, kept: Array, chosen: Sequence[int], channel: ChannelSetup) -> Array:
     if not kept.any():
         raise InputError(
             f"no snapshot of {channel.file} has a channel for every user: {_describe_gaps(snapshots, chosen)}; "
@@ -150,6 +178,6 @@ def whole_snapshots(data: Array, channel: ChannelSetup, users: int) -> Array:
         _log.warning(
             "the results cover only %d of the %d snapshots of %s: %s", kept.sum(), len(kept), channel.file, gaps
         )
-    if len(silent := np.flatnonzero(~snapshots[kept].any(axis=(0, 2)))):
+    if len(silent := np.flatnonzero(~snapshots[kept].reshape(-1, *snapshots.shape[-2:]).any(axis=(0, 2)))):
         _log.warning("the channels that are used of %s are all zero at %s", channel.file, _counted("antenna", silent))
     return np.asarray(snapshots[kept])

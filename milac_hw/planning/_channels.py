@@ -1,4 +1,4 @@
-"""The channel that a setup describes, and the twin's own, which may differ from it."""
+"""The channel that a setup describes."""
 
 import functools
 import math
@@ -14,76 +14,38 @@ from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
 from milac_hw.files._held import Held
 from milac_hw.planning._channel_files import ROUNDING, is_hermitian, read_channel
+from milac_hw.planning._models import members, modelled_groups, stated_groups
 from milac_hw.planning._own_channel import OwnChannel
-from milac_hw.radio._channel import Channel, GaussianChannel, RecordedChannel, ScaledChannel
-from milac_hw.radio._correlation import (
-    dominant_eigenpairs,
-    drop_users,
-    fix_phases,
-    group_angles_deg,
-    planar_correlation,
-    scattering_eigenpairs,
-)
-from milac_hw.radio._motion import ClarkeChannel, SampledChannel, blocks_in, doppler_hz
+from milac_hw.radio._band import Band
+from milac_hw.radio._correlation import dominant_eigenpairs, drop_users, fix_phases
+from milac_hw.radio._motion import blocks_in
 from milac_hw.radio._statistics import Group, group_by_subspace, group_of_user
 from milac_hw.setup._schema import ChannelSetup, Setup
 
-_DEFAULT_GROUPS = 2
 # The twin keeps every eigenvalue above this, whatever the controller does.
 TRUE_FLOOR = 1e-6
 
 
 @attrs.frozen(eq=False)
 class Description:
-    """The groups of a model or of covariances, or else snapshots (N, M, K) of unit path gain.
+    """The groups of a model or of covariances, or else snapshots (n, …, M, K) of unit path gain.
 
+    `used` marks the subcarriers that have a channel, where some have none.
     `derived` caches what the controller makes of it.
     """
 
     groups: tuple[Group, ...] = ()
     path_gains: Array | None = None
     snapshots: Array | None = None
+    used: Array | None = None
     derived: dict[object, Any] = attrs.field(factory=dict, init=False)
 
 
-def members(channel: ChannelSetup, users: int, groups: int) -> list[Array]:
-    if channel.group_sizes is not None:
-        return np.split(np.arange(users), np.cumsum(channel.group_sizes)[:-1])
-    return np.array_split(np.arange(users), groups)
-
-
-def _stated_groups(channel: ChannelSetup) -> int | None:
-    return channel.groups or len(channel.angles_deg or channel.group_sizes or channel.elevations_deg or ()) or None
-
-
-def _modelled(
-    channel: ChannelSetup, shape: tuple[int, int], users: int, turns_deg: Array | float = 0
-) -> tuple[Group, ...]:
-    count, antennas, groups = _stated_groups(channel) or min(_DEFAULT_GROUPS, users), math.prod(shape), []
-    azimuths = np.add(channel.angles_deg or group_angles_deg(count), turns_deg)
-    for own, azimuth, elevation in zip(
-        members(channel, users, count), azimuths, channel.elevations_deg or [0] * count, strict=True
-    ):
-        if channel.model == "iid":
-            values, vectors = np.ones(antennas), np.eye(antennas, dtype=complex)
-        elif shape[0] == 1 and channel.elevations_deg is None:
-            values, vectors = scattering_eigenpairs(
-                channel.model, antennas, azimuth, channel.spread_deg, channel.spacing, channel.rank_floor
-            )
-        else:
-            spreads = channel.spread_deg, channel.elevation_spread_deg
-            matrix = planar_correlation(channel.model, shape, (azimuth, elevation), spreads, channel.spacing)
-            values, vectors = dominant_eigenpairs(matrix, channel.rank_floor)
-            vectors = fix_phases(vectors)
-        groups.append(Group(own, values, vectors))
-    return tuple(groups)
-
-
 def _from_covariances(matrices: Array, channel: ChannelSetup, users: int) -> Description:
-    if _stated_groups(channel) not in (None, len(matrices)) or len(matrices) > users:
+    if stated_groups(channel) not in (None, len(matrices)) or len(matrices) > users:
         raise InputError(
             f"{channel.file} holds {len(matrices)} covariances, which does not fit "
-            f"{_stated_groups(channel) or 'the'} groups of {users} users"
+            f"{stated_groups(channel) or 'the'} groups of {users} users"
         )
     groups, gains = [], np.empty(users)
     for number, (matrix, own) in enumerate(zip(matrices, members(channel, users, len(matrices)), strict=True), 1):
@@ -113,25 +75,28 @@ def source_of(channel: ChannelSetup) -> str:
     return channel.file or f"the channel {channel.model}"
 
 
-def _own(setup: Setup) -> OwnChannel:
-    return OwnChannel(setup.channel.model, setup.system.antennas, setup.system.users)
+def own_channel(setup: Setup) -> OwnChannel:
+    return OwnChannel(setup.channel.model, (*setup.system.band.shape, setup.system.antennas, setup.system.users))
 
 
 @functools.lru_cache(maxsize=4)
-def _cached(channel: ChannelSetup, shape: tuple[int, int], users: int, _stamp: object) -> Description:
+def _cached(
+    channel: ChannelSetup, shape: tuple[int, int], users: int, subcarriers: int, width: float, _stamp: object
+) -> Description:
     if channel.own:
-        data = OwnChannel(channel.model, math.prod(shape), users).snapshots()
+        data = OwnChannel(channel.model, (subcarriers,) * (subcarriers > 1) + (math.prod(shape), users)).snapshots()
     elif channel.file is None:
-        return Description(_modelled(channel, shape, users))
+        return Description(modelled_groups(channel, shape, users, width))
     else:
-        covariances, data = read_channel(channel, math.prod(shape), users)
+        covariances, data = read_channel(channel, math.prod(shape), users, subcarriers)
         if covariances:
             return _from_covariances(data, channel, users)
-    if not (gains := power(data).mean(axis=(0, 1))).all():
+    used = np.asarray(data.any(axis=(0, -2, -1)))
+    if not (gains := power(data).reshape(-1, users).mean(axis=0) / (used.mean() or 1)).all():
         raise InputError(
             f"the channel of user {gains.argmin() + 1} in {source_of(channel)} is too weak to compute with"
         )
-    return Description((), gains, np.ascontiguousarray(data / np.sqrt(gains)))
+    return Description((), gains, np.ascontiguousarray(data / np.sqrt(gains)), None if used.all() else used)
 
 
 def _down_to(setup: Setup, floor: float) -> ChannelSetup:
@@ -157,16 +122,23 @@ def _check_motion(setup: Setup, snapshots: Array | None) -> None:
 
 
 def described(setup: Setup, floor: float = TRUE_FLOOR) -> Description:
-    stamp = _own(setup).stamp() if setup.channel.own else file_stamp(setup.channel.file)
-    known = _cached(_down_to(setup, floor), setup.system.shape, setup.system.users, stamp)
+    stamp = own_channel(setup).stamp() if setup.channel.own else file_stamp(setup.channel.file)
+    sizes = setup.system.shape, setup.system.users, setup.system.subcarriers, setup.system.relative_width
+    known = _cached(_down_to(setup, floor), *sizes, stamp)
     _check_motion(setup, known.snapshots)
     return known
+
+
+def band_of(setup: Setup) -> Band:
+    """The system's band, without the subcarriers on which a file or a user's own channel is empty."""
+    recorded = setup.system.subcarriers > 1 and (setup.channel.own or setup.channel.file is not None)
+    return attrs.evolve(setup.system.band, used=described(setup).used if recorded else None)
 
 
 def snapshot_count(setup: Setup) -> int | None:
     """How many blocks the channel has, or None if it never ends."""
     if setup.channel.own:
-        return _own(setup).blocks
+        return own_channel(setup).blocks
     if setup.channel.file is None or (snapshots := described(setup).snapshots) is None:
         return None
     period_s = setup.channel.snapshot_period_s
@@ -182,13 +154,20 @@ def forget_statistics() -> None:
     _cached.cache_clear()
 
 
+def on_any_subcarrier(setup: Setup, snapshots: Array, most: int) -> Array:
+    """(n, M, K), in which up to `most` used subcarriers of each snapshot count as snapshots of their own."""
+    if snapshots.ndim == 3:
+        return snapshots
+    return snapshots[:, band_of(setup).spread(most)].reshape(-1, *snapshots.shape[2:])
+
+
 def snapshot_groups(setup: Setup, snapshots: Array) -> list[Array]:
     if setup.channel.group_sizes is not None:
         return members(setup.channel, setup.system.users, 0)
-    return group_by_subspace(snapshots, setup.channel.groups)
+    return group_by_subspace(on_any_subcarrier(setup, snapshots, 1), setup.channel.groups)
 
 
-def _each(key: str, values: float | Sequence[float], count: int, what: str) -> Array:
+def one_for_each(key: str, values: float | Sequence[float], count: int, what: str) -> Array:
     if np.size(values) not in (1, count):
         raise InputError(f"{key} has {np.size(values)} values, but needs 1, or one for each of the {count} {what}")
     return np.broadcast_to(values, count)
@@ -204,7 +183,7 @@ def stated_gains(setup: Setup) -> Array | None:
     users = (
         [group.users for group in known.groups] if known.snapshots is None else snapshot_groups(setup, known.snapshots)
     )
-    gains_db = _each(
+    gains_db = one_for_each(
         "channel.path_gain_db", stated, len(users), f"groups, or for each of the {setup.system.users} users"
     )
     return np.asarray(10 ** (gains_db[group_of_user(users)] / 10))
@@ -219,55 +198,3 @@ def path_gains(setup: Setup, seed: int) -> Array:
     return drop_users(
         generator(seed, Purpose.DROP), group_of_user([g.users for g in known.groups]), setup.channel.spread_deg
     )
-
-
-def _gaussian(setup: Setup, gains: Array, seed: int) -> Channel:
-    known, system = described(setup), setup.system
-    offsets, turns = (
-        _each(f"twin.{key}", getattr(setup.twin, key), len(known.groups), "groups")
-        for key in ("angle_offset_deg", "turn_deg_per_block")
-    )
-
-    @functools.lru_cache(maxsize=1)
-    def groups(block: int) -> tuple[Group, ...]:
-        moved = offsets + block * turns
-        return (
-            _modelled(_down_to(setup, TRUE_FLOOR), system.shape, system.users, moved) if moved.any() else known.groups
-        )
-
-    def groups_at(block: int) -> tuple[Group, ...]:
-        return groups(block if turns.any() else 0)
-
-    if (speed := setup.channel.speed_m_per_s) is None:
-        return GaussianChannel(groups_at, gains, seed)
-    return ClarkeChannel(groups_at, gains, seed, doppler_hz(speed, system.frequency_hz), system.block_s)
-
-
-def _recorded(setup: Setup, snapshots: Array, gains: Array) -> Channel:
-    if (period_s := setup.channel.snapshot_period_s) is None:
-        return RecordedChannel(snapshots, gains, source_of(setup.channel))
-    return SampledChannel(snapshots, gains, period_s, setup.system.block_s, source_of(setup.channel))
-
-
-def _rescaled(setup: Setup, offsets: Array) -> Channel:
-    """A user's channel keeps its own scale, unless the setup states the path gains."""
-    (channel := _own(setup)).repeatable(0)
-    if (stated := stated_gains(setup)) is not None:
-        offsets = offsets * stated / described(setup).path_gains
-    return ScaledChannel(channel, np.sqrt(offsets))
-
-
-def true_channel(setup: Setup, seed: int) -> Channel:
-    """The twin's channel. No key of the controller's changes it."""
-    twin, system = setup.twin, setup.system
-    offsets = 10 ** (_each("twin.path_gain_offset_db", twin.path_gain_offset_db, system.users, "users") / 10)
-    if setup.channel.own:
-        channel = _rescaled(setup, offsets)
-    elif (snapshots := described(setup).snapshots) is not None:
-        channel = _recorded(setup, snapshots, path_gains(setup, seed) * offsets)
-    else:
-        channel = _gaussian(setup, path_gains(setup, seed) * offsets, seed)
-    if not twin.array_phase_deg:
-        return channel
-    draws = generator(seed if twin.seed is None else twin.seed, Purpose.ARRAY_ERRORS).standard_normal(system.antennas)
-    return ScaledChannel(channel, np.exp(1j * math.radians(twin.array_phase_deg) * draws)[:, None])

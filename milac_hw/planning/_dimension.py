@@ -42,7 +42,7 @@ def best_subspace(statistics: Statistics, setup: Setup, most: int) -> Subspace:
 
 def _best_at(repeats: int, model: RateModel, statistics: Statistics, setup: Setup, most: int) -> tuple[float, Subspace]:
     groups, scheme, chains = statistics.groups, setup.training.scheme, setup.system.rf_chains
-    snr = setup.training.snr * repeats
+    snr = model.training.snr(repeats)
     # The directions in which the estimates, not the channels, have their energy.
     learnt = [g.root * np.sqrt(len(g.users) / (1 + 1 / (snr * g.eigenvalues))) for g in groups]
     joint = fix_phases(factor_eigenpairs(np.concatenate(learnt, axis=1), 1e-9 * min(snr, 1))[1])

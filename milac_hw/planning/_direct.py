@@ -6,8 +6,12 @@ from typing import cast
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.boards._kind import BoardKind
+from milac_hw.planning._band import delay_profile, estimate_snr
 from milac_hw.planning._rate_model import linear_estimator
+from milac_hw.radio._combs import Combs
+from milac_hw.radio._statistics import Statistics
 from milac_hw.setup._schema import Setup
+from milac_hw.tuning._band_direct import BandDirect
 from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._direct import Direct, method_for
 from milac_hw.tuning._direct_tuner import DirectTuner, is_for, load_tuner
@@ -38,10 +42,18 @@ def saved_tuner(setup: Setup, models: Mapping[str, BoardKind]) -> DirectTuner | 
 
 
 def direct_tuning(
-    setup: Setup, models: Mapping[str, BoardKind], path_gains: Array, snr: float, tuner: DirectTuner | None
+    setup: Setup,
+    models: Mapping[str, BoardKind],
+    statistics: Statistics,
+    path_gains: Array,
+    combs: Combs,
+    tuner: DirectTuner | None,
 ) -> Direct | None:
     if tuned_board(setup, models) is None:
         return None
     linear = linear_estimator(setup)
-    snr = _PERFECT_SNR if linear.reads_truth else snr
-    return Direct(path_gains, snr, linear, setup.precoding.tuner_draws, tuner, setup.precoding.tuner_file)
+    snr = _PERFECT_SNR if linear.reads_truth else estimate_snr(setup, statistics, combs)
+    known = path_gains, snr, linear, setup.precoding.tuner_draws, tuner, setup.precoding.tuner_file
+    if combs.band.shape:
+        return BandDirect(*known, profile=delay_profile(setup, statistics, combs.band))
+    return Direct(*known)

@@ -15,7 +15,7 @@ from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Load
 from milac_hw.radio._estimation import frame_count
 from milac_hw.radio._statistics import Subspace
-from milac_hw.tuning._beamformers import Goal
+from milac_hw.tuning._goal import Goal
 
 
 class Framing:

@@ -1,13 +1,14 @@
 """A user's own channel: found, checked, and sampled for the statistics that the controller is told."""
 
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError, MethodError
-from milac_hw._functions import Named, checked_call, load_function
+from milac_hw._functions import Named, checked_call, describe_error, load_function
 from milac_hw.radio._channel import Channel
 from milac_hw.setup._schema import CHANNELS
 
@@ -37,8 +38,8 @@ def _load(name: str) -> Channel:
 class OwnChannel(Channel):
     """The user's channel of this name, with each block checked."""
 
-    def __init__(self, name: str, antennas: int, users: int) -> None:
-        self._name, self._channel, self._shape = name, _load(name), (antennas, users)
+    def __init__(self, name: str, shape: tuple[int, ...]) -> None:
+        self._name, self._channel, self._shape = name, _load(name), shape
         blocks = self._channel.blocks
         if blocks is not None and not (isinstance(blocks, numbers.Integral) and blocks > 0):
             raise InputError(
@@ -51,6 +52,16 @@ class OwnChannel(Channel):
 
     def during(self, block: int, delay_s: float) -> Array:
         return self._checked(self._channel.during, block, delay_s)
+
+    def echoes(self, block: int, delay_s: float, after_s: float) -> Iterable[tuple[float, Array]]:
+        try:
+            paths = [(float(own_s), part) for own_s, part in self._channel.echoes(block, delay_s, after_s)]
+        except Exception as error:
+            raise InputError(
+                f"in block {block}, echoes() of the channel {self._name} raised {describe_error(error)}"
+            ) from error
+        what = f"echoes() of the channel {self._name}"
+        return [(own_s, checked_call(what, np.asarray, self._shape, part)) for own_s, part in paths]
 
     def _checked(self, method: Callable[..., Array], block: int, *more: float) -> Array:
         if self.blocks is not None and block >= self.blocks:
@@ -82,8 +93,7 @@ class OwnChannel(Channel):
         return self._name.stamp if isinstance(self._name, Named) else None, self.blocks, first.tobytes()
 
     def _sampled_blocks(self) -> list[int]:
-        antennas, users = self._shape
-        most = max(_MOST_ENTRIES // (antennas * users), 2)
+        antennas, most = self._shape[-2], max(_MOST_ENTRIES // math.prod(self._shape), 2)
         if self.blocks is None:
             count = min(max(_FAR_SAMPLES, _SAMPLES_PER_ANTENNA * antennas), most)
             return [FAR_BLOCK + _FAR_STEP * index for index in range(count)]
@@ -94,5 +104,5 @@ class OwnChannel(Channel):
         return [start + length * index // each for start, length in halves for index in range(each)]
 
     def snapshots(self) -> Array:
-        """(N, M, K). Each half of a finite channel gives one half of them."""
+        """(n, …, M, K). Each half of a finite channel gives one half of them."""
         return np.array([self.at(block) for block in self._sampled_blocks()])

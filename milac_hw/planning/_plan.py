@@ -5,30 +5,38 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
+import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, stacked, transpose
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw._functions import load_function, named
 from milac_hw._limits import MAX_ARRAY_BYTES, MAX_SYMBOLS
 from milac_hw.boards._calibration import Calibration, load_calibration
 from milac_hw.boards._kind import BoardKind, through_stages
-from milac_hw.circuits._network import Load, array_load
+from milac_hw.circuits._network import Load
 from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
+from milac_hw.planning._band import delay_modes, estimate_snr
 from milac_hw.planning._bias import calibrated_model
-from milac_hw.planning._boards import antenna_scattering, drawn_models
+from milac_hw.planning._boards import antenna_load, antenna_scattering, band_antennas, drawn_models
+from milac_hw.planning._channels import band_of
+from milac_hw.planning._counts import Counts, band_counts, carrier_counts
 from milac_hw.planning._direct import direct_tuning, saved_tuner
 from milac_hw.planning._loop import Framing, Loop
 from milac_hw.planning._rate_model import TrainingModel
 from milac_hw.planning._statistics import subspace_of, told, with_array
-from milac_hw.radio._estimation import Estimator, Observation, estimation_method, pilots_and_despreader
-from milac_hw.radio._operations import Operations, count_operations
+from milac_hw.radio._band import Band
+from milac_hw.radio._band_estimation import BandEstimator
+from milac_hw.radio._combs import Combs
+from milac_hw.radio._draws import channels_and_noise
+from milac_hw.radio._estimation import Estimator, Observation, estimation_method
+from milac_hw.radio._operations import Operations
 from milac_hw.radio._precoding import precoding_method
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.setup._schema import ESTIMATORS, PRECODERS, Setup
-from milac_hw.tuning._beamformers import Goal
 from milac_hw.tuning._direct_tuner import DirectTuner
+from milac_hw.tuning._goal import Goal
 
 
 @shown
@@ -48,6 +56,8 @@ class Plan(Framing):
         tuner: A one-pass tuner to go on with, from `precoding.tuner_file` or from earlier statistics.
         repeats: How often each frame's pilots are sent. Learning sends them once.
         user_weights: With `precoding.robust`, σ/σ_k for each user, where σ_k² adds its estimation error to the noise.
+        used_subcarriers: Which of the N subcarriers carry a signal, where a channel file leaves some empty.
+        band_antennas: The array's S on each of several subcarriers, (N, M, M).
     """
 
     setup: Setup
@@ -61,6 +71,8 @@ class Plan(Framing):
     tuner: DirectTuner | None = None
     repeats: int = 1
     user_weights: Array | None = None
+    used_subcarriers: Array | None = None
+    band_antennas: Array | None = None
 
     def knowing(self, statistics: Statistics, subspace: Subspace | None = None) -> "Plan":
         """The plan for other statistics, on the same boards.
@@ -83,7 +95,7 @@ class Plan(Framing):
         """
         repeats, weights = self.setup.training.repeats, None
         if isinstance(repeats, str) or self.setup.precoding.robust:
-            model = TrainingModel(self.setup, self.subspace, self.path_gains, observation, loss)
+            model = TrainingModel(self.setup, self.subspace, self._known, observation, loss)
             repeats = model.best_repeats() if isinstance(repeats, str) else repeats
             weights = model.user_weights(repeats)
         return _fitting_its_block(attrs.evolve(self, repeats=repeats, user_weights=weights))
@@ -91,7 +103,31 @@ class Plan(Framing):
     @functools.cached_property
     def array(self) -> Load:
         """What the antennas reflect and radiate."""
-        return array_load(self.antennas)
+        return antenna_load(self.band, self.antennas, self.band_antennas)
+
+    @functools.cached_property
+    def band(self) -> Band:
+        """The subcarriers. `band.offsets_hz`, (N,), holds their distances from the carrier."""
+        return attrs.evolve(self.setup.system.band, used=self.used_subcarriers)
+
+    @functools.cached_property
+    def combs(self) -> Combs:
+        """Which user sends on which subcarrier, in each symbol of a frame."""
+        return Combs(self.band, self.setup.system.users, self.repeats)
+
+    @property
+    def _known(self) -> Statistics:
+        return self.statistics or Statistics(self.subspace.groups, self.path_gains)
+
+    @functools.cached_property
+    def delay_modes(self) -> list[Array]:
+        """For each user, a root of its correlation across the used subcarriers."""
+        return delay_modes(self.setup, self.statistics, self.combs)
+
+    @functools.cached_property
+    def estimate_snr(self) -> float:
+        """The SNR at which pilots on one carrier would give as good an estimate as each subcarrier gets."""
+        return estimate_snr(self.setup, self._known, self.combs)
 
     @functools.cached_property
     def noise_w(self) -> float:
@@ -116,12 +152,12 @@ class Plan(Framing):
     @property
     def frame_snr(self) -> float:
         """The pilots' SNR once a frame's repeats are averaged."""
-        return self.snr * self.repeats
+        return self.snr * self.repeats / self.combs.shifts
 
     @property
     def frame_symbols(self) -> int:
-        """K times `repeats`, the length of one frame."""
-        return self.setup.system.users * self.repeats
+        """The length of one frame: K times `repeats` on one carrier, and else the samples of its OFDM symbols."""
+        return self.combs.symbols * self.band.symbol_samples
 
     @property
     def training_symbols(self) -> int:
@@ -134,49 +170,30 @@ class Plan(Framing):
         return self.setup.downlink.data_symbols or self.setup.system.coherence_symbols - self.training_symbols
 
     @property
-    def data_share(self) -> float:
-        """1 − T_u/T, which turns a sum rate into an effective one."""
+    def sending_share(self) -> float:
+        """1 − T_u/T, the share of a block that training leaves."""
         return 1 - self.training_symbols / self.setup.system.coherence_symbols
 
+    @property
+    def data_share(self) -> float:
+        """That share without the cyclic prefix, which turns a sum rate into an effective one."""
+        return self.sending_share * self.band.efficiency
+
     @functools.cached_property
+    def _counts(self) -> Counts:
+        if not self.band.shape:
+            return carrier_counts(self.setup, self, self.repeats)
+        return band_counts(self.setup, self, self.combs, [own.shape[1] for own in self.delay_modes])
+
+    @property
     def operations(self) -> Operations:
         """The host's operations in a block, without the tuning, which each block counts for itself."""
-        setup, groups, users, mixing = self.setup, self.subspace.groups, self.setup.system.users, 0
-        unmixed = setup.precoding.power == "radiated" and not setup.precoding.renew_digital
-        if self.models and not (self.models["main"].exact and unmixed):
-            each = 8 * self.chains if setup.board.mixing == "full" else 6
-            mixing = each * (
-                users * (setup.system.coherence_symbols - self.training_symbols) + self.chains * self.frames * users
-            )
-        counts = count_operations(
-            self.subspace.scheme,
-            setup.system.antennas,
-            self.subspace.dimension,
-            [group.rank for group in groups],
-            [len(group.users) for group in groups],
-            setup.system.coherence_symbols,
-            estimator=setup.training.estimator,
-            method=setup.precoding.method,
-            single=setup.precoding.architecture == "single",
-            mixing=mixing,
-        )
-        if self.repeats == 1:
-            return counts
-        averaging = 2 * self.chains * self.frames * (self.frame_symbols - users)
-        counts = attrs.evolve(counts, estimation=counts.estimation + averaging)
-        if self.models:
-            return counts
-        beamforming = counts.beamforming - 8 * users * setup.system.antennas * (self.frame_symbols - users)
-        return attrs.evolve(
-            counts, beamforming=beamforming, digital_estimation=counts.estimation, digital_beamforming=beamforming
-        )
+        return self._counts.operations
 
     @property
     def latency_operations(self) -> int:
         """Those of `operations` that stand between the last pilot and the precoder: all but the work on each symbol."""
-        system, counts = self.setup.system, self.operations
-        on_symbols = 8 * system.users * system.antennas * (system.coherence_symbols - self.frame_symbols)
-        return counts.total - (counts.synthesis if self.models else on_symbols)
+        return self.operations.total - self._counts.on_symbols
 
     @functools.cached_property
     def loop(self) -> Loop:
@@ -188,11 +205,11 @@ class Plan(Framing):
             self.noise_w, self.transmit_w, method, board.mixing, board.loss_weight, sign, precoding.power == "drive"
         )
         gains = self.path_gains if self.user_weights is None else self.path_gains * self.user_weights**2
-        direct = direct_tuning(self.setup, self.models, gains, self.frame_snr, self.tuner)
+        direct = direct_tuning(self.setup, self.models, self._known, gains, self.combs, self.tuner)
         return Loop(
             self.subspace,
             self.models,
-            attrs.evolve(goal, direct=direct, tune_for=precoding.tune_for),
+            attrs.evolve(goal, direct=direct, tune_for=precoding.tune_for, band=self.band),
             self.snr,
             system.chain_noise_w(system.receiver_noise_dbm),
             self.array,
@@ -203,8 +220,32 @@ class Plan(Framing):
 
     @property
     def pilots(self) -> Array:
-        """What the users send in each frame, (K, K), in √W. They send it `repeats` times."""
-        return pilots_and_despreader(self.snr, self.noise_w, self.path_gains)[0]
+        """What the users send in each frame, in √W: (K, K), or (N, K, symbols). Repeats send it again."""
+        return self.combs.pilots(self.snr, self.noise_w, self.path_gains)[0]
+
+    def drawn_estimates(self, count: int) -> Array:
+        """So many perfect estimates, (count, …, dimension, K), of channels that are drawn from the statistics."""
+        rng, groups, amplitudes = np.random.default_rng(0), self.subspace.groups, np.sqrt(self.path_gains)
+        if not self.band.shape:
+            return self.subspace.project(transpose(channels_and_noise(groups, rng, count)[0]) * amplitudes)
+        modes = stacked(self.delay_modes)
+        draws = channels_and_noise(groups, rng, count * modes.shape[-1])[0].reshape(
+            count, -1, *modes.shape[:1], self.subspace.antennas
+        )
+        channels = self.band.filled(np.einsum("knt,ctkm->ncmk", modes, draws) * amplitudes)
+        return self.subspace.project(channels.swapaxes(0, 1))
+
+    def despread(self, frames: Array) -> Array:
+        """Each user's pilots by themselves, (rows, K), on its subcarrier nearest the carrier.
+
+        Args:
+            frames: Stacked frames, (…, rows, symbols).
+        """
+        return self.combs.near_carrier(frames @ transpose(self._despreader))
+
+    @functools.cached_property
+    def _despreader(self) -> Array:
+        return self.combs.pilots(self.snr, self.noise_w, self.path_gains)[1]
 
     def ways(self, board: str) -> Ways | None:
         """The error terms of the switch that the board was calibrated through, if it had any.
@@ -219,18 +260,18 @@ class Plan(Framing):
 
         Args:
             direction: "uplink" or "downlink".
-            symbols: A burst, (L, n), in √W.
+            symbols: A burst, (L, n), in √W, or its symbols on each subcarrier, (N, L, n).
 
         Returns:
-            The corrected burst, (L, n), or the same one where the chains were not calibrated.
+            The corrected burst, or the same one where the chains were not calibrated.
         """
         chains = None if self.calibration is None else getattr(self.calibration, f"{direction}_chains")
-        return symbols if chains is None else chains.inverse().apply(symbols, self.setup.system.symbol_rate_hz)
+        return self.band.through_chains(chains and chains.inverse(), symbols)
 
     def estimator(
         self, observation: Observation | None = None, method: str | Callable[..., Any] | None = None
-    ) -> Estimator:
-        """What turns a block's stacked frames Z into the estimate, (dimension, K).
+    ) -> Estimator | BandEstimator:
+        """What turns a block's stacked frames Z into the estimate, (…, dimension, K).
 
         Args:
             observation: The combiner and the noise that the frames really have. By default they are ideal.
@@ -238,6 +279,9 @@ class Plan(Framing):
         """
         name = named(method or self.setup.training.estimator)
         found = estimation_method(load_function(ESTIMATORS, name), name)
+        if self.band.shape:
+            known = self.subspace, self.path_gains, found, self.snr, self.noise_w, observation
+            return BandEstimator(*known, self.combs, self.delay_modes)
         return Estimator(
             self.subspace, self.path_gains, found, self.frame_snr, self.noise_w / self.repeats, observation
         )
@@ -283,15 +327,23 @@ def make_plan(setup: Setup, seed: int = 1) -> Plan:
     plan = Plan(
         setup, seed, subspace, statistics.path_gains, models, antenna_scattering(setup), calibration, statistics, tuner
     )
+    plan = attrs.evolve(plan, used_subcarriers=band_of(setup).used, band_antennas=band_antennas(setup))
     return _fitting_its_block(plan) if setup.training.learns else plan.knowing(statistics, subspace)
+
+
+def sounding_symbols(setup: Setup) -> int:
+    """Every subcarrier is sounded by itself, so an OFDM symbol shows far more than one symbol does."""
+    stated = setup.downlink.sounding_symbols
+    return max(stated if setup.system.subcarriers == 1 else stated // 8, 2 * setup.system.users)
 
 
 def _fitting_its_block(plan: Plan) -> Plan:
     setup = plan.setup
     if plan.data_share <= 0:
         remedy = "channel.rank_floor" if plan.repeats == 1 else "lower training.repeats"
+        unit = "samples of OFDM symbols" if plan.band.shape else "symbols"
         raise InputError(
-            f"training takes {plan.training_symbols} symbols, which leaves none of the block's "
+            f"training takes {plan.training_symbols} {unit}, which leaves none of the block's "
             f"{setup.system.coherence_symbols} for data; raise system.coherence_symbols or {remedy}"
         )
     if setup.downlink.modulation != "none" and plan.data_symbols > MAX_SYMBOLS:
@@ -300,7 +352,9 @@ def _fitting_its_block(plan: Plan) -> Plan:
             "set downlink.data_symbols"
         )
     longest = max(
-        plan.frame_symbols, setup.downlink.sounding_symbols, plan.data_symbols * (setup.downlink.modulation != "none")
+        plan.frame_symbols,
+        sounding_symbols(setup) * plan.band.symbol_samples,
+        plan.data_symbols * (setup.downlink.modulation != "none"),
     )
     if 16 * plan.chains * longest > MAX_ARRAY_BYTES:
         raise InputError(
@@ -311,6 +365,6 @@ def _fitting_its_block(plan: Plan) -> Plan:
 
 
 def radiated_beams(plan: Plan, drive: Array, sent: Mapping[tuple[str, int], Configuration]) -> Array:
-    """What the antennas radiate by the boards' models, (M, streams)."""
+    """What the antennas radiate by the boards' models, (M, streams), at the carrier."""
     stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
     return through_stages(stages, plan.array).forward(drive)

@@ -21,7 +21,7 @@ def amplifiers_w(plan: Plan, loss: Any, *, behind: bool) -> Any:
         count = plan.setup.system.antennas
     elif plan.setup.precoding.power == "radiated":
         output = output * loss
-    return plan.data_share * output / keys.amplifier_efficiency + count * keys.amplifier_idle_w
+    return plan.sending_share * output / keys.amplifier_efficiency + count * keys.amplifier_idle_w
 
 
 def board_drive_dbm(setup: Setup, loss_db: float, *, behind: bool) -> float:
@@ -32,7 +32,7 @@ def board_drive_dbm(setup: Setup, loss_db: float, *, behind: bool) -> float:
 
 def power_parts(plan: Plan, loss: Any, operations: Any) -> dict[str, Any]:
     """`loss` is the drive's power over the radiated one, and `operations` are a block's total. Both may be arrays."""
-    system, keys, twin, sending = plan.setup.system, plan.setup.power, plan.setup.twin, plan.data_share
+    system, keys, twin, sending = plan.setup.system, plan.setup.power, plan.setup.twin, plan.sending_share
     lnas = {"antennas": 0, "receivers": plan.chains, "lnas": system.antennas}[system.uplink_noise]
     rate = keys.oversampling * system.symbol_rate_hz
     dac_bits, adc_bits = keys.dac_bits or twin.dac_bits or _USUAL_BITS, keys.adc_bits or twin.adc_bits or _USUAL_BITS

@@ -1,11 +1,15 @@
 """The rate that the controller expects from its own statistics. It chooses the subspace and the training by that."""
 
+import functools
 import itertools
 
 import numpy as np
 
 from milac_hw._arrays import Array, power, transpose
 from milac_hw._functions import load_function
+from milac_hw.planning._band import estimate_snr
+from milac_hw.planning._channels import band_of
+from milac_hw.radio._combs import Combs
 from milac_hw.radio._draws import Draws, channels_and_noise
 from milac_hw.radio._estimation import MMSE, LinearMethod, Observation, frame_count
 from milac_hw.radio._precoding import RZF, GramMethod, precoded_rate
@@ -24,11 +28,25 @@ def linear_estimator(setup: Setup) -> LinearMethod:
     return estimator if isinstance(estimator, LinearMethod) else MMSE
 
 
-def _data_share(setup: Setup, subspace: Subspace, repeats: int) -> float:
-    system, precoding, frames = setup.system, setup.precoding, float(frame_count(subspace, setup.system.rf_chains))
-    if subspace.basis is not None:
-        frames = frames / precoding.hold_blocks + precoding.renew_digital
-    return 1 - frames * system.users * repeats / system.coherence_symbols
+class _Training:
+    """What training of any length costs and gives, on the setup's band."""
+
+    def __init__(self, setup: Setup, statistics: Statistics) -> None:
+        self._setup, self._statistics, self.band = setup, statistics, band_of(setup)
+        self.snr = functools.cache(self._snr)
+
+    def _snr(self, repeats: int) -> float:
+        return estimate_snr(self._setup, self._statistics, Combs(self.band, self._setup.system.users, repeats))
+
+    def frame_symbols(self, repeats: int) -> int:
+        return Combs(self.band, self._setup.system.users, repeats).symbols * self.band.symbol_samples
+
+    def data_share(self, subspace: Subspace, repeats: int) -> float:
+        system, precoding = self._setup.system, self._setup.precoding
+        frames = float(frame_count(subspace, system.rf_chains))
+        if subspace.basis is not None:
+            frames = frames / precoding.hold_blocks + precoding.renew_digital
+        return 1 - frames * self.frame_symbols(repeats) / system.coherence_symbols
 
 
 class RateModel:
@@ -37,12 +55,13 @@ class RateModel:
     def __init__(self, statistics: Statistics, setup: Setup) -> None:
         self._setup, self._amplitudes = setup, np.sqrt(statistics.path_gains)
         self._drawn = channels_and_noise(statistics.groups, np.random.default_rng(0), _DRAWS)
+        self.training = _Training(setup, statistics)
 
     def __call__(self, subspace: Subspace, repeats: int = 1) -> float:
-        system, draws = self._setup.system, Draws(subspace, self._amplitudes, self._setup.training.snr * repeats, MMSE)
+        system, draws = self._setup.system, Draws(subspace, self._amplitudes, self.training.snr(repeats), MMSE)
         channels, estimates = draws.estimated(*self._drawn)
         rate = precoded_rate(RZF, estimates, channels, system.noise_w, system.transmit_w).mean()
-        return float(rate * _data_share(self._setup, subspace, repeats))
+        return float(rate * self.training.data_share(subspace, repeats))
 
 
 class TrainingModel:
@@ -52,9 +71,11 @@ class TrainingModel:
     """
 
     def __init__(
-        self, setup: Setup, subspace: Subspace, path_gains: Array, observation: Observation | None, loss: float
+        self, setup: Setup, subspace: Subspace, statistics: Statistics, observation: Observation | None, loss: float
     ) -> None:
-        self._setup, self._subspace, self._gains, self._observation = setup, subspace, path_gains, observation
+        self._setup, self._subspace, self._gains = setup, subspace, statistics.path_gains
+        self._training = _Training(setup, statistics)
+        self._observation = observation and observation.on(self._training.band.place())
         self._radiated_w, method = setup.system.transmit_w / loss, load_function(PRECODERS, setup.precoding.method)
         self._method = method if isinstance(method, GramMethod) else RZF
         self._robust = setup.precoding.robust and setup.precoding.method not in ("zf", "matched")
@@ -62,7 +83,7 @@ class TrainingModel:
         self._drawn = channels_and_noise(subspace.groups, np.random.default_rng(0), count)
 
     def _estimated(self, repeats: int) -> tuple[Array, Array]:
-        snr, method = self._setup.training.snr * repeats, linear_estimator(self._setup)
+        snr, method = self._training.snr(repeats), linear_estimator(self._setup)
         return Draws(self._subspace, np.sqrt(self._gains), snr, method, self._observation).estimated(*self._drawn)
 
     def _weights(self, channels: Array, estimates: Array) -> Array:
@@ -83,14 +104,15 @@ class TrainingModel:
         if self._robust:
             estimates = estimates * self._weights(channels, estimates)
         rate = precoded_rate(self._method, estimates, channels, self._setup.system.noise_w, self._radiated_w).mean()
-        return float(rate * _data_share(self._setup, self._subspace, repeats))
+        return float(rate * self._training.data_share(self._subspace, repeats))
 
     def best_repeats(self) -> int:
         """It tries ever longer training, up to half a block, until the rate has fallen twice in a row."""
         system, rates = self._setup.system, dict[int, float]()
         if linear_estimator(self._setup).reads_truth:
             return 1
-        most = max(system.coherence_symbols // (2 * frame_count(self._subspace, system.rf_chains) * system.users), 1)
+        once = frame_count(self._subspace, system.rf_chains) * self._training.frame_symbols(1)
+        most = max(system.coherence_symbols // (2 * once), 1)
         for step in itertools.count():
             if (repeats := round(_REPEATS_STEP**step)) > most:
                 break

@@ -10,7 +10,9 @@ from milac_hw._errors import InputError
 from milac_hw.files._statistics import load_statistics
 from milac_hw.planning._channels import (
     TRUE_FLOOR,
+    band_of,
     described,
+    on_any_subcarrier,
     path_gains,
     snapshot_count,
     snapshot_groups,
@@ -18,8 +20,10 @@ from milac_hw.planning._channels import (
     stated_gains,
 )
 from milac_hw.planning._dimension import best_subspace
+from milac_hw.planning._models import directions, group_waves, has_angles
 from milac_hw.planning._own_channel import FAR_BLOCK
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
+from milac_hw.radio._delays import DelayProfile, exponential_profile, learn_profile
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._motion import neighbour_correlation
 from milac_hw.radio._statistics import Group, Statistics, Subspace, choose_subspace
@@ -28,6 +32,7 @@ from milac_hw.setup._schema import Setup
 # The paper's users have about this path gain. It stands in where the seed's drop must not matter, or is not known.
 _USUAL_GAIN = 10**-9.5
 _CLOSE_SNAPSHOTS = 0.9
+_MOST_SUBCARRIERS = 64
 
 
 def _saved(setup: Setup, path: str) -> Statistics:
@@ -41,14 +46,36 @@ def _saved(setup: Setup, path: str) -> Statistics:
 
 def _from_snapshots(setup: Setup, snapshots: Array, floor: float) -> Statistics:
     """Their path gains are relative to those of the whole file."""
-    if not (gains := power(snapshots).mean(axis=(0, 1))).all():
+    pooled = on_any_subcarrier(setup, snapshots, _MOST_SUBCARRIERS)
+    if not (gains := power(pooled).mean(axis=(0, 1))).all():
         raise InputError(f"user {gains.argmin() + 1} has only zeros in one half of {source_of(setup.channel)}")
-    snapshots, groups = snapshots / np.sqrt(gains), []
-    for users in snapshot_groups(setup, snapshots):
-        samples = snapshots[:, :, users].transpose(1, 0, 2).reshape(snapshots.shape[1], -1)
+    pooled, groups = pooled / np.sqrt(gains), []
+    for users in snapshot_groups(setup, snapshots / np.sqrt(gains)):
+        samples = pooled[:, :, users].transpose(1, 0, 2).reshape(pooled.shape[1], -1)
         values, vectors = factor_eigenpairs(samples / np.sqrt(samples.shape[1]), floor)
         groups.append(Group(users, values, fix_phases(vectors)))
-    return Statistics(tuple(groups), gains, f"known from {len(snapshots)} snapshots")
+    found = Statistics(tuple(groups), gains, f"known from {len(snapshots)} snapshots")
+    if not (band := band_of(setup)).shape:
+        return found
+    responses = snapshots.swapaxes(1, 2).reshape(-1, band.subcarriers, len(gains))
+    return _with_delays(found, learn_profile(band, responses, np.zeros(len(gains))))
+
+
+def _with_delays(statistics: Statistics, profile: DelayProfile) -> Statistics:
+    return attrs.evolve(statistics, delays_s=profile.delays_s, delay_powers=profile.powers)
+
+
+def _of_model(setup: Setup, groups: tuple[Group, ...]) -> Statistics:
+    """The controller is told of a smooth delay profile, where the twin has a few paths."""
+    system, channel = setup.system, setup.channel
+    found = Statistics(groups, np.ones(system.users), "known", system.shape if channel.model != "measured" else None)
+    if not system.band.shape:
+        return found
+    aperture_s = 0.0
+    for _, angles in directions(channel, system.users) if has_angles(channel) else ():
+        waves = group_waves(channel, system.shape, angles, system.relative_width)
+        aperture_s = max(aperture_s, float(np.ptp(waves.paths, axis=0) @ waves.powers) / system.frequency_hz)
+    return _with_delays(found, exponential_profile(channel.delay_spread_s, system.users, system.band, aperture_s))
 
 
 def _usual_gains(setup: Setup) -> Array:
@@ -106,12 +133,9 @@ def told(setup: Setup, seed: int | None, half: int = 0) -> tuple[Statistics, Sub
     if training.statistics_file is not None:
         return (saved := _saved(setup, training.statistics_file)), subspace_of(setup, saved, _stated_ports(setup))
     known = described(setup, floor := min(setup.channel.rank_floor, TRUE_FLOOR))
-    if half not in known.derived and known.snapshots is not None:
-        known.derived[half] = _from_snapshots(setup, _unscored(setup, known.snapshots, half), floor)
-    shape = setup.system.shape if setup.channel.model != "measured" else None
-    relative: Statistics = known.derived.get(half) or Statistics(
-        known.groups, np.ones(setup.system.users), "known", shape
-    )
+    if (source := (half, setup.system.symbol_rate_hz)) not in known.derived and known.snapshots is not None:
+        known.derived[source] = _from_snapshots(setup, _unscored(setup, known.snapshots, half), floor)
+    relative: Statistics = known.derived.get(source) or _of_model(setup, known.groups)
     usual = _usual_gains(setup) if known.path_gains is None else path_gains(setup, 0)
     statistics = attrs.evolve(relative, path_gains=relative.path_gains * usual)
     by_floor = _uses_floor(setup) and _stated_ports(setup) is None

@@ -1,7 +1,7 @@
 """The channel as it is, which belongs to the twin. What the controller assumes is in `_statistics`."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class Channel(abc.ABC):
 
     The antennas receive H·x from the users, and the users receive Hᵀ·s from the antennas, each with noise.
     H includes the path loss: the mean of |H[m, k]|² is user k's path gain, such as 1e-9 for −90 dB.
+    With `system.subcarriers` = N above 1, H has a first axis of N subcarriers, in ascending order of frequency.
 
     Attributes:
         blocks: How many blocks there are, or None for a channel that never ends.
@@ -46,6 +47,18 @@ class Channel(abc.ABC):
         """
         return self.at(block)
 
+    def echoes(self, block: int, delay_s: float, after_s: float) -> Iterable[tuple[float, Array]]:
+        """The paths that arrive too late for the cyclic prefix. By default there are none.
+
+        Args:
+            block, delay_s: As for `during`.
+            after_s: Only the paths whose delay is longer than this are wanted.
+
+        Returns:
+            For each such path, its delay in s and its part of H, (N, M, K). H itself includes these parts.
+        """
+        return ()
+
 
 class GaussianChannel(Channel):
     """`groups` gives the statistics at each block, so that users can move."""
@@ -53,14 +66,17 @@ class GaussianChannel(Channel):
     def __init__(self, groups: Callable[[int], Sequence[Group]], path_gains: Array, seed: int) -> None:
         self._groups, self._gains, self._stream = groups, path_gains, BlockStream(seed, Purpose.CHANNEL)
 
-    def at(self, block: int) -> Array:
+    def draws(self, block: int, delay_s: float, shape: tuple[int, int]) -> Array:
         self._stream.at(block)
+        return self._stream.draw(shape)
+
+    def at(self, block: int) -> Array:
         groups = self._groups(block)
-        return coloured(groups, self._stream.draw(channel_shape(groups)), self._gains)
+        return coloured(groups, self.draws(block, 0.0, channel_shape(groups)), self._gains)
 
 
 class RecordedChannel(Channel):
-    """Plays snapshots (N, M, K) of unit path gain, one a block."""
+    """Plays snapshots (n, …, M, K) of unit path gain, one a block."""
 
     def __init__(self, snapshots: Array, path_gains: Array, source: str) -> None:
         self._snapshots, self._amplitudes, self._source = snapshots, np.sqrt(path_gains), source
@@ -102,3 +118,6 @@ class ScaledChannel(Channel):
 
     def during(self, block: int, delay_s: float) -> Array:
         return np.asarray(self._gains * self._channel.during(block, delay_s))
+
+    def echoes(self, block: int, delay_s: float, after_s: float) -> Iterable[tuple[float, Array]]:
+        return [(own_s, self._gains * part) for own_s, part in self._channel.echoes(block, delay_s, after_s)]

@@ -98,6 +98,28 @@ def planar_correlation(
     return np.asarray(by_lag[np.subtract.outer(row, row) + rows - 1, np.subtract.outer(column, column) + columns - 1])
 
 
+def scattered_waves(
+    model: str,
+    shape: tuple[int, int],
+    angles_deg: tuple[float, float],
+    spreads_deg: tuple[float, float],
+    spacing: float,
+) -> tuple[Array, Array]:
+    """The waves that `planar_correlation` adds up: their paths from the array's centre, (M, waves), and their powers.
+
+    A path is in units of the spacing.
+    """
+    rows, columns = shape
+    azimuths, across = _angles(model, columns, angles_deg[0], spreads_deg[0], spacing)
+    elevations, down = np.radians(angles_deg[1:]), np.ones(1)
+    if spreads_deg[1]:
+        elevations, down = _angles(model, rows + columns, angles_deg[1], spreads_deg[1], spacing)
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    paths = np.outer(column - (columns - 1) / 2, np.outer(np.cos(elevations), np.sin(azimuths)))
+    paths += np.outer(row - (rows - 1) / 2, np.sin(elevations).repeat(len(azimuths)))
+    return paths, np.outer(down, across).ravel()
+
+
 def steering(shape: tuple[int, int], spacing: float, azimuths_deg: Array, elevations_deg: Array) -> Array:
     """The array's response (..., M) to plane waves."""
     azimuths, elevations = np.radians(azimuths_deg)[..., None], np.radians(elevations_deg)[..., None]

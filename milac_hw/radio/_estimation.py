@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, times
+from milac_hw._arrays import Array, energy, hermitian, times
 from milac_hw._errors import InputError, MethodError
 from milac_hw._functions import checked_call
 from milac_hw.radio._statistics import Group, Subspace
@@ -27,11 +27,15 @@ def dft_pilots(users: int, symbols: int | None = None) -> Array:
     return np.exp(-2j * np.pi * (np.outer(np.arange(users), np.arange(symbols)) % symbols) / symbols)
 
 
-def pilots_and_despreader(snr: float, noise_w: float, path_gains: Array) -> tuple[Array, Array]:
-    """The pilots (K, K), at which every user has p·β·K/σ² = snr, and the rows that tell the users apart."""
-    users = len(path_gains)
-    amplitudes = np.sqrt(snr * noise_w / (path_gains * users))[:, None]
-    return amplitudes * dft_pilots(users), dft_pilots(users).conj() / (users * amplitudes)
+def pilots_and_despreader(
+    snr: float, noise_w: float, path_gains: Array, pattern: Array, length: int
+) -> tuple[Array, Array]:
+    """The pilots, and the rows that tell the users apart, for codes of this `length` in a `pattern`, (…, K, n).
+
+    Every user has p·β·length/σ² = snr.
+    """
+    amplitudes = np.sqrt(snr * noise_w / (path_gains * length))[:, None]
+    return amplitudes * pattern, pattern.conj() / (length * amplitudes)
 
 
 def frame_count(subspace: Subspace, chains: int) -> int:
@@ -42,8 +46,8 @@ def noise_factor(covariance: Array) -> Array:
     """A matrix F with F·Fᴴ = covariance: its Hermitian square root, which also exists when singular."""
     values, vectors = np.linalg.eigh(covariance)
     # Rounding must not pass for variance, since the square root would magnify it.
-    values = np.where(values > 1e-14 * values[-1], values, 0)
-    root: Array = (vectors * np.sqrt(values)) @ vectors.conj().T
+    values = np.where(values > 1e-14 * values[..., -1:], values, 0)
+    root: Array = (vectors * np.sqrt(values)[..., None, :]) @ hermitian(vectors)
     return root
 
 
@@ -52,10 +56,14 @@ class Observation:
     """What the training frames really measure, where that is not exactly basisᴴ.
 
     `combiner` is (dimension, M). `noise` is the covariance of its outputs over σ².
+    Where they differ from subcarrier to subcarrier, both have a first axis for that.
     """
 
     combiner: Array
     noise: Array
+
+    def on(self, subcarrier: int) -> "Observation":
+        return self if self.combiner.ndim == 2 else Observation(self.combiner[subcarrier], self.noise[subcarrier])
 
 
 @attrs.frozen(eq=False)
@@ -94,7 +102,9 @@ class View:
         """The noise is that on the despread pilots of a user of unit path gain."""
         if self.observation is None:
             return self.basis.conj().T, np.eye(self.rows.stop - self.rows.start) / self.snr
-        return self.observation.combiner[self.rows], self.observation.noise[self.rows, self.rows] / self.snr
+        return self.observation.combiner[..., self.rows, :], self.observation.noise[
+            ..., self.rows, self.rows
+        ] / self.snr
 
 
 class EstimationMethod(abc.ABC):
@@ -224,8 +234,8 @@ class Estimator:
         noise_w: float,
         observation: Observation | None = None,
     ) -> None:
-        self.subspace, self.method = subspace, method
-        self.pilots, self.despreader = pilots_and_despreader(snr, noise_w, path_gains)
+        self.subspace, self.method, users = subspace, method, len(path_gains)
+        self.pilots, self.despreader = pilots_and_despreader(snr, noise_w, path_gains, dft_pilots(users), users)
         self.filters = tuple(
             method.filter(View(subspace, group, rows, snr, observation), path_gains)
             for group, rows in zip(subspace.groups, subspace.rows, strict=True)

@@ -9,7 +9,9 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power
+from milac_hw.radio._band import Band
 from milac_hw.radio._covariances import Sighting, Spectrum, as_group, plane_waves, shrunk, whitener
+from milac_hw.radio._delays import learn_profile
 from milac_hw.radio._statistics import Statistics, cluster
 
 _STEPS = 30
@@ -20,11 +22,15 @@ _HELD_OUT = 4
 _DOUBT = 5.0
 # The geometry fits while correcting it gains fewer nats than this on each held-out channel.
 _FITS = 0.6
+_MOST_SUBCARRIERS, _GOLDEN = 4, 0.618
 
 
 @attrs.frozen(eq=False)
 class BasisSweeps:
-    """`observed` (blocks, n, K) is combiner·H, plus noise of covariance `noise` times `variances` (blocks, K)."""
+    """`observed` (blocks, n, K) is combiner·H, plus noise of covariance `noise` times `variances` (blocks, K).
+
+    Across a band it is (blocks, used subcarriers, n, K), and equalised to the `combiner` of the carrier.
+    """
 
     combiner: Array
     noise: Array
@@ -33,17 +39,18 @@ class BasisSweeps:
 
     def path_gains(self) -> Array:
         """From the energy above the noise. It is never taken to be under half its own scatter."""
-        white = whitener(self.noise)
-        excess = power(white @ self.observed).sum(axis=1) - len(white) * self.variances
-        floor = 0.5 * np.sqrt(len(white) * (self.variances**2).sum(axis=0)) / len(excess)
+        white, (blocks, users) = whitener(self.noise), self.variances.shape
+        heard = power(white @ self.observed).sum(axis=-2).reshape(blocks, -1, users)
+        excess = heard.mean(axis=1) - len(white) * self.variances
+        floor = 0.5 * np.sqrt(len(white) / heard.shape[1] * (self.variances**2).sum(axis=0)) / blocks
         return np.asarray(np.maximum(excess.mean(axis=0), floor) / energy(white @ self.combiner))
 
 
 class _Samples:
     """Each user's whitened sightings, scaled to unit path gain."""
 
-    def __init__(self, sweeps: BasisSweeps) -> None:
-        white, self.gains = whitener(sweeps.noise), sweeps.path_gains()
+    def __init__(self, sweeps: BasisSweeps, gains: Array) -> None:
+        white, self.gains = whitener(sweeps.noise), gains
         self.combiner, self.values = white @ sweeps.combiner, white @ sweeps.observed / np.sqrt(self.gains)
         self._variances = sweeps.variances / self.gains
 
@@ -90,16 +97,35 @@ def _covariances(
     yield shrunk(sighting, prior)
 
 
-def learn(sweeps: BasisSweeps, shape: tuple[int, int]) -> Statistics:
-    """The array's `shape`, counted by rows or by columns, is used only where it predicts held-out blocks best."""
-    samples, blocks = _Samples(sweeps), np.arange(len(sweeps.observed))
-    held, shapes = (
-        blocks % _HELD_OUT == min(_HELD_OUT, len(blocks)) - 1,
-        [shape, shape[::-1]] if min(shape) > 1 else [shape],
+def learn(sweeps: BasisSweeps, shape: tuple[int, int], band: Band) -> Statistics:
+    """Across a band, each block gives as many subcarriers as fade independently, and other ones than the last."""
+    if not band.shape:
+        return _learn_directions(sweeps, shape, sweeps.path_gains(), 1)
+    gains, white = sweeps.path_gains(), whitener(sweeps.noise) @ sweeps.observed
+    responses = band.filled(white.transpose(1, 0, 2, 3).reshape(band.count, -1, len(gains))).swapaxes(0, 1)
+    profile = learn_profile(band, responses, sweeps.variances.mean(axis=0))
+    shares = [power(profile.modes(band, user, 1e-3)).mean(axis=0) for user in range(len(gains))]
+    each = min(max(int(min(1 / (own @ own) for own in shares)), 1), _MOST_SUBCARRIERS, band.count)
+    blocks = np.arange(len(sweeps.observed))[:, None]
+    places = ((np.arange(each) + blocks * _GOLDEN % 1) * band.count / each).astype(int)
+    chosen = sweeps.observed[blocks, places].reshape(-1, *sweeps.observed.shape[2:])
+    found = _learn_directions(
+        attrs.evolve(sweeps, observed=chosen, variances=sweeps.variances.repeat(each, axis=0)), shape, gains, each
     )
+    return attrs.evolve(found, delays_s=profile.delays_s, delay_powers=profile.powers)
+
+
+def _learn_directions(sweeps: BasisSweeps, shape: tuple[int, int], gains: Array, each: int) -> Statistics:
+    """The array's `shape`, counted by rows or by columns, is used only where it predicts held-out blocks best.
+
+    `each` sweeps in a row come from one block.
+    """
+    samples, blocks, count = _Samples(sweeps, gains), np.arange(len(sweeps.observed)), len(sweeps.observed) // each
+    held = blocks // each % _HELD_OUT == min(_HELD_OUT, count) - 1
+    shapes = [shape, shape[::-1]] if min(shape) > 1 else [shape]
     members = {own: samples.groups(own) for own in (*shapes, None)}
     surprises: dict[tuple[tuple[int, int] | None, int], float] = defaultdict(float)
-    for own, groups in members.items() if len(blocks) > 1 else ():
+    for own, groups in members.items() if count > 1 else ():
         for users in groups:
             for way, covariance in enumerate(_covariances(samples, own, users, ~held)):
                 surprises[own, way] += sum(samples.of(user, held).surprise(covariance) for user in users[:, None])
@@ -110,5 +136,5 @@ def learn(sweeps: BasisSweeps, shape: tuple[int, int]) -> Statistics:
     )
     fits = way == 0 or surprises[best, 0] - surprises[best, 1] < _FITS * held.sum() * len(samples.gains)
     how = "without" if best is None else "with" if fits else "with corrections to"
-    source = f"learned in {len(blocks)} blocks, {how} the array's geometry"
-    return Statistics(found, samples.gains, source, best if fits else None, len(blocks))
+    source = f"learned in {count} blocks, {how} the array's geometry"
+    return Statistics(found, samples.gains, source, best if fits else None, count)

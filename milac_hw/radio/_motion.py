@@ -40,10 +40,14 @@ class ClarkeChannel(Channel):
     def at(self, block: int) -> Array:
         return self.during(block, 0.0)
 
-    def during(self, block: int, delay_s: float) -> Array:
-        frequencies, phases = self._waves(*channel_shape(groups := self._groups(block)))
+    def draws(self, block: int, delay_s: float, shape: tuple[int, int]) -> Array:
+        frequencies, phases = self._waves(*shape)
         turns = phases + frequencies * (block * self._block_s + delay_s)
-        return coloured(groups, np.exp(2j * np.pi * turns).sum(axis=-1) / math.sqrt(_WAVES), self._gains)
+        return np.asarray(np.exp(2j * np.pi * turns).sum(axis=-1) / math.sqrt(_WAVES))
+
+    def during(self, block: int, delay_s: float) -> Array:
+        groups = self._groups(block)
+        return coloured(groups, self.draws(block, delay_s, channel_shape(groups)), self._gains)
 
 
 def blocks_in(snapshots: int, period_s: float, block_s: float) -> int:
@@ -52,13 +56,14 @@ def blocks_in(snapshots: int, period_s: float, block_s: float) -> int:
 
 
 def neighbour_correlation(snapshots: Array) -> Array:
-    """Between each snapshot, (N, M, K), and the next, for each user."""
+    """Between each snapshot, (n, …, M, K), and the next, for each user."""
+    snapshots = snapshots.reshape(len(snapshots), -1, snapshots.shape[-1])
     alike = (snapshots[1:] * snapshots[:-1].conj()).real.sum(axis=(0, 1))
     return np.asarray(2 * alike / (power(snapshots[1:]) + power(snapshots[:-1])).sum(axis=(0, 1)))
 
 
 class SampledChannel(Channel):
-    """Plays snapshots, (N, M, K), of unit path gain at their own period.
+    """Plays snapshots, (n, …, M, K), of unit path gain at their own period.
 
     Between two it takes a straight line, scaled so that the mean power stays the same.
     """

@@ -42,6 +42,12 @@ class Operations:
         return self.digital_estimation + self.digital_beamforming + self.digital_normalisation
 
 
+def precoder_operations(method: str, users: int, size: int) -> int:
+    """Those that form a precoder of shape (size, K)."""
+    steps = 2 * WMMSE_STEPS * 27 * users**3 * (method == "wmmse")
+    return 0 if method == "matched" else 16 * users**2 * size + round(8 * users**3 / 3) + steps
+
+
 def count_operations(
     scheme: str,
     antennas: int,
@@ -75,12 +81,10 @@ def count_operations(
     def estimation(size: int) -> int:
         return 8 * size * users**2 + (8 * size**2 * users if estimator == "mmse" else 0)
 
-    def weights(size: int) -> int:
-        steps = 2 * WMMSE_STEPS * 27 * users**3 * (method == "wmmse")
-        return 0 if method == "matched" else 16 * users**2 * size + round(8 * users**3 / 3) + steps
-
     digital_estimation = 0 if estimator == "perfect" else estimation(antennas)
-    digital_beamforming = weights(antennas) + 8 * users * antennas * (coherence_symbols - users)
+    digital_beamforming = precoder_operations(method, users, antennas) + 8 * users * antennas * (
+        coherence_symbols - users
+    )
     digital, norm = (digital_estimation, digital_beamforming), 4 * antennas * users
     if scheme == "digital":
         return Operations(*digital, norm, *digital, 0, norm)
@@ -92,6 +96,6 @@ def count_operations(
     if method == "rzf":
         normalisation = by_gram + 8 * size * users**2 + 16 * users**3
     else:
-        beamforming, normalisation = beamforming + by_gram + weights(size), 8 * users**3
+        beamforming, normalisation = beamforming + by_gram + precoder_operations(method, users, size), 8 * users**3
     own_estimation = 0 if estimator == "perfect" else 8 * users * entries if virtual else estimation(dimension)
     return Operations(own_estimation, beamforming, normalisation, *digital, mixing, norm)

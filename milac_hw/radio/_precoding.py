@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, identity, positive_solve, power, transpose
+from milac_hw._arrays import Array, hermitian, identity, positive_solve, power, transpose
 from milac_hw._errors import InputError, MethodError
 from milac_hw._functions import checked_call, named
 
@@ -36,17 +36,19 @@ class PrecodingMethod(abc.ABC):
 
     def within(self, beams: Array, reduced: Array, noise_w: float, transmit_w: float) -> Array:
         """W in the coordinates of orthonormal `beams`, for the part of the channel that they reach: beamsᵀ·H."""
-        return np.asarray(beams.conj().T @ self(beams.conj() @ reduced, noise_w, transmit_w))
+        return np.asarray(hermitian(beams) @ self(beams.conj() @ reduced, noise_w, transmit_w))
 
 
 @attrs.frozen
 class CalledMethod(PrecodingMethod):
-    """Any function of that signature."""
+    """Any function of that signature. It is called once for each subcarrier."""
 
     name: str
     function: Callable[..., Any]
 
     def __call__(self, channel: Array, noise_w: float, transmit_w: float) -> Array:
+        if channel.ndim > 2:
+            return np.array([self(own, noise_w, transmit_w) for own in channel])
         what = f"the precoder {self.name}"
         weights = checked_call(what, self.function, channel.shape, channel, noise_w, transmit_w)
         if not weights.any():

@@ -36,13 +36,13 @@ def bit_error_rate(sent: Array, received: Array, modulation: str) -> float:
 
 
 def measure_sinr(sent: Array, received: Array) -> tuple[Array, Array]:
-    """Each user's own gain and SINR, both (K,), from orthogonal unit-modulus rows (K, n).
+    """Each user's own gain and SINR, both (…, K), from orthogonal unit-modulus rows (…, K, n).
 
     All that a user's own sequence does not explain is interference or noise.
     """
-    symbols = sent.shape[1]
+    symbols = sent.shape[-1]
     gains = np.vecdot(sent, received) / symbols
-    unexplained = received - gains[:, None] * sent
+    unexplained = received - gains[..., None] * sent
     rest = np.vecdot(unexplained, unexplained).real / (symbols - 1)
     return gains, power(gains) / np.maximum(rest, np.finfo(float).tiny)
 

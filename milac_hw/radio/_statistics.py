@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, power
+from milac_hw._arrays import Array, energy, hermitian, power
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw.radio._correlation import fix_phases, joint_span
+from milac_hw.radio._delays import DelayProfile
 
 # Users share a group where their covariances' normalised inner product is above this.
 _SAME_GROUP = 0.5
@@ -90,6 +91,8 @@ class Statistics:
         shape: The array's (rows, columns), where that geometry is known to fit them.
         blocks_seen: How many of the channel's first blocks they may have seen. A run that is given them starts there.
         array, spacing: The (rows, columns) of the array that they were found on, and its spacing in wavelengths.
+        delays_s, delay_powers: The power delay profile, where it is known. User k receives the share
+            delay_powers[k, p] of its power with the delay delays_s[p].
     """
 
     groups: tuple[Group, ...]
@@ -99,9 +102,14 @@ class Statistics:
     blocks_seen: int = 0
     array: tuple[int, int] | None = None
     spacing: float | None = None
+    delays_s: Array | None = None
+    delay_powers: Array | None = None
 
     def _view(self) -> View:
-        gains_db = 10 * np.log10(self.path_gains)
+        gains_db, spreads = 10 * np.log10(self.path_gains), []
+        if self.delays_s is not None and self.delay_powers is not None:
+            spreads_ns = 1e9 * DelayProfile(self.delays_s, self.delay_powers).spreads_s()
+            spreads = [("Delay spread", f"{spreads_ns.min():.0f} to {spreads_ns.max():.0f} ns")]
         return View(
             [
                 ("System", f"{len(self.groups[0].basis)} antennas, {len(gains_db)} users"),
@@ -109,6 +117,7 @@ class Statistics:
                 ("Group sizes", brief([len(group.users) for group in self.groups])),
                 ("Group ranks", brief([group.rank for group in self.groups])),
                 ("Path gain", f"{gains_db.min():.1f} to {gains_db.max():.1f} dB"),
+                *spreads,
             ]
         )
 
@@ -227,16 +236,16 @@ class Subspace:
         """Each user's channel in the coordinates of its own group, U_gᴴ·h, with zeros in the others.
 
         Args:
-            channel: H at the antennas, (M, K).
+            channel: H at the antennas, (..., M, K).
 
         Returns:
-            H_v, (dimension, K).
+            H_v, (..., dimension, K).
         """
         if self.basis is None:
             return channel
-        coordinates = np.zeros((self.dimension, channel.shape[1]), complex)
+        coordinates = np.zeros((*channel.shape[:-2], self.dimension, channel.shape[-1]), complex)
         for group, rows in zip(self.groups, self.rows, strict=True):
-            coordinates[rows, group.users] = (channel[:, group.users].conj().T @ self.basis[:, rows]).conj().T
+            coordinates[..., rows, group.users] = hermitian(hermitian(channel[..., group.users]) @ self.basis[:, rows])
         return coordinates
 
 

@@ -24,7 +24,17 @@ from milac_hw.setup._loading import to_toml
 _SUFFIXES = {".mat": "mat", ".npz": "npz", ".csv": "csv", ".stats": "stats"} | dict.fromkeys(
     (".sigmf", ".sigmf-meta", ".sigmf-data"), "sigmf"
 )
-_ARRAYS = ("captures", "estimate", "drive", "sinr", "measured_sinr", "channel", "constellation")
+_ARRAYS = (
+    "captures",
+    "estimate",
+    "drive",
+    "sinr",
+    "measured_sinr",
+    "channel",
+    "constellation",
+    "subcarrier_sinr",
+    "transfer",
+)
 
 
 def _with_gaps(values: Mapping[int, Any], blocks: int) -> Array:
@@ -57,6 +67,8 @@ def _variables(run: Run) -> dict[str, Any]:
     if constant:
         del series["precoder_among_outputs"]
     fixed = {"basis": plan.subspace.basis, "path_gains": plan.path_gains, "frame_digital": run.frame_digital}
+    if plan.band.shape:
+        fixed |= {"subcarrier_hz": run.setup.system.frequency_hz + plan.band.offsets_hz}
     if len(epochs) > 1 and plan.subspace.basis is not None:
         fixed["epoch_basis"] = stacked([epoch.plan.subspace.basis for epoch in epochs])
     variables: dict[str, Any] = {name: _with_gaps(values, len(run)) for name, values in series.items()}
@@ -76,16 +88,21 @@ def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
     with replacing(data_path) as temporary, temporary.open("wb") as data:
         for block in run:
             for frame, capture in enumerate(block.captures):
-                data.write(capture.T.astype("<c16").tobytes())
+                data.write((samples := run.plan.band.modulate(capture)).T.astype("<c16").tobytes())
                 segments.append({"core:sample_start": start, "core:frequency": system.frequency_hz})
                 label = f"block {block.index} frame {frame}"
-                annotations.append({"core:sample_start": start, "core:sample_count": system.users, "core:label": label})
-                start += system.users
+                annotations.append(
+                    {"core:sample_start": start, "core:sample_count": samples.shape[1], "core:label": label}
+                )
+                start += samples.shape[1]
+    form = "one sample per symbol"
+    if (band := run.plan.band).shape:
+        form = f"as OFDM symbols of {band.subcarriers} subcarriers whose prefix of {band.prefix} samples was made anew"
     header = {
         "core:datatype": "cf64_le",
         "core:sample_rate": system.symbol_rate_hz,
         "core:num_channels": run.plan.chains,
-        "core:description": "Uplink pilots after the MiLAC combiner, one sample per symbol, in square-root watts",
+        "core:description": f"Uplink pilots after the MiLAC combiner, {form}, in square-root watts",
         "core:recorder": f"milac-hw {__version__}",
         "core:hw": run.bench["uplink_receiver"]["identity"],
     }

@@ -124,7 +124,7 @@ def _pattern_figure(plan: Plan, beams: Sequence[Array], label: str, thin: bool) 
 
 
 def beams_figure(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Configuration]) -> "Figure":
-    beams = radiated_beams(plan, block.drive, sent)
+    beams = radiated_beams(plan, plan.band.near(block.drive), sent)
     by_group = [beams[:, group.users] / np.linalg.norm(beams) for group in plan.subspace.groups]
     return _pattern_figure(plan, by_group, "gain over one antenna (dB)", thin=True)
 
@@ -132,6 +132,25 @@ def beams_figure(plan: Plan, block: Block, sent: Mapping[tuple[str, int], Config
 def spectrum_figure(plan: Plan) -> "Figure":
     roots = [group.whole_root.conj() / math.sqrt(plan.subspace.antennas) for group in plan.subspace.groups]
     return _pattern_figure(plan, roots, "power over a white channel's (dB)", thin=False)
+
+
+def band_figure(plan: Plan, rates: Sequence[float], transfer: Array | None) -> "Figure":
+    """The mean `rates` of the subcarriers, and one block's `transfer`, (N, M, L)."""
+    band, (figure, axes) = plan.band, panels(1 if transfer is None else 3)
+    offsets_mhz, used = band.offsets_hz / 1e6, band.filled(np.ones(band.count, bool))
+    axes[0].plot(offsets_mhz, np.where(used, rates, np.nan), marker="." if band.count <= 64 else "")
+    axes[0].set(ylabel="mean sum rate (bit/s/Hz)", ylim=(0, 1.1 * max(rates)))
+    if transfer is not None:
+        at_carrier = transfer[band.subcarriers // 2]
+        axes[1].plot(offsets_mhz, _db(power(transfer).sum(axis=1)), linewidth=1)
+        axes[1].set(ylabel="transmission of each RF chain (dB)")
+        axes[1].set_ylim(axes[1].get_ylim()[0] - 0.5, axes[1].get_ylim()[1] + 0.5)
+        change_db = _db(power(transfer - at_carrier).sum(axis=(1, 2)) / power(at_carrier).sum())
+        axes[2].plot(offsets_mhz, np.maximum(change_db, -_HEAT_MAP_RANGE_DB))
+        axes[2].set(ylabel="change from the carrier (dB)", ylim=(-_HEAT_MAP_RANGE_DB - 1, max(change_db.max(), 0) + 1))
+    for axis in axes:
+        axis.set(xlabel="distance from the carrier (MHz)")
+    return figure
 
 
 def constellation_figure(symbols: Array) -> "Figure":

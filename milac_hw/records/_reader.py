@@ -111,6 +111,8 @@ class Run:
                 known,
                 repeats=header.get("repeats", 1),
                 user_weights=fixed.get("user_weights"),
+                used_subcarriers=self._fixed.get("used_subcarriers"),
+                band_antennas=self._fixed.get("band_antennas"),
             )
             places = sorted({(name.split("/")[0], int(name.split("/")[1])) for name in with_prefix(fixed, "sent")})
             sent = {(b, n): plan.models[b].encoding.unpack(with_prefix(fixed, f"sent/{b}/{n}")) for b, n in places}
@@ -125,7 +127,7 @@ class Run:
 
     @property
     def frame_digital(self) -> Array | None:
-        """The matrices (F, L, L) that turn the captures into the paper's Z."""
+        """The matrices (F, …, L, L) that turn the captures into the paper's Z."""
         return self._fixed.get("frame_digital")
 
     def __len__(self) -> int:

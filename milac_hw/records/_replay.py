@@ -32,7 +32,7 @@ class Replay:
 
     Attributes:
         estimator: Its name.
-        estimates: The new estimates, (blocks, dimension, K). Blocks without training are left out.
+        estimates: The new estimates, (blocks, …, dimension, K). Blocks without training are left out.
         change_db: Their squared distance from the recorded estimates, relative to those, in dB.
         nmse_db: ‖Ĥ − H‖²/‖H‖² over all blocks, in dB. None if the run knew no true channel.
         nmse_theory_db: The closed form of that NMSE. None for an estimator of your own, or statistics that misfit.
@@ -108,8 +108,8 @@ def replay(
             estimate = estimate_from(stack_frames(epoch.digital, block.captures))
             if block.channel is not None and precode is not None:
                 error, truth = error + estimation_error(plan, estimate, block.channel), truth + energy(block.channel)
-                at_antennas = plan.subspace.expand(estimate)
-                rates.append(precoded_rate(precode, at_antennas, block.channel, plan.noise_w, plan.transmit_w))
+                both = plan.band.in_use(plan.subspace.expand(estimate)), plan.band.in_use(block.channel)
+                rates.append(precoded_rate(precode, *both, plan.noise_w, plan.transmit_w).sum() / plan.band.subcarriers)
         estimates.append(estimate)
         theories.append(None if block.misfit else estimate_from.nmse)
         change, recorded = change + energy(estimate - block.estimate), recorded + energy(block.estimate)
@@ -141,6 +141,6 @@ def _relearned_change_db(run: Run) -> float | None:
             root = statistics.groups[index].whole_root
             yield statistics.path_gains[user] * root @ root.conj().T
 
-    again = covariances(learn(BasisSweeps(**stored), run.setup.system.shape))
+    again = covariances(learn(BasisSweeps(**stored), run.setup.system.shape, run.plan.band))
     pairs = list(zip(again, covariances(run.plan.statistics), strict=True))
     return decibels(sum(energy(new - old) / energy(old) for new, old in pairs) / len(pairs))

@@ -8,7 +8,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, decibels
 from milac_hw._display import html_table
-from milac_hw.boards._calibration import Calibration
+from milac_hw.boards._calibration import Calibration, band_text
 from milac_hw.boards._stored import UnknownCircuitError
 from milac_hw.control._wording import summary_lines
 from milac_hw.files._disk import PathLike
@@ -30,6 +30,7 @@ def _calibration_sections(calibration: Calibration) -> dict[str, str]:
             ("Board", board.identity),
             ("Measured", f"{calibration.date}, at {calibration.frequency_hz / 1e6:g} MHz, in {board.states} states"),
             ("Accuracy", f"{board.accuracy_db:.1f} dB on unseen states"),
+            ("Band", band_text(board)),
             *(("Fault", fault) for fault in board.faults or ["none"]),
         ]
         figure = image(figures.calibration_figure(board), "Cell curves and residuals")
@@ -57,6 +58,15 @@ def _board_sections(run: Run) -> dict[str, str]:
     boards = {title: (plan.models[place[0]], sent[place]) for place, title in titles.items() if place in sent}
     maps = image(figures.admittance_figure(boards), "Admittance heat maps") if boards else "<p>No board is used.</p>"
     return {"Beam patterns": note + beams, "Admittances": maps}
+
+
+def _band_section(run: Run, rates: list[float] | None) -> dict[str, str]:
+    if rates is None:
+        return {}
+    last = run[-1]
+    note = f"<p>The boards' response is that of their models, for the precoder of block {last.index}.</p>"
+    figure = image(figures.band_figure(run.plan, rates, last.transfer), "Rate and response against frequency")
+    return {"Across the band": note * (last.transfer is not None) + figure}
 
 
 def _run_sections(run: Run) -> dict[str, str]:
@@ -95,6 +105,7 @@ def _run_sections(run: Run) -> dict[str, str]:
             shown, html_table(list(rows[0]), ([row.get(name, "") for name in rows[0]] for row in rows[:_MOST_ROWS]))
         ),
         "Users": image(figures.users_figure(np.array(sinrs)), "SINR of each user") + folded("Every user", users),
+        **_band_section(run, summary["subcarrier_rates"]),
         "Angular spectrum": f"<p>The controller's last statistics: {escape(summary['statistics'])}.</p>"
         + image(figures.spectrum_figure(epoch.plan), "Angular spectrum of each group"),
         **_board_sections(run),

@@ -30,7 +30,7 @@ FIXED = -1
 RUN_FORMAT = Format(
     "run",
     0x4D494C52,
-    3,
+    4,
     """
     CREATE TABLE header (name TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE blocks (position INTEGER PRIMARY KEY, json TEXT NOT NULL);
@@ -84,7 +84,11 @@ def _fixed_part(station: BaseStation) -> tuple[dict[str, Any], dict[str, Array |
         "models": {},
         "calibration": None,
     }
-    arrays["antennas"] = plan.antennas
+    arrays |= {
+        "antennas": plan.antennas,
+        "band_antennas": plan.band_antennas,
+        "used_subcarriers": plan.used_subcarriers,
+    }
     if station.learning_sweeps is not None:
         arrays |= prefixed("learning", attrs.asdict(station.learning_sweeps))
     for name, model in plan.models.items():

@@ -10,8 +10,9 @@ from milac_hw._arrays import watts
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw._functions import Plugin
-from milac_hw._limits import MAX_ANTENNAS, MAX_BITS, MAX_SYMBOLS, MAX_USERS
+from milac_hw._limits import MAX_ANTENNAS, MAX_BAND_BYTES, MAX_BITS, MAX_SUBCARRIERS, MAX_SYMBOLS, MAX_USERS
 from milac_hw.files._objects import hold, refusal
+from milac_hw.radio._band import Band, Ofdm
 from milac_hw.radio._channel import Channel
 from milac_hw.radio._signals import BITS_PER_SYMBOL
 from milac_hw.setup._keys import Table, key
@@ -24,6 +25,8 @@ CHANNELS = Plugin("", "channel")  # no entry point names one
 ESTIMATORS = Plugin("milac_hw.estimators", "estimator")
 PRECODERS = Plugin("milac_hw.precoders", "precoder")
 Pairs = tuple[tuple[int, int], ...]
+# That of LTE.
+_LONGEST_PREFIX_S = 4.7e-6
 
 
 @attrs.frozen
@@ -32,12 +35,12 @@ class SystemSetup:
 
     antennas: int = key(256, "Antennas, M.", low=1, high=MAX_ANTENNAS)
     users: int = key(16, "Users, K.", low=1, high=MAX_USERS)
-    coherence_symbols: int = key(1500, "Symbols per block, T.", low=1)
+    coherence_symbols: int = key(1500, "Symbols per block, T. With subcarriers they are samples.", low=1)
     noise_dbm: float = key(-80.0, "Noise at each antenna and each user.", low=-300, high=300)
     receiver_noise_dbm: float | None = key(None, "Each RF chain's own noise, where known.", low=-300, high=300)
     transmit_dbm: float = key(30.0, "Downlink power, P_T.", low=-300, high=300)
     frequency_hz: float = key(1e9, "Carrier frequency.", positive=True)
-    symbol_rate_hz: float = key(1e6, "Symbols per second.", positive=True)
+    symbol_rate_hz: float = key(1e6, "Symbols per second, which is also the bandwidth.", positive=True)
     antennas_file: str | None = key(None, "The array's Touchstone file, for mismatch and coupling.", holds="network")
     backend: str | None = key(None, 'The bench\'s entry point: "visa" with [instruments], else "twin".')
     chains: int | None = key(
@@ -56,6 +59,24 @@ class SystemSetup:
     noise_figure_db: float = key(3.0, "The noise figure of a receiver whose noise is noise_dbm.", low=0, high=40)
     lna_noise_figure_db: float = key(3.0, "The noise figure of the amplifiers at the antennas.", low=0, high=40)
     lna_gain_db: float = key(20.0, "Their gain.", low=0, high=80)
+    subcarriers: int = key(1, "OFDM subcarriers, N, evenly spaced across the bandwidth.", low=1, high=MAX_SUBCARRIERS)
+    prefix_samples: int | None = key(
+        None, "The cyclic prefix: if unset, a quarter of the subcarriers, but no longer than 4.7 µs needs.", low=0
+    )
+
+    @property
+    def band(self) -> Band:
+        if self.subcarriers == 1:
+            return Band(self.symbol_rate_hz)
+        usual = math.ceil(min(self.subcarriers / 4, _LONGEST_PREFIX_S * self.symbol_rate_hz - 1e-9))
+        return Ofdm(
+            self.symbol_rate_hz, self.subcarriers, usual if self.prefix_samples is None else self.prefix_samples
+        )
+
+    @property
+    def relative_width(self) -> float:
+        """The bandwidth over the carrier. One carrier is taken to have none."""
+        return self.symbol_rate_hz / self.frequency_hz * (self.subcarriers > 1)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -134,6 +155,9 @@ class ChannelSetup:
     )
     snapshot_period_s: float | None = key(
         None, "The time between a file's snapshots; one block if unset.", positive=True, high=3600
+    )
+    delay_spread_s: float = key(
+        1e-7, "The rms delay spread of a modelled channel, whose profile is exponential.", low=0, high=1e-3
     )
 
     @property
@@ -232,10 +256,15 @@ class TimingSetup:
 class DownlinkSetup:
     """What is sent through the precoder."""
 
-    sounding_symbols: int = key(256, "Symbols that measure each user's SINR; 2K at least.", low=2, high=MAX_SYMBOLS)
+    sounding_symbols: int = key(
+        256,
+        "Symbols that measure each user's SINR, or an eighth as many OFDM symbols; 2K at least.",
+        low=2,
+        high=MAX_SYMBOLS,
+    )
     modulation: str = key("none", "Data for EVM and bit error rate.", choices=("none", *BITS_PER_SYMBOL))
     data_symbols: int | None = key(
-        None, "Data symbols per block; T less the training if unset.", low=1, high=MAX_SYMBOLS
+        None, "Data symbols per block, or samples with OFDM; T less the training if unset.", low=1, high=MAX_SYMBOLS
     )
 
 
@@ -495,7 +524,7 @@ class Setup:
     timing: TimingSetup = attrs.field(default=TimingSetup())
 
     def __attrs_post_init__(self) -> None:
-        faults = [fault for broken, fault in (*_loop_rules(self), *_board_rules(self)) if broken]
+        faults = [fault for broken, fault in (*_loop_rules(self), *_band_rules(self), *_board_rules(self)) if broken]
         if faults:
             raise InputError("\n".join(faults))
 
@@ -602,6 +631,35 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
         (
             setup.training.estimator == "perfect" and setup.backend == "visa",
             'training.estimator = "perfect" needs the true channel, which only the twin knows',
+        ),
+    ]
+
+
+def _band_rules(setup: Setup) -> list[tuple[object, str]]:
+    system = setup.system
+    if system.subcarriers == 1:
+        return []
+    return [
+        (
+            system.symbol_rate_hz > system.frequency_hz,
+            "system.symbol_rate_hz is the bandwidth, which must not be above the carrier, system.frequency_hz",
+        ),
+        (
+            (system.prefix_samples or 0) > system.subcarriers,
+            f"system.prefix_samples must not be longer than the symbol, which has {system.subcarriers} samples",
+        ),
+        (
+            setup.board.mixing != "full" and setup.training.scheme != "digital",
+            'each subcarrier needs its own digital matrix, so set board.mixing = "full"',
+        ),
+        (
+            setup.channel.subcarrier,
+            "channel.subcarrier picks one of a file's subcarriers, so it needs system.subcarriers = 1",
+        ),
+        (
+            16 * system.subcarriers * system.antennas * system.rf_chains > MAX_BAND_BYTES,
+            f"{system.subcarriers} subcarriers are too many for {system.antennas} antennas and {system.rf_chains} "
+            f"chains; set system.subcarriers to {MAX_BAND_BYTES // (16 * system.antennas * system.rf_chains)} or fewer",
         ),
     ]
 

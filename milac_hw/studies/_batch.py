@@ -12,7 +12,7 @@ from milac_hw._random import BlockStream, Purpose
 from milac_hw.planning._channels import described, is_gaussian
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._channel import channel_shape, virtual_channel
-from milac_hw.radio._estimation import LinearMethod, noise_factor
+from milac_hw.radio._estimation import Estimator, LinearMethod, noise_factor
 from milac_hw.radio._precoding import GramMethod, precoder_energy, sinr_at_power, sum_rate
 from milac_hw.setup._schema import ESTIMATORS, Setup, TwinSetup
 
@@ -41,6 +41,7 @@ def can_batch(plan: Plan) -> bool:
         and setup.system.antennas_file is None
         and setup.downlink.modulation == "none"
         and is_gaussian(setup)
+        and not plan.band.shape
         and not remembers(setup)
         and not (setup.precoding.renew_digital or setup.precoding.robust)
         and setup.training == attrs.evolve(setup.training, statistics="known", statistics_file=None, tracking_share=0)
@@ -57,7 +58,7 @@ class BatchedStudy:
     """Arrays here have a row per user: (blocks, K_g, coordinates)."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.estimator = plan, plan.estimator()
+        self.plan, self.estimator = plan, cast(Estimator, plan.estimator())
         subspace, chains = plan.subspace, plan.chains
         self._method = cast(GramMethod, plan.loop.goal.method)
         self._regularisation = self._method.regularisation(subspace.users, plan.noise_w, plan.transmit_w)

@@ -36,12 +36,14 @@ def _tried(setup: Setup, seed: int) -> dict[str, Any]:
     with open_bench(quick, seed) as bench, single_threaded():
         station, seconds = BaseStation(quick, bench, forecasts=False), []
         plan = station.plan
-        symbols = np.ones((setup.system.users, min(plan.data_symbols, 4096)), complex)
+        band = plan.band
+        count = max(min(plan.data_symbols, 4096) // band.symbol_samples, 1)
+        symbols = np.ones((*band.shape, setup.system.users, count), complex)
         for _ in range(min(_TIMED_BLOCKS, block_limit(setup) or _TIMED_BLOCKS)):
             block, start = station.run_block(), time.perf_counter()
             if not plan.models or plan.operations.synthesis:
-                block.drive.dot(symbols)
-            mixing_s = (time.perf_counter() - start) * plan.data_symbols / symbols.shape[1]
+                band.modulate(block.drive @ symbols)
+            mixing_s = (time.perf_counter() - start) * plan.data_symbols / (count * band.symbol_samples)
             if len(block.captures):  # a slow host skips blocks, and those cost it nothing
                 seconds.append(block.seconds["estimate"] + block.seconds["precode"] + mixing_s)
     return {"chains": plan.chains, "cells": cell_count(plan), "host_s": statistics.median(seconds)}

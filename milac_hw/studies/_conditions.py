@@ -53,6 +53,16 @@ def _time(setup: Setup) -> str:
     )
 
 
+def _band(setup: Setup) -> list[str]:
+    if not (band := setup.system.band).shape:
+        return []
+    return [
+        f"Band: {band.width_hz / 1e6:g} MHz in {band.subcarriers} subcarriers, with a prefix of {band.prefix} samples. "
+        "Lossless and real cells change with frequency. Phase shifters, Butler matrices and ideal cells are assumed "
+        "not to, which favours them."
+    ]
+
+
 def _assumed(setup: Setup) -> str:
     board, power = setup.board, setup.power
     lnas = f"{1e3 * power.lna_w:g} mW for a low-noise amplifier, " * (setup.system.uplink_noise != "antennas")
@@ -69,4 +79,4 @@ def conditions(setup: Setup, rows: Sequence[Row], drops: int) -> list[str]:
     if setup.board.calibration is not None:
         boards = "Boards: the real cells are exactly the board that the calibration describes."
     lines = [_system(setup, rows[0]["blocks"], drops), _pilots(setup), _noise(setup), _time(setup), boards]
-    return [*lines, _assumed(setup)]
+    return [*lines, *_band(setup), _assumed(setup)]

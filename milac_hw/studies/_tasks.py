@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from milac_hw._arrays import Array
 from milac_hw.control._clock import Latency
-from milac_hw.control._forecast import linear_drive_dbm
+from milac_hw.control._forecast import linear_drive_dbm, sample_drive
 from milac_hw.control._results import OF_DATA, Block, data_weight
 from milac_hw.control._station import BaseStation
 from milac_hw.devices._bench import open_bench
@@ -105,7 +105,7 @@ def _batched(task: Task) -> Outcome:
 def _linear_drive_dbm(station: BaseStation, block: Block) -> float | None:
     plan, sent = station.plan, station.precoder.sent
     stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
-    return linear_drive_dbm(stages, block.drive, plan.array)
+    return linear_drive_dbm(stages, sample_drive(plan, block.drive), plan.array)
 
 
 def _through_controller(task: Task) -> Outcome:

@@ -38,6 +38,10 @@ class Aim(abc.ABC):
     @abc.abstractmethod
     def __call__(self, response: Array) -> tuple[float, Array]: ...
 
+    def best_target(self) -> Array:
+        """`target`, or a better one that takes time to find. It is for a board that meets any target."""
+        return self.target
+
 
 class Rate(Aim):
     """Minus the sum rate of linear MMSE beams, in nats. `channel` (M, K) is scaled to one user's SNR."""
@@ -53,17 +57,18 @@ class Rate(Aim):
         return math.fsum(map(math.log, each.tolist())), missed.dot((errors / each).dot(errors.dot(beams.conj().T)))
 
 
-def rate_gradients(responses: Array, channels: Array, price: Price) -> Array:
-    """The derivative that `Rate` gives, for a whole batch of responses, (n, M, L), and channels, (n, M, K)."""
+def rates_and_gradients(responses: Array, channels: Array, price: Price) -> tuple[Array, Array]:
+    """What `Rate` gives, for a whole batch of channels, (n, M, K), and responses, (n, M, L), or one response."""
     wanted, adjoint = channels.conj(), hermitian(responses)
     heard = adjoint @ wanted
     if price.radiated:
-        beams = np.linalg.solve(adjoint @ responses + price.drive * identity(responses.shape[-1]), heard)
+        beams = np.linalg.inv(adjoint @ responses + price.drive * identity(responses.shape[-1])) @ heard
         missed = responses @ beams - wanted
     else:
         beams, missed = heard / price.drive, -wanted
     errors = np.linalg.inv(hermitian(heard) @ beams + identity(channels.shape[-1]))
-    return np.asarray(missed @ ((errors / errors.diagonal(0, 1, 2).real[:, None]) @ errors @ hermitian(beams)))
+    each = errors.diagonal(0, 1, 2).real
+    return np.log(each).sum(axis=1), missed @ ((errors / each[:, None]) @ errors @ hermitian(beams))
 
 
 class Information(Aim):

@@ -1,6 +1,6 @@
 """A board of real cells, as the optimiser sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -33,6 +33,8 @@ class Cells(Protocol):
 
     def circuit(self, load: Load, *, rough: bool) -> Circuit: ...
 
+    def circuit_and_curves(self, load: Load, offset_hz: float, *, rough: bool) -> tuple[Circuit, CellCurves]: ...
+
     def cell_admittances(self, codes: Array) -> Array: ...
 
     def saturated(self, configuration: Array) -> Array: ...
@@ -45,8 +47,9 @@ class BiasLines(Controls):
 
     limit = 1.0
 
-    def __init__(self, board: Cells, load: Load, *, rough: bool) -> None:
-        self._circuit, self._curves, lines = board.circuit(load, rough=rough), board.curves, board.lines_of_cells
+    def __init__(self, board: Cells, load: Load, *, rough: bool, offset_hz: float = 0.0) -> None:
+        self._circuit, self._curves = board.circuit_and_curves(load, offset_hz, rough=rough)
+        lines = board.lines_of_cells
         self._lines = None if np.array_equal(lines, np.arange(len(lines))) else lines
         self._last: tuple[Array, Solution, Array] | None = None
         self.movable = np.bincount(lines, board.curves.responsive) > 0
@@ -93,3 +96,20 @@ class BiasLines(Controls):
 
     def first_start(self) -> Array:
         return self.around_quiet(_SCATTER * np.random.default_rng(0).standard_normal(len(self.movable)))
+
+
+class BandLines(BiasLines):
+    """The same positions at several distances from the carrier. The transmission is (J, M, L)."""
+
+    def __init__(self, board: Cells, load: Load, offsets_hz: Sequence[float]) -> None:
+        super().__init__(board, load, rough=True)
+        self._each = [BiasLines(board, load, rough=True, offset_hz=own) for own in offsets_hz]
+        self.operations = sum(own.operations for own in self._each)
+
+    def respond(self, positions: Array) -> tuple[Array, Callable[[Array], Array]]:
+        responses, pull_backs = zip(*(own.respond(positions) for own in self._each), strict=True)
+
+        def pull_back(by_responses: Array) -> Array:
+            return np.asarray(sum(own(by) for own, by in zip(pull_backs, by_responses, strict=True)))
+
+        return np.array(responses), pull_back

@@ -1,7 +1,6 @@
 """A closed form for a fully connected board without a size. docs/tuning.md derives it."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,7 +12,7 @@ from milac_hw.circuits._nodal import NodalCircuit
 from milac_hw.radio._draws import Draws
 from milac_hw.tuning._aims import Price, Rate
 from milac_hw.tuning._bias_lines import Cells
-from milac_hw.tuning._one_pass import OnePass, Parameters, Setting
+from milac_hw.tuning._one_pass import OnePass, Parameters, Setter, Setting
 
 # On a smaller board too many cells clip, and a learned map trains in seconds.
 _FEWEST_PORTS = 11
@@ -123,7 +122,7 @@ class ClosedForm(OnePass):
             + self._circuit.transmission_operations
         )
 
-    def setter(self, parameters: Parameters) -> Callable[[Array], Setting]:
+    def setter(self, parameters: Parameters) -> Setter:
         constants, inputs = _Constants(*parameters["constants"].tolist()), self._inputs
         # Spare chains share the load of the forward cells, so that fewer are clipped.
         mixer = np.linalg.qr(np.random.default_rng(0).standard_normal((inputs, inputs)))[0]

@@ -1,8 +1,8 @@
 """Precoding with a one-pass tuner: choosing its method, fitting it, and checking it against the search."""
 
+import abc
 import hashlib
 import math
-from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -16,13 +16,13 @@ from milac_hw.radio._estimation import LinearMethod
 from milac_hw.radio._precoding import RZF, sinr_at_power, sum_rate
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Information, Rate
-from milac_hw.tuning._beamformers import Beamformer, Goal, Precoding
 from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._closed_form import ClosedForm
 from milac_hw.tuning._digital import digital_operations, digital_precoder
 from milac_hw.tuning._direct_tuner import DirectTuner, fingerprint, knows, sketch
+from milac_hw.tuning._goal import Beamformer, Goal, Precoding
 from milac_hw.tuning._learned_map import MOST_CELLS, LearnedMap
-from milac_hw.tuning._one_pass import OnePass, Setting
+from milac_hw.tuning._one_pass import OnePass, Setter, Setting
 from milac_hw.tuning._tuners import AimedTuner
 
 _METHODS = (ClosedForm, LearnedMap)
@@ -49,6 +49,20 @@ def method_for(board: object) -> type[OnePass]:
     )
 
 
+class Check(abc.ABC):
+    """Scores a tuner on `estimates` that its fit never saw."""
+
+    estimates: Array
+
+    @abc.abstractmethod
+    def share(self, setter: Setter) -> float:
+        """Its sum rate over that of the search."""
+
+
+def draws_to_check_on(board: Cells) -> int:
+    return min(max(_CELLS_TO_CHECK_ON // len(board.lines_of_cells), _FEWEST_DRAWS), _MOST_DRAWS)
+
+
 @attrs.frozen(eq=False)
 class Direct:
     """What a one-pass tuner is fitted on: the users' path gains, and how their channels are estimated.
@@ -65,14 +79,22 @@ class Direct:
 
     def __call__(self, board: Cells, goal: Goal, subspace: Subspace, load: Load) -> Beamformer:
         method = method_for(board)(board, load)
-        draws = Draws(subspace, np.sqrt(self.path_gains) * _snr_scale(goal, subspace), self.snr, self.estimator)
-        check, tuner = _Check(board, goal, load, draws), self.tuner
+        amplitudes, tuner = np.sqrt(self.path_gains) * _snr_scale(goal, subspace), self.tuner
+        draws, check = self._trial(board, goal, load, Draws(subspace, amplitudes, self.snr, self.estimator))
         share = 0.0 if tuner is None else check.share(self._setter(method, tuner, draws))
         if tuner is None or (self.file is None and share < tuner.share - _STALE_DROP):
             tuner = self._fit(method, board, goal, load, draws, check)
             share = tuner.share
-        advice = self._advice(tuner, share, subspace)
-        return DirectBeamformer(method.setter(tuner.parameters), goal, subspace, tuner, share, advice)
+        beamformer = self._beamformer(board, goal, subspace, load, method.setter(tuner.parameters))
+        beamformer.tuner, beamformer.share, beamformer.advice = tuner, share, self._advice(tuner, share, subspace)
+        return beamformer
+
+    def _trial(self, board: Cells, goal: Goal, load: Load, draws: Draws) -> tuple[Draws, Check]:
+        """What a tuner is fitted on, and what checks it."""
+        return draws, _CarrierCheck(board, goal, load, draws)
+
+    def _beamformer(self, board: Cells, goal: Goal, subspace: Subspace, load: Load, setter: Setter) -> Beamformer:
+        return DirectBeamformer(setter, goal, subspace)
 
     def _advice(self, tuner: DirectTuner, share: float, subspace: Subspace) -> list[str]:
         changed = "settings" if knows(tuner, subspace) else "statistics"
@@ -91,7 +113,7 @@ class Direct:
             f'{predicts}precoding.tuning = "search" is slower and better'
         ]
 
-    def _setter(self, method: OnePass, tuner: DirectTuner, draws: Draws) -> Callable[[Array], Setting]:
+    def _setter(self, method: OnePass, tuner: DirectTuner, draws: Draws) -> Setter:
         """A file may have been edited, or be for another array behind the same board."""
         try:
             setter, estimate = method.setter(tuner.parameters), draws(np.random.default_rng(0), 1)[1][0]
@@ -103,7 +125,7 @@ class Direct:
             ) from error
         return setter
 
-    def _fit(self, method: OnePass, board: Cells, goal: Goal, load: Load, draws: Draws, check: "_Check") -> DirectTuner:
+    def _fit(self, method: OnePass, board: Cells, goal: Goal, load: Load, draws: Draws, check: Check) -> DirectTuner:
         """A sweep makes many stations for the same board and statistics, so the last few fits are kept."""
         known = (fingerprint(board), load.reflection, load.through, check.estimates, [*goal.price, self.draws or 0])
         key = hashlib.sha256(b"".join(np.array(0 if own is None else own).tobytes() for own in known)).hexdigest()
@@ -121,17 +143,16 @@ def _snr_scale(goal: Goal, subspace: Subspace) -> float:
     return math.sqrt(goal.transmit_w / goal.noise_w / subspace.users)
 
 
-class _Check:
+class _CarrierCheck(Check):
     """R-ZF's sum rate through the board's model, on draws of its own. It is scored on the channel, not the estimate."""
 
     def __init__(self, board: Cells, goal: Goal, load: Load, draws: Draws) -> None:
-        count = min(max(_CELLS_TO_CHECK_ON // len(board.lines_of_cells), _FEWEST_DRAWS), _MOST_DRAWS)
-        self._channels, self.estimates = draws(np.random.default_rng(2), count)
+        self._channels, self.estimates = draws(np.random.default_rng(2), draws_to_check_on(board))
         self._board, self._load, self._subspace = board, load, draws.subspace
         self._goal = attrs.evolve(goal, noise_w=1.0, transmit_w=draws.subspace.users, method=RZF)
         self._searched: float | None = None
 
-    def _rate(self, setter: Callable[[Array], Setting]) -> float:
+    def _rate(self, setter: Setter) -> float:
         goal, circuit, total = self._goal, self._board.circuit(self._load, rough=False), 0.0
         for channel, estimate in zip(self._channels, self.estimates, strict=True):
             setting = setter(estimate)
@@ -141,7 +162,7 @@ class _Check:
             total += float(sum_rate(sinr_at_power(channel.T @ beams, power_w, goal.noise_w, goal.transmit_w)))
         return total
 
-    def _search(self) -> Callable[[Array], Setting]:
+    def _search(self) -> Setter:
         columns, price = self._subspace.columns, self._goal.price
         usual = Information(columns.conj(), self._subspace.strengths(columns), price)
         tune = AimedTuner(self._board, self._goal.tuning(self._load, thorough=False), usual)
@@ -152,7 +173,7 @@ class _Check:
 
         return setting
 
-    def share(self, setter: Callable[[Array], Setting]) -> float:
+    def share(self, setter: Setter) -> float:
         working_on("checking the one-pass tuner against the search")
         self._searched = self._searched or self._rate(self._search())
         return self._rate(setter) / self._searched
@@ -161,16 +182,7 @@ class _Check:
 class DirectBeamformer(Beamformer):
     """The board is set for the sum rate. The method is then asked for the channel that the board gives."""
 
-    def __init__(
-        self,
-        setter: Callable[[Array], Setting],
-        goal: Goal,
-        subspace: Subspace,
-        tuner: DirectTuner,
-        share: float,
-        advice: list[str],
-    ) -> None:
-        self.tuner, self.share, self.advice = tuner, share, advice
+    def __init__(self, setter: Setter, goal: Goal, subspace: Subspace) -> None:
         self._setter, self._goal, self._scale = setter, goal, _snr_scale(goal, subspace)
         self._to_antennas = subspace.columns * complex(self._scale)
 

@@ -1,7 +1,6 @@
 """A small learned map from the estimate to the cells, for boards that no closed form fits. See docs/tuning.md."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -19,9 +18,9 @@ from milac_hw._progress import working_on
 from milac_hw.circuits._network import Load
 from milac_hw.circuits._reduced import ReducedCircuit, reduced_to
 from milac_hw.radio._draws import Draws
-from milac_hw.tuning._aims import Price, rate_gradients
+from milac_hw.tuning._aims import Price, rates_and_gradients
 from milac_hw.tuning._bias_lines import Cells
-from milac_hw.tuning._one_pass import OnePass, Parameters, Setting
+from milac_hw.tuning._one_pass import OnePass, Parameters, Setter, Setting
 from milac_hw.tuning._perceptron import Perceptron, Trainer
 
 MOST_CELLS, _MOST_DIMENSIONS = 600, 32
@@ -71,7 +70,7 @@ class LearnedMap(OnePass):
         shape = (*outputs.shape[:-1], transfer.shape[-1] // self._board.topology.inputs, self._board.topology.inputs)
         return np.tanh(outputs[..., : self._lines]), transfer.reshape(shape)
 
-    def setter(self, parameters: Parameters) -> Callable[[Array], Setting]:
+    def setter(self, parameters: Parameters) -> Setter:
         layers = range(_LAYERS + 1)
         network = Perceptron(*([parameters[f"{name}/{layer}"] for layer in layers] for name in ("weights", "biases")))
         to_basis, error, curves = hermitian(parameters["basis"]), float(parameters["error"]), self._board.curves
@@ -94,7 +93,10 @@ class LearnedMap(OnePass):
         (positions, predicted), lines = self._split(outputs), self._board.lines_of_cells
         admittances, slopes = self._board.curves.sampled(positions.take(lines, axis=1).astype(float))
         transfer, pull_back = circuit.respond(admittances)
-        by_transfer, by_prediction = rate_gradients(transfer, estimates, price), np.zeros(predicted.shape, complex)
+        by_transfer, by_prediction = (
+            rates_and_gradients(transfer, estimates, price)[1],
+            np.zeros(predicted.shape, complex),
+        )
         if self._predicts:
             missed = predicted - transfer
             usual = energy(estimates) / estimates[..., 0].size

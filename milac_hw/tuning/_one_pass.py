@@ -27,6 +27,9 @@ class Setting(NamedTuple):
     operations: int
 
 
+Setter: TypeAlias = Callable[[Array], Setting]
+
+
 class OnePass(abc.ABC):
     """A method for one board in its load. Channels are (M, K), at the antennas, and scaled to one user's SNR."""
 
@@ -44,5 +47,5 @@ class OnePass(abc.ABC):
         """The parameters that give the best rate on `count` draws, or on as many as the method needs."""
 
     @abc.abstractmethod
-    def setter(self, parameters: Parameters) -> Callable[[Array], Setting]:
+    def setter(self, parameters: Parameters) -> Setter:
         """The function that each block calls with its channel estimate."""

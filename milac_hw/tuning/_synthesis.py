@@ -24,7 +24,7 @@ _HARMLESS_ERROR_DB = -12.5
 @shown
 @attrs.frozen(eq=False)
 class Tuning:
-    """How a target is to be met. The last three fields matter only on boards that take codes.
+    """How a target is to be met. The last four fields matter only on boards that take codes.
 
     Attributes:
         mixing: With "full", the RF chains apply any matrix, so the board needs only the target's span. With "phase",
@@ -33,6 +33,8 @@ class Tuning:
         loss_weight: A larger weight buys less insertion loss with more error.
         start: Codes to refine, (cells,), or None for the board's own start.
         thorough: Whether the search starts again if the error is poor.
+        offsets_hz: For a band, some distances from the carrier. The aims of a `tuner` then also take the transmission
+            at each of those, (J, M, L), from a board that knows it.
     """
 
     mixing: str = "full"
@@ -40,6 +42,7 @@ class Tuning:
     loss_weight: float = DEFAULT_LOSS_WEIGHT
     start: Array | None = None
     thorough: bool = True
+    offsets_hz: tuple[float, ...] = ()
 
 
 @shown
@@ -74,7 +77,18 @@ class Tunable(Protocol):
     @property
     def topology(self) -> Topology: ...
 
+    @property
+    def frequency_hz(self) -> float: ...
+
+    @property
+    def flat(self) -> bool: ...
+
+    @property
+    def solve_operations(self) -> int: ...
+
     def scattering(self, configuration: Any) -> Array: ...
+
+    def loaded_at(self, configuration: Any, load: Load, offset_hz: float) -> Load: ...
 
     def tune(self, target: Array, tuning: Tuning) -> Synthesis: ...
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw.tuning._aims import Aim
-from milac_hw.tuning._bias_lines import BiasLines, Cells
+from milac_hw.tuning._bias_lines import BandLines, BiasLines, Cells
 from milac_hw.tuning._optimiser import Optimiser
 from milac_hw.tuning._synthesis import Synthesis, Tuning, achieved, digital_matrix, shortfall
 
@@ -23,7 +23,8 @@ class AimedTuner:
 
     def __init__(self, board: Cells, tuning: Tuning, usual: Aim | None) -> None:
         self._board, self._tuning, self._exact = board, tuning, board.circuit(tuning.load, rough=False)
-        self._lines = lines = BiasLines(board, tuning.load, rough=True)
+        offsets_hz, load = tuning.offsets_hz, tuning.load
+        self._lines = lines = BandLines(board, load, offsets_hz) if offsets_hz else BiasLines(board, load, rough=True)
         self._starts = [lines.first_start()]
         if usual is not None:
             self._starts = [Optimiser(lines).minimise(usual, self._starts[0], *_EFFORT[False])[0]]

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import j0
 
 from milac_hw import InputError, load_setup, make_plan, run_setup
-from milac_hw.planning._channels import true_channel
+from milac_hw.planning._true_channel import true_channel
 from milac_hw.radio import Channel
 from support import ROOT, gaussian, relative
 

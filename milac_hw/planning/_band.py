@@ -1,0 +1,31 @@
+"""What the controller knows of a setup's band: the delay profile, and what its pilots are worth."""
+
+import numpy as np
+
+from milac_hw._arrays import Array
+from milac_hw.radio._band import Band
+from milac_hw.radio._band_estimation import smoothers, visible_modes
+from milac_hw.radio._combs import Combs
+from milac_hw.radio._delays import DelayProfile, exponential_profile
+from milac_hw.radio._statistics import Statistics
+from milac_hw.setup._schema import Setup
+
+
+def delay_profile(setup: Setup, statistics: Statistics | None, band: Band) -> DelayProfile:
+    """That of the statistics, or else the one that the setup states."""
+    if statistics is None or statistics.delays_s is None or statistics.delay_powers is None:
+        return exponential_profile(setup.channel.delay_spread_s, setup.system.users, band)
+    return DelayProfile(statistics.delays_s, statistics.delay_powers)
+
+
+def delay_modes(setup: Setup, statistics: Statistics | None, combs: Combs) -> list[Array]:
+    profile = delay_profile(setup, statistics, combs.band)
+    return visible_modes(profile, combs, setup.training.snr, setup.system.antennas)
+
+
+def estimate_snr(setup: Setup, statistics: Statistics, combs: Combs) -> float:
+    """The SNR at which pilots on one carrier would give as good an estimate as these give on each subcarrier."""
+    if not combs.band.shape:
+        return setup.training.snr * combs.repeats
+    users = smoothers(statistics.groups, delay_modes(setup, statistics, combs), combs, setup.training.snr)
+    return 1 / float(np.mean([1 / own.snr for own in users]))

@@ -1,0 +1,184 @@
+"""The channel on every subcarrier, from each user's pilots on its comb. docs/wideband.md has the method."""
+
+import math
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from milac_hw._arrays import Array, energy, hermitian, power, transpose
+from milac_hw._errors import InputError
+from milac_hw._limits import MAX_ARRAY_BYTES
+from milac_hw.radio._combs import Combs
+from milac_hw.radio._delays import DelayProfile
+from milac_hw.radio._estimation import EstimationMethod, MinimumMeanSquare, Observation, View
+from milac_hw.radio._statistics import Group, Subspace
+
+
+def visible_modes(profile: DelayProfile, combs: Combs, snr: float, antennas: int) -> list[Array]:
+    """Each user's `DelayProfile.modes`, without those that are 20 dB below the noise of all its pilots together."""
+    floor = min(max(0.01 / (snr * antennas * combs.counts.sum(axis=0).max()), 1e-9), 1e-3)
+    by_profile: dict[bytes, Array] = {}
+    for user, powers in enumerate(profile.powers):
+        if powers.tobytes() not in by_profile:
+            by_profile[powers.tobytes()] = profile.modes(combs.band, user, floor)
+    return [by_profile[powers.tobytes()] for powers in profile.powers]
+
+
+class _Modes:
+    """One user's modes, turned so that its pilots measure each by itself. `strengths` say how well."""
+
+    def __init__(self, modes: Array, counts: Array) -> None:
+        self.places = np.flatnonzero(counts)
+        self.counts = counts[self.places]
+        strengths, axes = np.linalg.eigh(hermitian(modes[self.places]) * self.counts @ modes[self.places])
+        self.strengths, self.modes = np.maximum(strengths, 0), modes @ axes
+        self.gather = hermitian(self.modes[self.places]) * self.counts
+        self.shares = power(self.modes).mean(axis=0)
+
+
+class Smoother:
+    """Wiener's filter across frequency for one user, scaled so that it keeps the signal's size.
+
+    Its result is like a pilot of this `snr` on every used subcarrier. It suits the user's strong directions.
+    """
+
+    def __init__(self, modes: Array, counts: Array, snr: float, group: Group) -> None:
+        self._modes = own = _Modes(modes, counts)
+        strength = float(group.eigenvalues @ group.eigenvalues / group.eigenvalues.sum())
+        gains = strength * snr / (1 + strength * snr * own.strengths)
+        found = min(float(own.shares @ (gains * own.strengths)), 1 - 1e-12)
+        self._gains, self.snr = gains[:, None] / found, found / (1 - found) / strength
+
+    def __call__(self, despread: Array) -> Array:
+        """From and to (used, rows)."""
+        own = self._modes
+        return np.asarray(own.modes @ (self._gains * (own.gather @ despread[own.places])))
+
+
+def smoothers(groups: Sequence[Group], modes: Sequence[Array], combs: Combs, snr: float) -> list[Smoother]:
+    group_of = {user: group for group in groups for user in group.users.tolist()}
+    return [Smoother(own, combs.counts[:, user], snr, group_of[user]) for user, own in enumerate(modes)]
+
+
+class _SeparableFilter:
+    """One user's MMSE estimator, where the frames show the same on every subcarrier."""
+
+    def __init__(self, modes: _Modes, matched: Array, seen: Array, readout: Array) -> None:
+        strengths, axes = np.linalg.eigh(matched @ seen)
+        self._modes, self._matched, self._readout = modes, hermitian(axes) @ matched, readout @ axes
+        self._gains = 1 / (1 + np.outer(modes.strengths, np.maximum(strengths, 0)))
+        self.error = float(modes.shares @ self._gains @ power(self._readout).sum(axis=0))
+
+    def __call__(self, despread: Array) -> Array:
+        own = self._modes
+        found = self._gains * (own.gather @ despread[own.places] @ self._matched.T)
+        return np.asarray(own.modes @ (found @ self._readout.T))
+
+
+class _JointFilter:
+    """One user's MMSE estimator, where the frames differ from subcarrier to subcarrier."""
+
+    def __init__(self, modes: _Modes, matched: Array, seen: Array, readout: Array) -> None:
+        self._modes, self._matched, self._readout = modes, matched[modes.places], readout
+        pairs = modes.gather[:, None] * modes.modes[modes.places].T
+        information = np.tensordot(pairs, self._matched @ seen[modes.places], 1).swapaxes(1, 2)
+        size = math.prod(information.shape[:2])
+        self._doubt = np.linalg.inv(np.eye(size) + information.reshape(size, size))
+        overlap = np.kron(hermitian(modes.modes) @ modes.modes / len(modes.modes), hermitian(readout) @ readout)
+        self.error = float(np.vdot(overlap, self._doubt).real)
+
+    def __call__(self, despread: Array) -> Array:
+        own = self._modes
+        heard = own.gather @ (self._matched @ despread[own.places, :, None])[..., 0]
+        return np.asarray(own.modes @ ((self._doubt @ heard.ravel()).reshape(heard.shape) @ self._readout.T))
+
+
+class _GroupMmse:
+    """The MMSE estimate over antennas and frequency together. `errors` are its users' closed forms."""
+
+    def __init__(self, view: View, modes: Sequence[Array], combs: Combs) -> None:
+        group, (combiner, noise) = view.group, view.combiner_and_noise()
+        seen, readout = combiner @ group.root, hermitian(view.basis) @ group.root
+        matched = hermitian(seen) @ np.linalg.pinv(noise, rcond=1e-12, hermitian=True)
+        unknowns = [modes[user].shape[1] * group.rank for user in group.users]
+        if seen.ndim == 3 and 16 * len(modes) * max(unknowns) ** 2 > MAX_ARRAY_BYTES:
+            raise InputError(
+                f"the MMSE estimator would have {max(unknowns)} unknowns for each user, which is too many to hold; "
+                'lower system.symbol_rate_hz, raise channel.rank_floor, or set training.estimator = "ls"'
+            )
+        kind = _JointFilter if seen.ndim == 3 else _SeparableFilter
+        own_modes = [_Modes(modes[user], combs.counts[:, user]) for user in group.users]
+        self._filters = [kind(own, matched, seen, readout) for own in own_modes]
+        self.errors: list[float] | None = [
+            found.error + energy(group.whole_root) - energy(readout) * own.shares.sum()
+            for found, own in zip(self._filters, own_modes, strict=True)
+        ]
+
+    def split(self, despread: Array) -> tuple[Array, float]:
+        return np.stack([own(despread[:, user]) for user, own in enumerate(self._filters)], axis=1), 0.0
+
+
+class _GroupOnEachSubcarrier:
+    """Any estimator of one carrier. It is shown each subcarrier, once the pilots have been smoothed across them."""
+
+    errors = None
+
+    def __init__(self, view: View, method: EstimationMethod, path_gains: Array, users: Sequence[Smoother]) -> None:
+        self._smoothers, seen = [users[user] for user in view.group.users], view.observation
+        snr = 1 / float(np.mean([1 / own.snr for own in self._smoothers]))
+        each = [seen] if seen is None or seen.combiner.ndim == 2 else map(seen.on, range(len(seen.combiner)))
+        self._filters = [
+            method.filter(View(view.subspace, view.group, view.rows, snr, own), path_gains) for own in each
+        ]
+
+    def split(self, despread: Array) -> tuple[Array, float]:
+        smooth = np.stack([own(despread[:, user]) for user, own in enumerate(self._smoothers)], axis=1)
+        found = [self._filters[place % len(self._filters)].split(own) for place, own in enumerate(smooth)]
+        return np.array([estimate for estimate, _ in found]), sum(outside for _, outside in found)
+
+
+class BandEstimator:
+    """`Estimator` for several subcarriers. `snr` is that of one pilot, and `modes` come from `visible_modes`."""
+
+    def __init__(
+        self,
+        subspace: Subspace,
+        path_gains: Array,
+        method: EstimationMethod,
+        snr: float,
+        noise_w: float,
+        observation: Observation | None,
+        combs: Combs,
+        modes: Sequence[Array],
+    ) -> None:
+        self.subspace, self.method, self._band = subspace, method, combs.band
+        self.pilots, self.despreader = combs.pilots(snr, noise_w, path_gains)
+        if observation is not None and observation.combiner.ndim == 3:
+            observation = Observation(self._band.in_use(observation.combiner), self._band.in_use(observation.noise))
+        views = [View(subspace, *own, snr, observation) for own in zip(subspace.groups, subspace.rows, strict=True)]
+        self._filters: Sequence[_GroupMmse | _GroupOnEachSubcarrier]
+        if isinstance(method, MinimumMeanSquare):
+            self._filters = [_GroupMmse(view, modes, combs) for view in views]
+        else:
+            users = smoothers(subspace.groups, modes, combs, snr)
+            self._filters = [_GroupOnEachSubcarrier(view, method, path_gains, users) for view in views]
+        self.nmse: float | None = None
+        if None not in (errors := [own.errors for own in self._filters]):
+            gains = [path_gains[group.users] for group in subspace.groups]
+            whole = np.array([own.sum() for own in gains]) @ [energy(group.whole_root) for group in subspace.groups]
+            self.nmse = float(np.concatenate(gains) @ np.concatenate(cast(list[Array], errors)) / whole)
+
+    def split(self, frames: Array) -> tuple[Array, float]:
+        """The estimate, and the share of the method's own result that lay outside the subspace and was dropped."""
+        subspace, outside = self.subspace, 0.0
+        despread = self._band.in_use(self.despreader @ transpose(frames))
+        by_user = np.zeros((len(despread), subspace.users, subspace.dimension), complex)
+        for group, rows, own in zip(subspace.groups, subspace.rows, self._filters, strict=True):
+            by_user[:, group.index, rows], lost = own.split(despread[:, group.index, rows])
+            outside += lost
+        return self._band.filled(transpose(by_user)), outside and outside / (outside + energy(by_user))
+
+    def __call__(self, frames: Array) -> Array:
+        """From Z, (N, dimension or more, symbols), to the estimate, (N, dimension, K)."""
+        return self.split(frames)[0]
