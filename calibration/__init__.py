@@ -2,7 +2,8 @@
 
 from milac_hw.boards._calibration import BoardCalibration, Calibration, Fault, load_calibration
 from milac_hw.calibration._bring_up import BringUp, Finding, bring_up
-from milac_hw.calibration._calibrate import DriftCheck, calibrate, check_drift
+from milac_hw.calibration._calibrate import calibrate
+from milac_hw.calibration._drift import DriftCheck, check_drift
 from milac_hw.calibration._offline import fit_plan, write_plan
 from milac_hw.calibration._trim import trim
 

@@ -1,8 +1,7 @@
-"""Calibrating a bench, and checking later that the calibration still holds."""
+"""Calibrating a bench."""
 
 import contextlib
 import datetime
-import functools
 import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,63 +9,41 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array
-from milac_hw._display import View, shown
 from milac_hw._errors import CheckError, InstrumentError
-from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import BoardCalibration, Calibration
-from milac_hw.boards._coded import CodedBoard
-from milac_hw.boards._kind import BoardKind
-from milac_hw.boards._network import NetworkBoard
+from milac_hw.calibration._band import accepted_across, at_point, band_frequencies
 from milac_hw.calibration._chains import measure_chains
 from milac_hw.calibration._journal import Journal
-from milac_hw.calibration._judge import Fit, judged
-from milac_hw.calibration._lumped import update_lumped
+from milac_hw.calibration._judge import Fit
 from milac_hw.calibration._measure import Meter, Prompt
 from milac_hw.calibration._measurements import Fixture, Measurements
-from milac_hw.calibration._network import follow
-from milac_hw.calibration._regression import accuracy_db
 from milac_hw.calibration._selections import Planned
 from milac_hw.calibration._states import (
     DEFAULT_STATES,
     calibrated_boards,
     planned_states,
-    random_states,
-    spread_states,
 )
-from milac_hw.devices._bench import Bench, board_identity, check_identity
+from milac_hw.devices._bench import Bench, board_identity
 from milac_hw.files._disk import PathLike
 from milac_hw.files._touchstone import OptionalNetwork
-from milac_hw.planning._bias import bias_keys, calibrated_model
+from milac_hw.planning._bias import bias_keys
 from milac_hw.planning._plan import Plan, make_plan
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup
 
 _log = logging.getLogger("milac_hw.calibration")
 Progress = Callable[[int, int], None]
-_UPDATE_STATES, _CHECK_STATES = 4, 2
-# Drift is a loss of this much accuracy, unless what remains is more than any loop can use.
-_DRIFT_DB, _AMPLE_DB = 6.0, 60.0
-
-
-@functools.singledispatch
-def _updated(model: BoardKind, states: Array, measured: Array) -> BoardKind:
-    return model
-
-
-_updated.register(CodedBoard, update_lumped)
-_updated.register(NetworkBoard, follow)
 
 
 def now() -> str:
     return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
-def _drawn_plan(setup: Setup, bench: Bench) -> Plan:
+def drawn_plan(setup: Setup, bench: Bench) -> Plan:
     return make_plan(load_setup(setup, {"board.calibration": None}), bench.seed)
 
 
-def _with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration], wanted: bool) -> Calibration:
+def with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration], wanted: bool) -> Calibration:
     calibration = Calibration(plan.setup.system.frequency_hz, now(), boards)
     if not wanted or bench.sounding or bench.downlink_source is None or bench.uplink_receiver is None:
         return calibration
@@ -78,7 +55,7 @@ def _with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration
     return attrs.evolve(calibration, uplink_chains=uplink, downlink_chains=downlink)
 
 
-def _ask_for_chains(meters: Mapping[str, Meter], bench: Bench, prompt: Prompt | None, wanted: bool) -> None:
+def ask_for_chains(meters: Mapping[str, Meter], bench: Bench, prompt: Prompt | None, wanted: bool) -> None:
     wanted = wanted and bench.sounding is None
     if wanted and prompt is not None and bench.uplink_receiver is not None and any(m.by_hand for m in meters.values()):
         bench.safe()
@@ -100,7 +77,8 @@ def calibrate(
     """Measure each board's S in many states and fit its model. Then measure the RF chains, if the bench has them.
 
     A state that disagrees with the others is measured once more. A fit whose accuracy is below
-    `board.model_accuracy_db` raises CheckError.
+    `board.model_accuracy_db` raises CheckError. With `system.subcarriers` above 1, each sweep takes a few frequencies,
+    and the model covers the band.
 
     Args:
         setup: The boards' design, which the fit starts from.
@@ -117,9 +95,11 @@ def calibrate(
         save: Called with the result before the journal is marked as finished, so that a save which fails loses no
             sweep.
     """
-    models, plan, frequency = calibrated_boards(setup), _drawn_plan(setup, bench), setup.system.frequency_hz
-    meters = {name: Meter(bench, name, frequency, prompt) for name in models}
-    fixtures = {name: Fixture(fixture, frequency, meter.ports) for name, meter in meters.items()}
+    models, plan, frequency = calibrated_boards(setup), drawn_plan(setup, bench), setup.system.frequency_hz
+    frequencies = band_frequencies(setup.system)
+    middle = len(frequencies) // 2
+    meters = {name: Meter(bench, name, frequencies, prompt) for name in models}
+    fixtures = {name: [Fixture(fixture, own, meter.ports) for own in frequencies] for name, meter in meters.items()}
     codes = {name: planned_states(setup, model, states, bench.seed) for name, model in models.items()}
     identities = {name: board_identity(setup, bench, name) for name in models}
     with contextlib.ExitStack() as stack:
@@ -128,6 +108,7 @@ def calibrate(
             routes = {name: len(meter.connections[0]) for name, meter in meters.items()}
             definition = {"frequency_hz": frequency, "boards": identities, "analyzer_ports": routes}
             definition["bias"] = {name: bias_keys(setup, name, model) for name, model in models.items()}
+            definition["band_hz"] = frequencies.tolist() if middle else []
             saved = stack.enter_context(contextlib.closing(Journal(Path(journal), definition, codes)))
             codes = dict(saved.states)
         sweeps = {name: {} if saved is None else saved.sweeps(name) for name in models}
@@ -145,7 +126,9 @@ def calibrate(
                     saved.add(name, state, ports, s)
                 report()
             selection = Planned(codes[name])
-            data = Measurements(sweeps[name], len(codes[name]), fixtures[name], selection.fitted)
+            data = Measurements(
+                at_point(sweeps[name], middle), len(codes[name]), fixtures[name][middle], selection.fitted
+            )
             return Fit(setup, name, identities[name], models[name], selection, data)
 
         def best_fit(name: str) -> Fit:
@@ -166,90 +149,19 @@ def calibrate(
                 else:
                     return fit
 
+        def accepted(name: str) -> BoardCalibration:
+            return accepted_across(best_fit(name), frequencies, lambda own: at_point(sweeps[name], own), fixtures[name])
+
         try:
-            boards = {name: best_fit(name).accepted() for name in models}
+            boards = {name: accepted(name) for name in models}
         except CheckError as error:
             if saved is not None:
                 error.add_note(f"{saved.path} keeps the sweeps for another fit; delete it to measure again")
             raise
-        _ask_for_chains(meters, bench, prompt, chains)
-        calibration = _with_chains(plan, bench, boards, chains)
+        ask_for_chains(meters, bench, prompt, chains)
+        calibration = with_chains(plan, bench, boards, chains)
         if save is not None:
             save(calibration)
         if saved is not None:
             saved.finish()
     return calibration
-
-
-@shown
-@attrs.frozen(eq=False)
-class DriftCheck:
-    """Whether a calibration still holds.
-
-    Attributes:
-        accuracy_db: The old calibration's accuracy today on its worst board, ‖S‖²/‖predicted S − S‖², in dB.
-        drifted: Whether a board's accuracy is below `board.model_accuracy_db`, or has fallen by 6 dB to below 60 dB.
-        states: How many states of each board were measured.
-        updated: A calibration that follows the drift. None where even that falls short, so that only a new calibration
-            helps.
-    """
-
-    accuracy_db: float
-    drifted: bool
-    states: int
-    updated: Calibration | None
-
-    def _view(self) -> View:
-        update = "not enough; calibrate again" if self.updated is None else "ready in .updated"
-        return View([drift_line(self, "the calibration"), ("Update", f"from {self.states} states, {update}")])
-
-
-def drift_line(check: DriftCheck, name: str) -> tuple[str, str]:
-    found = "found" if check.drifted else "none"
-    return "Drift", f"{found}: {name} predicts the boards to {check.accuracy_db:.1f} dB now"
-
-
-def check_drift(
-    setup: Setup,
-    bench: Bench,
-    calibration: Calibration,
-    *,
-    fixture: OptionalNetwork = None,
-    chains: bool = True,
-    prompt: Prompt | None = None,
-) -> DriftCheck:
-    """Measure six states of each board: four to update its model, and two to judge the update.
-
-    Args:
-        setup, bench, fixture, prompt: As for `calibrate`.
-        calibration: The calibration to check. It is not changed.
-        chains: Whether the update measures the RF chains again, if the calibration has them.
-    """
-    plan, frequency, needed_db = _drawn_plan(setup, bench), setup.system.frequency_hz, setup.board.model_accuracy_db
-    rng, boards, worst, drifted = generator(bench.seed, Purpose.CALIBRATION, 2), {}, np.inf, False
-    meters = {name: Meter(bench, name, frequency, prompt) for name in calibrated_boards(setup)}
-    for name, meter in meters.items():
-        model = calibrated_model(setup, calibration, name, plan.models[name])
-        check_identity(attrs.evolve(plan, calibration=calibration), bench, name)
-        states = np.concatenate([spread_states(model, _UPDATE_STATES, rng), random_states(model, _CHECK_STATES, rng)])
-        old = calibration.boards[name]
-        measured = Fixture(fixture, frequency, meter.ports).remove(meter.measure(states, old.ways))
-        today = accuracy_db(model.scattering(states), measured)
-        worst, drifted = (
-            min(worst, today),
-            drifted or today < max(needed_db, min(old.accuracy_db - _DRIFT_DB, _AMPLE_DB)),
-        )
-        candidates = (model, _updated(model, states[:_UPDATE_STATES], measured[:_UPDATE_STATES]))
-        results = (
-            judged(attrs.evolve(old, states=len(states)), m, states[_UPDATE_STATES:], measured[_UPDATE_STATES:])
-            for m in candidates
-        )
-        boards[name] = max(results, key=lambda board: board.accuracy_db)
-    updated = None
-    if all(board.accuracy_db >= needed_db for board in boards.values()):
-        measure_again = chains and calibration.uplink_chains is not None
-        _ask_for_chains(meters, bench, prompt, measure_again)
-        updated = _with_chains(plan, bench, boards, measure_again)
-        if updated.uplink_chains is None:
-            updated = attrs.evolve(calibration, date=updated.date, boards=boards)
-    return DriftCheck(float(worst), bool(drifted), _UPDATE_STATES + _CHECK_STATES, updated)

@@ -5,7 +5,8 @@ and full, so U and D follow, but for a common factor that no precoder sees.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -13,11 +14,13 @@ from milac_hw._arrays import Array, decibels, energy, power
 from milac_hw._errors import CheckError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import BoardCalibration
-from milac_hw.boards._kind import through_stages
+from milac_hw.boards._kind import BoardKind, through_stages
 from milac_hw.calibration._states import random_states
+from milac_hw.circuits._values import Configuration
 from milac_hw.control._exchange import Exchange
 from milac_hw.devices._bench import Bench, required
 from milac_hw.planning._plan import Plan
+from milac_hw.radio._band import Band
 from milac_hw.radio._signals import ChainResponse
 
 _STATES = 6
@@ -49,6 +52,49 @@ def _spectrum(symbols: Array) -> Array:
     return np.fft.fftshift(np.fft.fft(symbols, norm="ortho"), axes=-1)
 
 
+class _Tones:
+    """A burst of unit power on each chain, whose one capture holds the whole L×L response at many frequencies.
+
+    Chain k sends every L-th tone. `frequencies`, (L, tones), are its own, over the symbol rate.
+    """
+
+    def __init__(self, chains: int, rng: np.random.Generator) -> None:
+        count = chains * _TONES_PER_CHAIN
+        self._all, self._phases = np.fft.fftshift(np.fft.fftfreq(count)), np.exp(2j * np.pi * rng.random(count))
+        combs = self._phases * (np.arange(count) % chains == np.arange(chains)[:, None])
+        self.burst = np.fft.ifft(np.fft.ifftshift(combs, axes=-1), norm="ortho") * math.sqrt(chains)
+        self.frequencies = self._all.reshape(-1, chains).T
+
+    def responses(self, heard: Array) -> Array:
+        """(receiving chain, sending chain, tones)."""
+        return np.asarray((_spectrum(heard) / self._phases).reshape(len(heard), -1, len(heard)).swapaxes(1, 2))
+
+    def uplink_delay(self, from_users: Array, relative_delays: Array) -> float:
+        """What the receiving chains share, from captures of the users all sending the sum of the chains' bursts."""
+        heard = _spectrum(from_users) / self._phases
+        return _delay(heard * np.exp(2j * np.pi * np.outer(relative_delays, self._all)), self._all)
+
+
+class _Subcarriers:
+    """The same with OFDM. The chains take turns, and each sends on all subcarriers."""
+
+    def __init__(self, chains: int, rng: np.random.Generator, band: Band) -> None:
+        self._band, turns = band, -(-_TONES_PER_CHAIN // band.subcarriers)
+        self._phases = np.exp(2j * np.pi * rng.random((band.subcarriers, 1, turns * chains)))
+        self.burst = band.modulate(self._phases * np.tile(np.eye(chains), turns)) * math.sqrt(chains)
+        self.frequencies = np.tile(band.numbers / band.subcarriers, (chains, 1))
+
+    def responses(self, heard: Array) -> Array:
+        symbols = self._band.demodulate(heard) / self._phases
+        return np.asarray(symbols.reshape(*symbols.shape[:2], -1, len(heard)).mean(axis=2).transpose(1, 2, 0))
+
+
+def _reflections(plan: Plan, stages: Sequence[tuple[BoardKind, Configuration]]) -> Array:
+    """What the models reflect, (L, L, subcarriers)."""
+    found = plan.band.across(lambda offset_hz: cast(Array, through_stages(stages, plan.array, offset_hz).reflection))
+    return found.reshape(-1, plan.chains, plan.chains).transpose(1, 2, 0)
+
+
 def measure_chains(
     plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration]
 ) -> tuple[ChainResponse, ChainResponse]:
@@ -58,11 +104,8 @@ def measure_chains(
     chains, rng = plan.chains, generator(bench.seed, Purpose.CALIBRATION, 1)
     receiver = required(bench.uplink_receiver, "uplink_receiver")
     loopback = Exchange(required(bench.downlink_source, "downlink_source"), receiver, hardware=bench.hardware)
-    count, level_w = chains * _TONES_PER_CHAIN, _LEVEL_OVER_PILOTS * plan.noise_w * max(plan.snr, 1)
-    frequencies, tones = np.fft.fftshift(np.fft.fftfreq(count)), np.exp(2j * np.pi * rng.random(count))
-    # Chain k sends every L-th tone, so one capture holds the whole L×L response.
-    combs = tones * (np.arange(count) % chains == np.arange(chains)[:, None])
-    burst = np.fft.ifft(np.fft.ifftshift(combs, axes=-1), norm="ortho") * math.sqrt(chains * level_w)
+    level_w = _LEVEL_OVER_PILOTS * plan.noise_w * max(plan.snr, 1)
+    tones = _Subcarriers(chains, rng, plan.band) if plan.band.shape else _Tones(chains, rng)
     stages = [name for name, _ in plan.downlink_places]
     responses, reflections, from_users = [], [], []
     for _ in range(_STATES):
@@ -70,24 +113,24 @@ def measure_chains(
         for name, codes in states.items():
             bench.boards[name].store(0, codes)
             bench.boards[name].select(0)
-        reflections.append(through_stages([(models[name], states[name]) for name in stages], plan.array).reflection)
-        heard = _spectrum(loopback.capture(burst, level_w).symbols) / tones
-        responses.append(heard.reshape(chains, -1, chains).swapaxes(1, 2))
-        if bench.uplink_source is not None:
-            pilots = np.abs(plan.pilots[:, :1]) * burst.sum(axis=0) / math.sqrt(chains * level_w)
+        reflections.append(_reflections(plan, [(models[name], states[name]) for name in stages]))
+        responses.append(tones.responses(loopback.capture(math.sqrt(level_w) * tones.burst, level_w).symbols))
+        if bench.uplink_source is not None and isinstance(tones, _Tones):
+            pilots = np.abs(plan.pilots[:, :1]) * tones.burst.sum(axis=0) / math.sqrt(chains)
             uplink = Exchange(bench.uplink_source, receiver, hardware=bench.hardware)
-            from_users.append(_spectrum(uplink.capture(pilots, level_w / 10).symbols) / tones)
-    known, by_chain = np.array(reflections)[..., None], frequencies.reshape(-1, chains).T
+            from_users.append(uplink.capture(pilots, level_w / 10).symbols)
+    known, by_chain = np.array(reflections), tones.frequencies
     matched = (np.array(responses) * known.conj()).sum(axis=0) / power(known).sum(axis=0)
     delays = np.array([[_delay(matched[i, k], by_chain[k]) for k in range(chains)] for i in range(chains)])
     up_delays, down_delays = delays.mean(axis=1) - delays.mean(), delays.mean(axis=0)
-    # The loopback shows only sums of delays. The users' own burst tells which share is the uplink's.
-    aligned = np.array(from_users) * np.exp(2j * np.pi * np.outer(up_delays, frequencies)) if from_users else None
-    common = down_delays.mean() / 2 if aligned is None else _delay(aligned, frequencies)
+    # The loopback shows only sums of delays. The users' burst tells the uplink's share, unless the channel has delays.
+    common = down_delays.mean() / 2
+    if from_users and isinstance(tones, _Tones):
+        common = tones.uplink_delay(np.array(from_users), up_delays)
     ramps = np.exp(2j * np.pi * (up_delays[:, None] + down_delays)[..., None] * by_chain)
     left, singular, right = np.linalg.svd((matched * ramps).mean(axis=-1))
     found = (np.array(responses) * ramps).mean(axis=-1)
-    explained = singular[0] * np.outer(left[:, 0], right[0]) * known[..., 0]
+    explained = singular[0] * np.outer(left[:, 0], right[0]) * known.mean(axis=-1)
     if (fit_db := decibels(energy(explained)) - decibels(energy(found - explained))) < least_db:
         raise CheckError(
             f"the RF chains' loopback follows the board's reflections to only {fit_db:.0f} dB; "

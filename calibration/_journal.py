@@ -19,7 +19,7 @@ from milac_hw.files._output import take_back
 JOURNAL_FORMAT = Format(
     "measurements",
     0x4D494C4D,
-    1,
+    2,
     """
     CREATE TABLE header (json TEXT NOT NULL, finished INTEGER NOT NULL);
     CREATE TABLE states (board TEXT PRIMARY KEY, npy BLOB NOT NULL);
@@ -38,6 +38,8 @@ def _difference(
     stored: dict[str, Any], wanted: dict[str, Any], stored_states: dict[str, Array], states: dict[str, Array]
 ) -> str | None:
     """In words, what sets a stored calibration apart from the wanted one. Older files lack some keys."""
+    if stored.get("band_hz", []) != wanted.get("band_hz", []):
+        return "of another band"
     for key, words in _DIFFERENCES.items():
         if key in stored and stored[key] != wanted.get(key):
             return words

@@ -62,6 +62,7 @@ class _Candidate:
     board: BoardCalibration
     by_state_db: Array
     bad: Array
+    data: Measurements
 
     @property
     def accuracy_db(self) -> float:
@@ -77,7 +78,8 @@ class Fit:
     def __init__(
         self, setup: Setup, name: str, identity: str, drawn: CellBoard, selection: Selection, data: Measurements
     ) -> None:
-        self._setup, self._name, self._drawn, self._selection, self._data = setup, name, drawn, selection, data
+        self._setup, self.name, self._drawn, self._selection, self._data = setup, name, drawn, selection, data
+        self.needed_db = setup.board.model_accuracy_db
         codes, self._first = selection.codes, data.s[: selection.first]
         self._copies = copies(codes, data.s)
         self._suspects = np.union1d(self._copies, data.inconsistent)
@@ -90,7 +92,7 @@ class Fit:
         self._good_db = max(min(self._ample_db, _USABLE_DB), _GROSS_DB)
         bias = bias_keys(setup, name, drawn)
         blank = BoardCalibration(identity, drawn, len(codes), -math.inf, np.zeros(0), noise=math.sqrt(noise), bias=bias)
-        self._best = self._failed = _Candidate(blank, np.zeros(0), np.zeros(0, int))
+        self._best = self._failed = _Candidate(blank, np.zeros(0), np.zeros(0, int), data)
         # The best fit with every state in it, bad ones included.
         self._plain = self._failed
         self.more, self._tried_network = codes[:0], False
@@ -109,6 +111,21 @@ class Fit:
         if self._best.accuracy_db >= self._good_db:
             return self._best.bad
         return np.union1d(self._copies, self._data.inconsistent)
+
+    @property
+    def data(self) -> Measurements:
+        """As the best fit has corrected them."""
+        return self._best.data
+
+    @property
+    def sound_states(self) -> tuple[Array, Array, Array]:
+        """All codes, and of the states that are not bad, those to fit and those to judge by."""
+        selection, bad = self._selection, self._best.bad
+        return selection.codes, np.setdiff1d(selection.fitted, bad), np.setdiff1d(selection.unseen, bad)
+
+    @property
+    def ceiling_db(self) -> float:
+        return self.data.agreement_db + _AVERAGED_DB
 
     @property
     def _is_settled(self) -> bool:
@@ -219,7 +236,7 @@ class Fit:
         if not np.isfinite(by_state_db).all():
             return self._failed
         board = attrs.evolve(board, accuracy_db=min(board.accuracy_db, data.agreement_db + _AVERAGED_DB))
-        return _Candidate(board, by_state_db, bad)
+        return _Candidate(board, by_state_db, bad, data)
 
     def _evident_fault(self, needed_db: float) -> str | None:
         repeat, agreement_db = self._selection.repeat, self._data.agreement_db
@@ -253,7 +270,7 @@ class Fit:
         best = self._best
         found = "no model fits" if best is self._failed else f"the best model predicts to {best.accuracy_db:.1f} dB"
         counts = f"from {len(self._data.s)} states {found}, and it needs {len(self.more)} more states"
-        return f"board {self._name} is electrically large: {counts}"
+        return f"board {self.name} is electrically large: {counts}"
 
     def disagreement(self) -> str:
         return f"these measurements disagree with the others: {self._selection.names(self.bad)}"
@@ -282,11 +299,11 @@ class Fit:
         needed_db = self._setup.board.model_accuracy_db
         if self.is_accepted and self._best.accuracy_db >= needed_db:
             if len(self._best.bad):
-                _log.warning("board %s: %s, so the fit leaves them out", self._name, self.disagreement())
+                _log.warning("board %s: %s, so the fit leaves them out", self.name, self.disagreement())
             return self._best.board
         reached_db = min(self._plain.accuracy_db, self._best.accuracy_db)
         result = "fails" if reached_db == -math.inf else f"predicts unseen states to {reached_db:.1f} dB"
         raise CheckError(
-            f"the fit of board {self._name} {result}, and board.model_accuracy_db is {needed_db:g}. "
+            f"the fit of board {self.name} {result}, and board.model_accuracy_db is {needed_db:g}. "
             f"Likely cause: {self._cause()}"
         )

@@ -186,19 +186,19 @@ def fit_lumped(drawn: CellBoard, states: Array, measured: Array) -> CodedBoard:
     return fit.model(fit.best_order())
 
 
-def update_lumped(model: CodedBoard, states: Array, measured: Array) -> CodedBoard:
-    """Follow drift from a few states: new lines, and a new offset and slope for each cell."""
+def update_lumped(model: CodedBoard, states: Array, measured: Array, order: int = 1) -> CodedBoard:
+    """Follow a small change from a few states: new lines, and a new polynomial of this `order` for each cell."""
     curves, topology, s = model.cell_curves(), model.topology, (measured + transpose(measured)) / 2
     pairs, cells = _pairs(topology), len(topology.pairs)
     codes = states if model.wiring is None else states[:, model.wiring]
-    own = polynomials(_padded(curves.position[codes.T], len(pairs)), 1, _padded(curves.responsive, len(pairs)))
+    own = polynomials(_padded(curves.position[codes.T], len(pairs)), order, _padded(curves.responsive, len(pairs)))
     design = Design(own, own[..., :0], _padded(model.cell_admittances(states).T, len(pairs)))
     lines, _ = fit_lines(s, rough_lines(s, attrs.evolve(model, lines=None).scattering(states)), pairs, design)
     # Negating every line changes nothing, and the earlier sign is kept.
     lines = -lines if model.lines is not None and np.vdot(model.lines, lines).real < 0 else lines
     changes = pair_values(s, lines, pairs) - design.known
-    departures = np.pad(curves.departures, ((0, 0), (0, max(0, 2 - curves.departures.shape[1]))))
-    departures[:, :2] += design.coefficients(changes)[:cells]
+    departures = np.pad(curves.departures, ((0, 0), (0, max(0, order + 1 - curves.departures.shape[1]))))
+    departures[:, : order + 1] += design.coefficients(changes)[:cells]
     updated = attrs.evolve(curves, departures=departures)
     return attrs.evolve(model, curves=updated, lines=lines, stray=_stray(topology, pairs, changes))
 

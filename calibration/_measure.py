@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError
 from milac_hw.circuits._sweeps import Sweeps, assemble, driven_ports
 from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
 from milac_hw.devices._bench import Bench, board_role, required
-from milac_hw.devices._capabilities import connections
+from milac_hw.devices._capabilities import connections, sweep_at
 
 Prompt = Callable[[str], object]
 States = Array | Sequence[Configuration]
@@ -20,10 +22,15 @@ class Meter:
     """The route from an analyzer to one board: direct, through its switch, or recabled at a `prompt`.
 
     A board without an analyzer of its own borrows the main board's.
+    With several evenly spaced frequencies, each sweep has a first axis for them.
     """
 
-    def __init__(self, bench: Bench, name: str, frequency_hz: float, prompt: Prompt | None) -> None:
-        self._board, self._name, self._frequency_hz = required(bench.boards.get(name), name), name, frequency_hz
+    def __init__(self, bench: Bench, name: str, frequencies_hz: float | Array, prompt: Prompt | None) -> None:
+        self._board, self._name, self._frequencies_hz = (
+            required(bench.boards.get(name), name),
+            name,
+            np.ravel(frequencies_hz),
+        )
         self._analyzer = required(
             bench.analyzers.get(name) or bench.analyzers.get("main"), board_role("analyzer", name)
         )
@@ -66,9 +73,9 @@ class Meter:
     def _sweep(self, slot: int, size: int) -> Array:
         for _ in range(_ATTEMPTS):
             self._board.select(slot)
-            s: Array = self._analyzer.measure(self._frequency_hz).s[0, :size, :size]
+            s: Array = sweep_at(self._analyzer, self._frequencies_hz)[:, :size, :size]
             if self._board.active_slot() == slot:
-                return s
+                return s if len(s) > 1 else s[0]
         raise InstrumentError(f"board {self._name} does not stay in its state during a sweep; check its supply")
 
     def sweeps(
@@ -88,12 +95,18 @@ class Meter:
                     held[slot] = state
                 taken[state, ports] = s = self._sweep(slot, len(ports))
                 yield state, ports, s
-            if ports == self.connections[0] and len(ports) == 2 and not driven_ports(taken[0, ports]).all():
+            first = taken[0, ports].reshape(-1, len(ports), len(ports))[0] if ports == self.connections[0] else None
+            if first is not None and len(ports) == 2 and not driven_ports(first).all():
                 self._turn_round()
 
     def measure(self, states: States, ways: Ways | None, *, reciprocal: bool = True) -> Array:
         """S (states, N, N), corrected by the `ways` that a calibration found."""
-        sweeps = {(state, ports): s for state, ports, s in self.sweeps(states, {})}
+        return self.assembled(self.all_sweeps(states), len(states), ways, reciprocal=reciprocal)
+
+    def all_sweeps(self, states: States) -> Sweeps:
+        return {(state, ports): s for state, ports, s in self.sweeps(states, {})}
+
+    def assembled(self, sweeps: Sweeps, states: int, ways: Ways | None, *, reciprocal: bool = True) -> Array:
         if ways is None or len(self.connections) == 1:
-            return assemble(sweeps, len(states), self.ports, reciprocal=reciprocal)
-        return ways.remove(sweeps, len(states))
+            return assemble(sweeps, states, self.ports, reciprocal=reciprocal)
+        return ways.remove(sweeps, states)

@@ -7,7 +7,7 @@ import numpy as np
 from milac_hw._arrays import Array, energy, power, transpose
 from milac_hw._errors import InputError
 from milac_hw.circuits._sweeps import Sweeps, agreement_db, assemble, driven_ports
-from milac_hw.circuits._way_fit import fit_ways, inconsistent_states, made_passive
+from milac_hw.circuits._way_fit import fit_ways, inconsistent_states, passive_gauge
 from milac_hw.circuits._ways import Ways
 from milac_hw.devices._capabilities import as_network
 from milac_hw.files._objects import hold, refusal
@@ -59,6 +59,11 @@ def _of_states(sweeps: Sweeps, states: Array) -> Sweeps:
     return {key: s for key, s in sweeps.items() if key[0] in chosen}
 
 
+def corrected(sweeps: Sweeps, states: int, fixture: Fixture, ways: Ways | None) -> Array:
+    """S (states, N, N), where the ways are known."""
+    return fixture.remove(assemble(sweeps, states, fixture.ports) if ways is None else ways.remove(sweeps, states))
+
+
 class Measurements:
     """`s` is (states, N, N). `agreement_db` is how well the connections agree, once any `ways` are corrected.
 
@@ -69,17 +74,27 @@ class Measurements:
     def __init__(self, sweeps: Sweeps, states: int, fixture: Fixture, fitted: Array, thru: Ways | None = None) -> None:
         self._sweeps, self._fixture, self._fitted = sweeps, fixture, fitted
         self.ways: Ways | None = None
+        self._gauge: tuple[Array, Array] = np.zeros(fixture.ports), np.ones(fixture.ports)
         self.inconsistent: Array = np.zeros(0, int)
         if fixture.ports > 2 and self._can_show_ways():
             self._find_ways(thru)
         sound = np.setdiff1d(np.arange(states), self.inconsistent)
         if self.ways is not None:
             sample = np.intersect1d(sound, fitted)[:_STATES_FOR_WAYS]
-            self.ways = made_passive(self.ways, self.ways.remove(sweeps, states)[sample])
-        corrected = sweeps if self.ways is None else self.ways.corrected(sweeps)
-        s = assemble(corrected, states, fixture.ports)
+            self._gauge = passive_gauge(self.ways.remove(sweeps, states)[sample])
+            self.ways = self.ways.absorbing(*self._gauge)
+        as_if_perfect = sweeps if self.ways is None else self.ways.corrected(sweeps)
+        s = assemble(as_if_perfect, states, fixture.ports)
         self.s = fixture.remove(s if self.ways is None else self.ways.unterminated(s))
-        self.agreement_db = agreement_db(_of_states(corrected, sound))
+        self.agreement_db = agreement_db(_of_states(as_if_perfect, sound))
+
+    def ways_like(self, sweeps: Sweeps, nearby: Ways | None) -> Ways | None:
+        """The ways for the same sweeps at another frequency. What those leave open is as here, or as `nearby`."""
+        if self.ways is None:
+            return None
+        used = _of_states(sweeps, np.setdiff1d(self._fitted[:_STATES_FOR_WAYS], self.inconsistent))
+        found = fit_ways(used, self._fixture.ports, thru=nearby if self.thru_is_unknown else None)
+        return found.ways.absorbing(*self._gauge)
 
     def _can_show_ways(self) -> bool:
         """The fitted states must be swept through several connections, and through all that any state is."""

@@ -23,6 +23,8 @@ from milac_hw.circuits._network import Y0, split
 _OWN_SPREADS = (0.05, 0.005, 0.005)
 _SHARED_TERMS = 12
 _THRU_SPREAD, _FIXED = 0.1, 1e-9
+# How far the network is expected to move from one fitted frequency to the next.
+_NEARBY_SPREAD = 0.02
 # A line is idle if it moves S less than this share of a typical line's energy, and hardly above the misfit.
 _IDLE = 1e-3
 # Slopes that are this alike belong to one cell.
@@ -37,9 +39,9 @@ class _Terms:
     cell's own terms start at the cube. The shared ones follow cells of another law than was drawn.
     """
 
-    def __init__(self, curves: CellCurves) -> None:
-        self._curves = curves
-        swing = curves.shared - curves.middle
+    def __init__(self, curves: CellCurves, reference: complex) -> None:
+        self._curves, self._reference = curves, reference
+        swing = curves.shared - reference
         self.scale = complex(swing[np.abs(swing).argmax()])
         self.x = swing / self.scale
         self._own = curves.position[:, None] ** np.arange(3, 3 + len(_OWN_SPREADS))
@@ -55,7 +57,7 @@ class _Terms:
 
     def network(self, theta: Array, ports: int) -> Multiport:
         s, a, _, b = split(theta, ports)
-        return Multiport(s, a / np.sqrt(-2 * self.scale / Y0), -b * Y0 / self.scale, self._curves.middle)
+        return Multiport(s, a / np.sqrt(-2 * self.scale / Y0), -b * Y0 / self.scale, self._reference)
 
     def curves(self, found: Unknowns) -> CellCurves:
         """Each cell's terms, as Chebyshev series in the new shared curve's position."""
@@ -87,7 +89,7 @@ def fit_network(
     With `free_thru` it also finds the factor by which all measured transmissions must be multiplied. Else that is 1.
     """
     s, stage = (measured + transpose(measured)) / 2, start.stages
-    terms, narrowest = _Terms(drawn.curves), stage == stage.min()
+    terms, narrowest = _Terms(drawn.curves, drawn.curves.middle), stage == stage.min()
     if start.blind or drawn.network is None:
         theta, spread = _blind_start(terms, wiring, states[narrowest], s[narrowest]), 0.2
     else:
@@ -105,6 +107,20 @@ def fit_network(
     model = NetworkBoard(*common, network=terms.network(found.theta, s.shape[1]))
     widest_states = states[np.argsort(-stage, kind="stable")[:8]]
     return _without_idle_lines(model, widest_states, misfit), 1 + complex(found.thru[0]) if free_thru else 1
+
+
+def refit_network(
+    start: NetworkBoard, states: Array, measured: Array, noise: float, *, free_thru: bool
+) -> tuple[NetworkBoard, complex]:
+    """As `fit_network`, for the same cells in a network that is near that of `start`."""
+    s, terms = (measured + transpose(measured)) / 2, _Terms(start.curves, start.network.reference)
+    x = (start.cell_admittances(states) - start.network.reference) / terms.scale
+    theta = terms.theta(start.network.behind(_same_sign(rough_lines(s[:8], start.scattering(states[:8])))))
+    prior = Unknowns(theta, np.zeros((x.shape[1], 0), complex), np.zeros(0, complex), np.zeros(1, complex))
+    spreads = np.r_[np.full(theta.size, _NEARBY_SPREAD), _THRU_SPREAD if free_thru else _FIXED]
+    no_terms = np.zeros((*x.shape, 0))
+    found = descend(prior, Data(s, x, no_terms, no_terms), prior, spreads, noise / 2, steps=12, gain=0.05)[0]
+    return attrs.evolve(start, network=terms.network(found.theta, s.shape[1])), 1 + complex(found.thru[0])
 
 
 def _without_idle_lines(model: NetworkBoard, states: Array, misfit: float) -> NetworkBoard:

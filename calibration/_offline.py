@@ -1,22 +1,26 @@
 """Calibrating from Touchstone files that the user measured, to a plan or at biases of their own."""
 
+import functools
 import json
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from milac_hw._arrays import Array, present
 from milac_hw._errors import CheckError, InputError
-from milac_hw.boards._calibration import Calibration
+from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import cell_columns
+from milac_hw.calibration._band import accepted_across, band_frequencies
 from milac_hw.calibration._calibrate import now
 from milac_hw.calibration._folders import STATES_FILE, completed, own_sweeps, planned_sweeps
 from milac_hw.calibration._judge import Fit
 from milac_hw.calibration._measurements import Fixture, Measurements
 from milac_hw.calibration._selections import Own, Planned
 from milac_hw.calibration._states import DEFAULT_STATES, calibrated_boards, planned_states
+from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.devices._bench import board_identity, open_bench, serial_identity
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, check_version, read_text
@@ -29,7 +33,7 @@ from milac_hw.setup._schema import Setup
 _FORMAT_VERSION = 1
 _INSTRUCTIONS = """\
 Each CSV file here is one state of a board: the code and the bias of every cell.
-Set the board to each state in turn, and measure it over a band that includes {frequency_hz:.12g} Hz.
+Set the board to each state in turn, and measure it over a band that includes {band} Hz.
 Save the result in this folder under the state's name:
 
   main-07.s{ports}p       all {ports} ports, inputs first; or else
@@ -88,7 +92,8 @@ def write_plan(
         codes = planned[name]
         boards[name] = {"identity": identities[name], "states": codes.tolist(), "bias": bias_keys(setup, name, model)}
         paths += _write_states(setup, folder, name, model, codes, 0)
-    write_text(folder / "README.txt", _INSTRUCTIONS.format(frequency_hz=frequency, ports=models["main"].topology.ports))
+    band = " to ".join(f"{own:.12g}" for own in np.unique(band_frequencies(setup.system)[[0, -1]]))
+    write_text(folder / "README.txt", _INSTRUCTIONS.format(band=band, ports=models["main"].topology.ports))
     plan = {"format": "milac-hw plan", "version": _FORMAT_VERSION, "frequency_hz": frequency, "boards": boards}
     write_text(folder / "plan.json", json.dumps(plan) + "\n")
     return paths
@@ -121,15 +126,30 @@ def _fit_own(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibratio
     if len(models) > 1:
         raise InputError(f'{STATES_FILE} describes one board, so set precoding.architecture = "single"')
     model, identity = models["main"], _identities(setup, ["main"])["main"]
-    codes, files, sweeps = own_sweeps(folder, model, setup.board.bias_v, frequency)
+    read = functools.partial(own_sweeps, folder, model, setup.board.bias_v)
+    codes, files, sweeps = read(frequency)
     selection = Own(codes, model.curves.position, files)
     data = Measurements(sweeps, len(codes), Fixture(fixture, frequency, model.topology.ports), selection.fitted)
-    return Calibration(frequency, now(), {"main": Fit(setup, "main", identity, model, selection, data).accepted()})
+    fit = Fit(setup, "main", identity, model, selection, data)
+    return Calibration(frequency, now(), {"main": _accepted(setup, fit, lambda own: read(own)[2], fixture)})
+
+
+def _accepted(setup: Setup, fit: Fit, read: Callable[[float], Sweeps], fixture: OptionalNetwork) -> BoardCalibration:
+    """`read` gives the files' sweeps at any frequency."""
+    frequencies, ports = band_frequencies(setup.system), fit.data.s.shape[1]
+    fixtures = [Fixture(fixture, own, ports) for own in frequencies]
+    return accepted_across(fit, frequencies, lambda point: read(frequencies[point]), fixtures)
+
+
+def _read_round(folder: Path, name: str, planned: int, count: int, ports: int, frequency_hz: float) -> Sweeps:
+    """Those of the first `count` of the `planned` states."""
+    sweeps = planned_sweeps(folder, name, planned, ports, frequency_hz)
+    return completed(sweeps, [own.stem for own in _state_paths(folder, name, 0, count)], ports, folder)
 
 
 def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibration:
     path, models, frequency = folder / "plan.json", calibrated_boards(setup), setup.system.frequency_hz
-    text, fits, wanted = read_text(path), {}, []
+    text, fits, readers, wanted = read_text(path), {}, {}, []
     with reading(path, "plan"):
         plan = json.loads(text)
         check_version(path, "plan", plan["version"], _FORMAT_VERSION)
@@ -148,7 +168,10 @@ def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibr
         # The fit takes the states up to the end of the last round that has been begun.
         count = next(end for end in ends if end > max((state for state, _ in sweeps), default=0))
         sweeps = completed(sweeps, [own.stem for own in _state_paths(folder, name, 0, count)], ports, folder)
-        selection = Planned(states[:count])
+        selection, readers[name] = (
+            Planned(states[:count]),
+            functools.partial(_read_round, folder, name, len(states), count, ports),
+        )
         data = Measurements(sweeps, count, Fixture(fixture, frequency, ports), selection.fitted)
         fit = fits[name] = Fit(setup, name, identity, model, selection, data)
         if fit.wants_more:
@@ -167,4 +190,6 @@ def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibr
         raise CheckError("\n".join(wanted))
     for message in wanted:
         logging.getLogger("milac_hw.calibration").warning("%s", message)
-    return Calibration(frequency, now(), {name: fit.accepted() for name, fit in fits.items()})
+    return Calibration(
+        frequency, now(), {name: _accepted(setup, fit, readers[name], fixture) for name, fit in fits.items()}
+    )

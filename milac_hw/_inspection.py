@@ -88,6 +88,8 @@ def describe_calibration(calibration: Calibration) -> _Found:
     result = {
         "kind": "calibration",
         "frequency_hz": calibration.frequency_hz,
+        "bandwidth_hz": calibration.bandwidth_hz,
+        "band_accuracy_db": min((own for board in boards.values() for own in board.band_accuracy_db), default=None),
         "date": calibration.date,
         "states": max(board.states for board in boards.values()),
         "accuracy_db": min(board.accuracy_db for board in boards.values()),

@@ -3,15 +3,17 @@
 import functools
 import itertools
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from milac_hw._arrays import Array, complex_normal, decibels, power, solve
+from milac_hw._arrays import Array, complex_normal, decibels, hermitian, power, solve, transpose
 from milac_hw._errors import CaptureError, InputError, StateError
 from milac_hw._random import Purpose, generator
 from milac_hw.circuits._network import terminate
 from milac_hw.circuits._sweeps import driven_ports
+from milac_hw.circuits._values import Configuration
+from milac_hw.circuits._ways import Ways
 from milac_hw.devices._capabilities import (
     Capture,
     Instrument,
@@ -20,11 +22,14 @@ from milac_hw.devices._capabilities import (
     Source,
     check_arming,
     check_burst,
+    sweep_at,
 )
 from milac_hw.drivers.link._site import Site, board_model
 from milac_hw.planning._plan import Plan, make_plan
 from milac_hw.planning._user_ports import user_ports
 from milac_hw.radio._estimation import noise_factor
+from milac_hw.radio._propagation import propagate
+from milac_hw.tuning._band_beamformers import band_transfer
 
 _NOISE_SWEEPS = 16
 _AMPLE_RANGE_DB = 25
@@ -86,60 +91,79 @@ class Sounder:
         return np.arange(len(chains)), len(chains) + np.arange(len(users))
 
     def _sweep(self) -> Array:
-        """What a one-path analyzer cannot drive follows from reciprocity."""
-        s: Array = self.analyzer.measure(self._site.setup.system.frequency_hz).s[0]
-        return np.where(driven_ports(s), s, s.T)
+        """S (…, ports, ports) on all subcarriers. What a one-path analyzer cannot drive follows from reciprocity."""
+        system = self._site.setup.system
+        try:
+            s = sweep_at(self.analyzer, system.frequency_hz + system.band.offsets_hz)
+        except InputError as error:
+            if system.band.shape:
+                error.add_note(
+                    f"the sounder needs one sweep of all {system.subcarriers} subcarriers; change "
+                    "system.subcarriers or system.symbol_rate_hz"
+                )
+            raise
+        return np.where(driven_ports(s[0]), s, transpose(s)).reshape(*system.band.shape, *s.shape[1:])
 
-    def _gains(self, uplink: bool, model_s: Array) -> Array:
+    def _gains(self, uplink: bool, configuration: Configuration) -> Array:
         """From each sender to each hearer, as the board is now."""
-        gains = np.empty((len(self._chains), len(self._users)), complex)
+        gains = np.empty((*self._plan.band.shape, len(self._chains), len(self._users)), complex)
         for chains, users in self._routes:
             near, far = self._connect(chains, users)
-            s = self._sweep()
-            gains[np.ix_(chains, [*map(self._users.index, users)])] = (s if uplink else s.T)[np.ix_(near, far)]
-        gains = self._without_ways(gains, model_s)
-        return np.asarray(gains if uplink else gains.T)
+            s, columns = self._sweep(), [*map(self._users.index, users)]
+            gains[..., np.array(chains)[:, None], columns] = (s if uplink else transpose(s))[..., near[:, None], far]
+        gains = self._without_ways(gains, configuration)
+        return np.asarray(gains if uplink else transpose(gains))
 
-    def _without_ways(self, gains: Array, model_s: Array) -> Array:
-        """The gains (chains, users) at the calibrated inputs. A user's own way counts as part of its channel.
+    def _without_ways(self, gains: Array, configuration: Configuration) -> Array:
+        """The gains (…, chains, users) at the calibrated inputs. A user's own way counts as part of its channel.
 
         A wave sent to one input comes back from the switch into all of them, by the board's modelled reflection.
         """
-        if self._switch is None or (ways := self._plan.ways("main")) is None:
+        plan = self._plan
+        if self._switch is None or plan.calibration is None or plan.ways("main") is None:
             return gains
-        reflection = terminate(model_s, len(self._chains), self._plan.array)[0]
-        incident = np.hstack([ways.incident(reflection, route) for route in self.input_routes])
-        return solve(incident.T, gains)
+        board, model = plan.calibration.boards["main"], plan.models["main"]
+
+        def incident(offset_hz: float) -> Array:
+            reflection = cast(Array, model.loaded_at(configuration, plan.array, offset_hz).reflection)
+            ways = cast(Ways, board.ways_at(model.frequency_hz + offset_hz))
+            return np.hstack([ways.incident(reflection, route) for route in self.input_routes])
+
+        return solve(transpose(plan.band.across(incident)), gains)
 
     @functools.cached_property
     def _variance(self) -> float:
         """Of one measured gain."""
         near, far = self._connect(*self._routes[0])
-        repeats = np.array([self._sweep()[np.ix_(far, near)] for _ in range(_NOISE_SWEEPS)])
+        repeats = np.array([self._sweep()[..., far[:, None], near] for _ in range(_NOISE_SWEEPS)])
         return float(repeats.var(axis=0, ddof=1).mean())
 
-    def _uplink_noise(self, shape: tuple[int, ...], model_s: Array) -> Array:
+    def _uplink_noise(self, configuration: Configuration, shape: tuple[int, ...]) -> Array:
         """The antennas' noise passes the board. No port sees that path, so the board's model shapes it."""
-        plan = self._plan
-        combiner = terminate(model_s.T, len(self._chains), plan.array)[1].T
-        passed = plan.loop.antenna_noise * plan.noise_w * combiner @ combiner.conj().T
-        covariance = passed + plan.loop.receiver_noise_w * np.eye(shape[0])
+        plan, model, chains = self._plan, self._plan.models["main"], len(self._chains)
+        if model.reciprocal:
+            combiner = transpose(band_transfer(model, configuration, plan.array, plan.band)[0])
+        else:
+            combiner = terminate(model.scattering(configuration).T, chains, plan.array)[1].T
+        passed = plan.loop.antenna_noise * plan.noise_w * combiner @ hermitian(combiner)
+        covariance = passed + plan.loop.receiver_noise_w * np.eye(chains)
         return np.asarray(noise_factor(covariance) @ complex_normal(self._rng, shape))
 
-    def _through_chains(self, direction: str, symbols: Array) -> Array:
-        """There are no RF chains here, yet the controller undoes any that its calibration holds."""
-        chains = getattr(self._plan.calibration, f"{direction}_chains", None)
-        return symbols if chains is None else chains.apply(symbols, self._site.setup.system.symbol_rate_hz)
+    def _downlink_noise(self, shape: tuple[int, ...]) -> Array:
+        return math.sqrt(self._plan.noise_w) * complex_normal(self._rng, shape)
 
     def hear(self, burst: Array, uplink: bool) -> Capture:
-        variance, model_s = self._variance, self._plan.models["main"].scattering(self._board.read_back())
+        """There are no RF chains here, yet the controller undoes any that its calibration holds."""
+        plan, variance, configuration = self._plan, self._variance, self._board.read_back()
+        gains = self._gains(uplink, configuration)
+        chains = getattr(plan.calibration, "uplink_chains" if uplink else "downlink_chains", None)
         if uplink:
-            heard = self._gains(True, model_s) @ burst
-            heard = self._through_chains("uplink", heard + self._uplink_noise(heard.shape, model_s))
+            noise = functools.partial(self._uplink_noise, configuration)
+            heard = propagate(plan.band, gains, burst, noise, receiving=chains)
         else:
-            heard = self._gains(False, model_s) @ self._through_chains("downlink", burst)
-            heard += math.sqrt(self._plan.noise_w) * complex_normal(self._rng, heard.shape)
-        return Capture(heard, reference=burst[0], steady_variance=variance * float(power(burst).sum(axis=0).max()))
+            heard = propagate(plan.band, gains, burst, self._downlink_noise, sending=chains)
+        strongest_w = float(power(plan.band.demodulate(burst)).sum(axis=-2).max())
+        return Capture(heard, reference=burst[0], steady_variance=variance * strongest_w)
 
     def settings(self) -> dict[str, Any]:
         return {"user_ports": [port + 1 for port in self._users], "added_noise_seed": self._seed}

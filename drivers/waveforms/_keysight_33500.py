@@ -49,7 +49,7 @@ class Keysight33500(Linked, Source):
         if self._sample_rate > options.max_sample_rate_hz:
             raise InputError(
                 f"instruments.{site.role} would need {self._sample_rate / 1e6:g} MSa/s, over its "
-                f"{options.max_sample_rate_hz / 1e6:g}; set a lower if_hz with a mixer, or a lower symbol rate"
+                f"{options.max_sample_rate_hz / 1e6:g}; set a lower if_hz with a mixer, or lower system.symbol_rate_hz"
             )
         super().__init__(options, site.connect_all(options, expected=r",\s*33[56]\d\d"))
         # The model number's last digit is the number of channels: 33522B has two.

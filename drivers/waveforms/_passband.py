@@ -30,7 +30,7 @@ class PassbandOptions(LinkOptions):
 def carrier_hz(site: Site, options: PassbandOptions) -> float:
     carrier = options.if_hz or site.setup.system.frequency_hz
     if carrier < site.setup.system.symbol_rate_hz:
-        raise InputError(f"instruments.{site.role}.if_hz must be at least system.symbol_rate_hz")
+        raise InputError(f"instruments.{site.role}.if_hz must be at least the bandwidth, system.symbol_rate_hz")
     return carrier
 
 

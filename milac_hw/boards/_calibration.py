@@ -57,7 +57,7 @@ class BoardCalibration:
         ways: The error terms of the switch that it was measured through, where that had any.
         band_hz: The frequencies at which it was measured, if there were several. They are evenly spaced.
         band_accuracy_db: `accuracy_db` at each of those. The model was fitted at every second one alone.
-        band_ways: `ways` at each of those.
+        band_ways: `ways` at each frequency that was fitted.
     """
 
     identity: str
@@ -78,7 +78,7 @@ class BoardCalibration:
         if not self.band_ways:
             return self.ways
         weights, terms = (
-            spline_weights(np.array(self.band_hz), frequency_hz),
+            spline_weights(np.array(self.band_hz[::2]), frequency_hz),
             ("directivity", "match", "tracking", "termination"),
         )
         blended = {name: weighted_sum(weights, [getattr(own, name) for own in self.band_ways]) for name in terms}

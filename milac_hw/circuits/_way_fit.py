@@ -125,8 +125,8 @@ def inconsistent_states(sweeps: Sweeps, ways: Ways) -> Array:
     return np.asarray(states[misfits > _STANDS_OUT * np.median(misfits) + 1e-12])
 
 
-def made_passive(ways: Ways, s: Array) -> Ways:
-    """The nearest ways that explain the same sweeps by a passive board. `s` (states, N, N) is what `ways` give."""
+def passive_gauge(s: Array) -> tuple[Array, Array]:
+    """The least that the ways must absorb, as in `Ways.absorbing`, for a board of `s` (states, N, N) to be passive."""
     from scipy.optimize import minimize
 
     ports = s.shape[1]
@@ -146,4 +146,4 @@ def made_passive(ways: Ways, s: Array) -> Ways:
         return _PASSIVITY_WEIGHT * energy(excess) + energy(unknowns), gradient + 2 * unknowns
 
     offset, scale = parts(minimize(cost, np.zeros(3 * ports), jac=True, method="L-BFGS-B").x)
-    return ways.absorbing(offset, scale) if 40 * np.log10(scale).mean() < _MOST_GAIN_DB else ways
+    return (offset, scale) if 40 * np.log10(scale).mean() < _MOST_GAIN_DB else (np.zeros(ports), np.ones(ports))

@@ -11,7 +11,7 @@ from milac_hw._errors import CheckError, InputError
 from milac_hw._inspection import describe_calibration
 from milac_hw.boards._calibration import Calibration
 from milac_hw.calibration import calibrate, check_drift, fit_plan, load_calibration, write_plan
-from milac_hw.calibration._calibrate import drift_line
+from milac_hw.calibration._drift import drift_line
 from milac_hw.calibration._journal import is_finished
 from milac_hw.calibration._states import DEFAULT_STATES
 from milac_hw.cli._terminal import (

@@ -21,8 +21,8 @@ _GAIN_MARGIN = 1.26
 
 def _posteriors(station: BaseStation, captures: Array) -> tuple[list[tuple[Array, Array]], float, int]:
     """Each user's channel given the pilots, as a mean and a factor of its covariance. Also the pilots' statistic."""
-    plan, observation = station.plan, station.combiner.observation
-    subspace, despread = plan.subspace, station.combiner.combine(captures) @ np.linalg.inv(plan.pilots)
+    plan, observation = station.plan, station.combiner.observation and station.combiner.seen()
+    subspace, despread = plan.subspace, plan.despread(station.combiner.combine(captures))
     found, whitened, count = {}, 0.0, 0
     for group, rows in zip(subspace.groups, subspace.rows, strict=True):
         root = group.whole_root
@@ -75,9 +75,12 @@ def whole_loop(trial: Trial, _: str) -> None:
     while trial.examples < trial.most_examples and not trial.out_of_time(trial.examples):
         block, trial.examples = station.run_block(), trial.examples + 1
         posteriors, whitened, terms = _posteriors(station, block.captures)
+        pilots, count = pilots + whitened, count + terms
+        if plan.band.shape:
+            trial.remark = "On a band only the pilots are held to theory. S6 and S8 test the downlink."
+            continue
         beams = radiated_beams(plan, block.drive, station.precoder.sent)
         heard = downlink.response(block.drive, plan.subspace.antennas / users)
-        pilots, count = pilots + whitened, count + terms
         surprise += _surprise(posteriors, beams, heard.values, heard.variance, trial.tolerance)
     low, high = noise_bound(count, lower=True) / _GAIN_MARGIN, noise_bound(count) * _GAIN_MARGIN
     if not low <= pilots <= high:

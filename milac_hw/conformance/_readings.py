@@ -18,7 +18,9 @@ from milac_hw.control._exchange import Exchange
 from milac_hw.devices._capabilities import NetworkAnalyzer, connections
 from milac_hw.radio._estimation import dft_pilots
 
-_SYMBOLS = 1024
+# A subcarrier that has all the power needs fewer.
+_SYMBOLS, _OFDM_SYMBOLS = 1024, 128
+_FEWEST_COPIES = 4
 _MOST_CONNECTIONS = 16
 # The noise is itself measured, on a thousand samples or so.
 _NOISE_MARGIN = 1.3
@@ -78,7 +80,7 @@ def sweep(trial: Trial, name: str, ports: Sequence[int]) -> Array:
     """S among these ports. A column that a one-path analyzer cannot drive is NaN."""
     if name in trial.bench.switches:
         trial.bench.switches[name].connect(ports)
-    s = trial.bench.analyzers[name].measure(trial.plan.setup.system.frequency_hz).s[0]
+    s = trial.bench.analyzers[name].measure(trial.frequency_hz).s[0]
     return np.where(driven_ports(s) if len(s) == 2 and s[:, 0].any() else True, s, np.nan)[: len(ports), : len(ports)]
 
 
@@ -87,7 +89,8 @@ def scattering(trial: Trial, name: str) -> Reading:
     analyzer = need(analyzer_on(trial, name), f"analyzer on board {name}")
     switch, ports = trial.bench.switches.get(name), trial.bench.boards[name].info.topology.ports
     routes, s = connections(ports, analyzer.ports), np.full((ports, ports), np.nan, complex)
-    if switch is not None and (ways := trial.plan.ways(name)) is not None:
+    known = None if trial.plan.calibration is None else trial.plan.calibration.boards[name]
+    if switch is not None and known is not None and (ways := known.ways_at(trial.frequency_hz)) is not None:
         sweeps = {(0, own): sweep(trial, name, own) for own in routes}
         if np.isnan(sweeps[0, routes[0]]).any():
             sweeps |= {(0, own[::-1]): sweep(trial, name, own[::-1]) for own in routes}
@@ -99,17 +102,27 @@ def scattering(trial: Trial, name: str) -> Reading:
 
 
 class Path:
-    """The uplink or the downlink. A burst of magnitude 1 is sent at the pilots' power, or at P_T in all."""
+    """The uplink or the downlink. A burst of magnitude 1 is sent at the pilots' power, or at P_T in all.
+
+    On a band, all that power goes on one subcarrier: the used one nearest the trial's frequency, which is at `place`.
+    """
 
     def __init__(self, trial: Trial, direction: str) -> None:
         plan, bench = trial.plan, trial.bench
         self.source = need(getattr(bench, f"{direction}_source"), f"{direction} source")
         self.receiver = need(getattr(bench, f"{direction}_receiver"), f"{direction} receiver")
         self._plan, self._uplink = plan, direction == "uplink"
-        self._steady_variance = 0.0
+        self._steady_variance, self._band = 0.0, plan.band
+        self.place = plan.band.place(trial.offset_hz)
+        self.offset_hz, self._symbols = float(plan.band.offsets_hz[self.place]), _SYMBOLS
+        if plan.band.shape:
+            self._symbols = min(_OFDM_SYMBOLS, self.source.max_symbols // plan.band.symbol_samples)
+            if self._symbols < _OFDM_SYMBOLS // 4:
+                raise LackError(f"the {direction} source holds only {self._symbols} OFDM symbols")
         self._exchange = Exchange(self.source, self.receiver, hardware=bench.hardware)
         if self._uplink:
-            self.amplitudes, self.level_w = np.abs(plan.pilots[:, 0]), plan.noise_w * (1 + 2 * plan.snr)
+            self.amplitudes = np.sqrt(plan.snr * plan.noise_w / (plan.path_gains * plan.subspace.users))
+            self.level_w = plan.noise_w * (1 + 2 * plan.snr)
         else:
             self.amplitudes = np.full(plan.chains, math.sqrt(plan.transmit_w / plan.chains))
             self.level_w = plan.noise_w + plan.transmit_w * plan.path_gains.max()
@@ -120,26 +133,42 @@ class Path:
             self.source.load(factor * self.amplitudes[:, None])
             self.amplitudes, self.level_w = factor * self.amplitudes, factor**2 * self.level_w
 
+    def _capture_all(self, burst: Array, level: float) -> Array:
+        band, plan = self._band, self._plan
+        symbols = np.zeros((band.subcarriers, *burst.shape), complex)
+        symbols[self.place] = math.sqrt(band.subcarriers) * burst
+        symbols = symbols.reshape(*band.shape, *burst.shape)
+        samples = band.modulate(symbols if self._uplink else plan.without_chains("downlink", symbols))
+        capture = self._exchange.capture(samples, level * self.level_w)
+        heard, self._steady_variance = capture.symbols, _STEADY_MARGIN * capture.steady_variance / band.subcarriers
+        if heard.shape != (shape := (self.receiver.channels, samples.shape[1])) or not (np.abs(heard) < 1e50).all():
+            raise BreachError("a capture must be finite, with a row for each channel", shape, heard)
+        heard = band.demodulate(heard) / math.sqrt(band.subcarriers)
+        return (plan.without_chains("uplink", heard) if self._uplink else heard).reshape(-1, shape[0], burst.shape[1])
+
     def capture(self, burst: Array, level: float = 1.0) -> Array:
         """Send a burst in √W, with the RF chains' calibration applied."""
-        burst = burst if self._uplink else self._plan.without_chains("downlink", burst)
-        capture = self._exchange.capture(burst, level * self.level_w)
-        symbols, self._steady_variance = capture.symbols, _STEADY_MARGIN * capture.steady_variance
-        if symbols.shape != (shape := (self.receiver.channels, burst.shape[1])) or not (np.abs(symbols) < 1e50).all():
-            raise BreachError("a capture must be finite, with a row for each channel", shape, symbols)
-        return self._plan.without_chains("uplink", symbols) if self._uplink else symbols
+        return np.asarray(self._capture_all(burst, level)[self.place])
+
+    def _averaged(self, burst: Array, places: int | slice) -> Reading:
+        repeats = max(self._symbols // burst.shape[1], _FEWEST_COPIES)
+        copies = self._capture_all(np.tile(self.amplitudes[:, None] * burst, repeats), 1.0)[places]
+        copies = copies.reshape(*copies.shape[:-1], repeats, burst.shape[1])
+        variance = float(copies.var(axis=-2, ddof=1).mean(axis=-1).max()) / repeats
+        return Reading(copies.mean(axis=-2), variance + self._steady_variance)
 
     def averaged(self, burst: Array) -> Reading:
         """What a short burst gives, from many copies of it."""
-        repeats = _SYMBOLS // burst.shape[1]
-        copies = self.capture(np.tile(self.amplitudes[:, None] * burst, repeats)).reshape(-1, repeats, burst.shape[1])
-        variance = float(copies.var(axis=1, ddof=1).mean(axis=1).max()) / repeats
-        return Reading(copies.mean(axis=1), variance + self._steady_variance)
+        return self._averaged(burst, self.place)
+
+    def on_all_subcarriers(self, burst: Array) -> Reading:
+        """The same, with a first axis for the subcarriers that it arrives on."""
+        return self._averaged(burst, slice(None))
 
     def response(self, drive: Array | None = None, level: float = 1.0) -> Reading:
         """What each column of `drive` gives, in √W. By default each channel is driven alone."""
         drive = np.diag(self.amplitudes) if drive is None else drive
-        count = max(_SYMBOLS, 64 * drive.shape[1])
+        count = max(self._symbols, self._symbols // 16 * drive.shape[1])
         sequences = dft_pilots(drive.shape[1], count) * np.exp(1j * np.pi * np.arange(count) ** 2 / count)
         received = self.capture(drive @ sequences, level)
         values = received @ sequences.conj().T / count
@@ -152,7 +181,7 @@ class Uplink:
 
     def __init__(self, trial: Trial) -> None:
         self.path, self._model = Path(trial, "uplink"), need(trial.plan.models.get("main"), "board")
-        self._array, topology = trial.plan.array, self._model.topology
+        self._trial, self._array, topology = trial, trial.plan.array.at(self.path.offset_hz), self._model.topology
         combiners, readings = [], []
         for offset in range(math.ceil(1.5 * topology.outputs / topology.inputs) + 2):
             apply(trial, "main", configuration := _configuration(trial.bench.boards["main"].info, trial.seed + offset))
@@ -164,7 +193,7 @@ class Uplink:
         self.fitted = Reading(stacked @ self._solver @ self.measured.values)
 
     def _combiner(self, configuration: Configuration) -> Array:
-        s = self._model.scattering(configuration)
+        s = self._trial.modelled("main", configuration, self.path.offset_hz)
         return terminate(s.T, self._model.topology.inputs, self._array)[1].T
 
     def through(self, combiner: Array, tolerance: float) -> Reading:
@@ -192,8 +221,11 @@ class Eye:
 def eye_on(trial: Trial, name: str) -> Eye | None:
     """The board's analyzer, or else the uplink through it."""
     if analyzer_on(trial, name) is not None:
-        model = trial.plan.models[name]
-        return Eye(lambda: scattering(trial, name), lambda state: Reading(model.scattering(state)), trial.tolerance)
+
+        def predict(state: Configuration) -> Reading:
+            return Reading(trial.modelled(name, state, trial.offset_hz))
+
+        return Eye(lambda: scattering(trial, name), predict, trial.tolerance)
     if name == "main":
         try:
             uplink = Uplink(trial)

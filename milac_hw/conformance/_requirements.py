@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import attrs
 
-from milac_hw.conformance import _analyzers, _boards, _loop, _machine, _signals
+from milac_hw.conformance import _analyzers, _band, _boards, _loop, _machine, _signals
 from milac_hw.conformance._trial import Trial
 
 
@@ -33,14 +33,28 @@ REQUIREMENTS = tuple(
         ("B9", "board", _boards.reciprocity, "A board of real or lossless cells is reciprocal."),
         ("B10", "board", _boards.passivity, "A passive configuration shows no gain."),
         ("B11", "board", _machine.state_machine, "Any sequence of operations matches the reference model."),
+        (
+            "B12",
+            "board",
+            _band.at_both_edges(_boards.model_agreement),
+            "The board agrees with its model at the band's edges.",
+        ),
         ("A1", "board", _analyzers.analyzer_sweeps, "An analyzer gives the asked frequencies, to 1 Hz, at 50 Ω."),
         ("A2", "board", _analyzers.true_sweeps, "Each sweep is new, and shows the ports that its switch was given."),
+        ("A3", "board", _band.sweep_points, "Each point of a sweep across the band is at its own frequency."),
         ("S1", "direction", _signals.linearity, "Source and receiver are linear over the complex numbers."),
         ("S2", "direction", _signals.repeatability, "The same burst gives the same capture, phase included."),
         ("S3", "direction", _signals.freshness, "A capture holds the burst since arming, or is an error."),
         ("S4", "direction", _signals.bad_bursts, "A bad burst or capture is refused, and changes nothing."),
         ("S5", "bench", _signals.uplink_order, "The uplink's chains are in the order of the board's inputs."),
         ("S6", "bench", _signals.tdd_reciprocity, "The downlink is the transpose of the uplink, but for one factor."),
+        ("S7", "direction", _band.orthogonality, "What is sent on one subcarrier arrives on no other."),
+        (
+            "S8",
+            "bench",
+            _band.at_both_edges(_signals.tdd_reciprocity),
+            "The downlink is the transpose of the uplink at the band's edges too.",
+        ),
         ("C1", "bench", _signals.channel_blocks, "A block's index decides its channel."),
         ("L1", "bench", _loop.whole_loop, "The loop's pilots and downlink have the statistics of theory."),
     )

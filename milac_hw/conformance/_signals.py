@@ -103,7 +103,7 @@ def tdd_reciprocity(trial: Trial, _: str) -> None:
     def check(state: int) -> None:
         applied = scramble(trial, 1000 + state)
         stages = [(plan.models[name], applied[name]) for name, _ in plan.downlink_places]
-        beams = through_stages(stages, plan.array).forward(np.diag(downlink.amplitudes))
+        beams = through_stages(stages, plan.array, downlink.offset_hz).forward(np.diag(downlink.amplitudes))
         seen, weights = uplink.through(beams.T, trial.tolerance), uplink.path.amplitudes
         measured = downlink.response()
         measured = Reading(measured.values.T * weights, measured.variance * weights.max() ** 2)

@@ -10,8 +10,9 @@ import hypothesis
 import numpy as np
 from hypothesis import strategies as st
 
+from milac_hw._arrays import Array
 from milac_hw._errors import MilacError
-from milac_hw.circuits._values import CellValues
+from milac_hw.circuits._values import CellValues, Configuration
 from milac_hw.devices._bench import Bench
 from milac_hw.planning._plan import Plan
 
@@ -80,7 +81,7 @@ def noise_bound(count: int, lower: bool = False) -> float:
 class Trial:
     """`examples` counts those that ran. Once `budget_s` is spent, only the fewest are.
 
-    `remark` is what a check that passes has measured.
+    `remark` is what a check that passes has measured. All readings are taken at `offset_hz` from the carrier.
     """
 
     plan: Plan
@@ -90,12 +91,23 @@ class Trial:
     budget_s: float
     examples: int = 0
     remark: str | None = None
+    offset_hz: float = 0.0
     _start: float = attrs.field(factory=time.monotonic)
 
     @property
     def tolerance(self) -> float:
         """The error that the model may have, as a ratio of amplitudes."""
         return float(10 ** (-self.plan.setup.board.model_accuracy_db / 20))
+
+    @property
+    def frequency_hz(self) -> float:
+        return self.plan.setup.system.frequency_hz + self.offset_hz
+
+    def modelled(self, name: str, configuration: Configuration, offset_hz: float) -> Array:
+        """A board's S by its model. Where that does not know the frequency, it is the carrier's."""
+        model = self.plan.models[name]
+        s = model.off_carrier(configuration, model.frequency_hz + offset_hz) if offset_hz else None
+        return model.scattering(configuration) if s is None else s
 
     def out_of_time(self, done: int) -> bool:
         return done >= _FEWEST_EXAMPLES and time.monotonic() > self._start + self.budget_s

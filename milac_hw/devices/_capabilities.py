@@ -143,6 +143,15 @@ def sweep_frequencies(start_hz: float, stop_hz: float | None, points: int) -> Ar
     return np.linspace(start_hz, stop_hz, points)
 
 
+def sweep_at(analyzer: NetworkAnalyzer, frequencies_hz: Array) -> Array:
+    """S (points, ports, ports) from one sweep of one frequency, or of several that are evenly spaced."""
+    first, last = float(frequencies_hz[0]), float(frequencies_hz[-1])
+    network = (
+        analyzer.measure(first) if len(frequencies_hz) == 1 else analyzer.measure(first, last, len(frequencies_hz))
+    )
+    return np.asarray(network.s)
+
+
 def as_network(frequencies_hz: Array, s: Array) -> "skrf.Network":
     import skrf
 

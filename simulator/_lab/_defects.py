@@ -29,11 +29,15 @@ _OF_SIGNALS = {
     "noisy-receiver": "The uplink receiver adds noise 10 dB above the antennas'.",
     "unlocked-clock": "Each uplink capture has a random phase.",
     "conjugated-source": "The downlink source's spectrum is inverted.",
+    "late-capture": "The uplink receiver starts one sample late, so each OFDM symbol takes in some of the next.",
+    "skewed-chain": "The downlink source's last channel is one sample late, which the carrier does not show.",
 }
 _OF_ANALYZER = {
     "analyzer-gain": "The analyzer reads 3 dB high, so the board seems active.",
     "one-way-port": "The analyzer loses 6 dB into port 1, so the board seems non-reciprocal.",
     "stale-sweep": "The analyzer returns the sweep before.",
+    "reversed-sweep": "The analyzer returns a sweep's points in the reverse order.",
+    "long-cable": "The analyzer's port 1 has 20 wavelengths more of cable, which the carrier does not show.",
 }
 _OF_SWITCH = {
     "stuck-switch": "The analyzer's port 2 stays on the board's port 2, whatever the switch reports.",
@@ -116,6 +120,8 @@ def half_way(info: BoardInfo, start: Configuration, end: Configuration) -> Confi
 def spoil_capture(defect: str | None, symbols: Array, noise_w: float, rng: np.random.Generator) -> Array:
     if defect == "conjugated-receiver":
         return symbols.conj()
+    if defect == "late-capture":
+        return np.roll(symbols, -1, axis=1)
     if defect == "swapped-channels":
         return np.asarray(symbols[np.r_[-1, 1 : len(symbols) - 1, 0][: len(symbols)]])
     if defect == "compressing-receiver":
@@ -125,7 +131,20 @@ def spoil_capture(defect: str | None, symbols: Array, noise_w: float, rng: np.ra
     return symbols
 
 
-def spoil_scattering(defect: str | None, s: Array) -> Array:
+def spoil_downlink(defect: str | None, burst: Array) -> Array:
+    if defect == "skewed-chain":
+        return np.vstack([burst[:-1], np.pad(burst[-1, :-1], (1, 0))])
+    return burst.conj() if defect == "conjugated-source" else burst
+
+
+def spoil_scattering(defect: str | None, s: Array, over_carrier: Array) -> Array:
+    """`over_carrier` holds the sweep's frequencies, as ratios."""
+    if defect == "reversed-sweep":
+        return s[::-1]
+    if defect == "long-cable":
+        delay = np.exp(-40j * np.pi * over_carrier)[:, None]
+        s[:, 0] *= delay
+        s[:, :, 0] *= delay
     if defect == "one-way-port":
         s[:, 0, 1:] /= 2
     return s * np.sqrt(2) if defect == "analyzer-gain" else s

@@ -11,7 +11,14 @@ from milac_hw._random import Purpose, generator
 from milac_hw.circuits._values import Configuration
 from milac_hw.setup._schema import Setup
 from milac_hw.simulator._board import TwinBoard
-from milac_hw.simulator._lab._defects import half_way, spoil_capture, spoil_configuration, spoil_paths, spoil_scattering
+from milac_hw.simulator._lab._defects import (
+    half_way,
+    spoil_capture,
+    spoil_configuration,
+    spoil_downlink,
+    spoil_paths,
+    spoil_scattering,
+)
 from milac_hw.simulator._twin import Twin
 
 
@@ -79,8 +86,8 @@ class Rig:
         air, uplink, downlink = self.twin.air, self.sinks["uplink"], self.sinks["downlink"]
         for lines in self.boards.values():
             lines.settle()
-        if direction == "downlink" and self.defect == "conjugated-source":
-            burst = burst.conj()
+        if direction == "downlink":
+            burst = spoil_downlink(self.defect, burst)
         if direction == "downlink" and downlink.armed:
             downlink.hear(air.to_users(burst), burst[0])
         if uplink.armed:
@@ -105,7 +112,7 @@ class Rig:
         if self.defect == "stale-sweep":
             last, self._last_sweep = self._last_sweep, s
             s = s if last is None or last.shape != s.shape else last
-        return spoil_scattering(self.defect, s)
+        return spoil_scattering(self.defect, s, frequencies_hz / self.setup.system.frequency_hz)
 
     def _cabled(self, board: str, paths: Mapping[int, int]) -> tuple[Callable[[float], Array], Mapping[int, int]]:
         """What the analyzer sees, and each of its ports' place on that.

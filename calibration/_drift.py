@@ -1,0 +1,139 @@
+"""Checking that a calibration still holds, and following its drift."""
+
+import functools
+from collections.abc import Sequence
+from typing import cast
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import Array
+from milac_hw._display import View, shown
+from milac_hw._random import Purpose, generator
+from milac_hw.boards._calibration import BoardCalibration, Calibration
+from milac_hw.boards._cells import CellBoard
+from milac_hw.boards._coded import CodedBoard
+from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._network import NetworkBoard
+from milac_hw.calibration._band import at_point, band_accuracies_db, with_band
+from milac_hw.calibration._calibrate import ask_for_chains, drawn_plan, with_chains
+from milac_hw.calibration._judge import judged
+from milac_hw.calibration._lumped import update_lumped
+from milac_hw.calibration._measure import Meter, Prompt
+from milac_hw.calibration._measurements import Fixture
+from milac_hw.calibration._network import follow
+from milac_hw.calibration._states import (
+    calibrated_boards,
+    random_states,
+    spread_states,
+)
+from milac_hw.devices._bench import Bench, check_identity
+from milac_hw.files._touchstone import OptionalNetwork
+from milac_hw.planning._bias import calibrated_model
+from milac_hw.setup._schema import Setup
+
+_UPDATE_STATES, _CHECK_STATES = 4, 2
+# Drift is a loss of this much accuracy, unless what remains is more than any loop can use.
+_DRIFT_DB, _AMPLE_DB = 6.0, 60.0
+
+
+@functools.singledispatch
+def _updated(model: BoardKind, states: Array, measured: Array) -> BoardKind:
+    return model
+
+
+_updated.register(CodedBoard, update_lumped)
+_updated.register(NetworkBoard, follow)
+
+
+@shown
+@attrs.frozen(eq=False)
+class DriftCheck:
+    """Whether a calibration still holds.
+
+    Attributes:
+        accuracy_db: The old calibration's accuracy today on its worst board, ‖S‖²/‖predicted S − S‖², in dB.
+        drifted: Whether a board's accuracy is below `board.model_accuracy_db`, or has fallen by 6 dB to below 60 dB.
+        states: How many states of each board were measured.
+        updated: A calibration that follows the drift. None where even that falls short, so that only a new calibration
+            helps.
+    """
+
+    accuracy_db: float
+    drifted: bool
+    states: int
+    updated: Calibration | None
+
+    def _view(self) -> View:
+        update = "not enough; calibrate again" if self.updated is None else "ready in .updated"
+        return View([drift_line(self, "the calibration"), ("Update", f"from {self.states} states, {update}")])
+
+
+def drift_line(check: DriftCheck, name: str) -> tuple[str, str]:
+    found = "found" if check.drifted else "none"
+    return "Drift", f"{found}: {name} predicts the boards to {check.accuracy_db:.1f} dB now"
+
+
+def _worst_db(board: BoardCalibration) -> float:
+    return min((board.accuracy_db, *board.band_accuracy_db))
+
+
+def _judged(board: BoardCalibration, states: Array, measured: Sequence[Array]) -> BoardCalibration:
+    """`measured` holds S (states, N, N) for each of its frequencies."""
+    board = judged(board, board.model, states, measured[len(measured) // 2])
+    return attrs.evolve(board, band_accuracy_db=band_accuracies_db(board, states, measured)) if board.band_hz else board
+
+
+def _following(board: BoardCalibration, states: Array, measured: Sequence[Array]) -> BoardCalibration:
+    if (band := cast(CellBoard, board.model).band) is None:
+        return attrs.evolve(board, model=_updated(board.model, states, measured[0]))
+    models = [cast(CellBoard, _updated(own, states, s)) for own, s in zip(band.boards, measured[::2], strict=True)]
+    return with_band(board, models, board.band_ways)
+
+
+def check_drift(
+    setup: Setup,
+    bench: Bench,
+    calibration: Calibration,
+    *,
+    fixture: OptionalNetwork = None,
+    chains: bool = True,
+    prompt: Prompt | None = None,
+) -> DriftCheck:
+    """Measure six states of each board: four to update its model, and two to judge the update.
+
+    Args:
+        setup, bench, fixture, prompt: As for `calibrate`.
+        calibration: The calibration to check. It is not changed.
+        chains: Whether the update measures the RF chains again, if the calibration has them.
+    """
+    plan, needed_db = drawn_plan(setup, bench), setup.board.model_accuracy_db
+    rng, boards, meters, worst, drifted = generator(bench.seed, Purpose.CALIBRATION, 2), {}, {}, np.inf, False
+    for name in calibrated_boards(setup):
+        model = calibrated_model(setup, calibration, name, plan.models[name])
+        check_identity(attrs.evolve(plan, calibration=calibration), bench, name)
+        states = np.concatenate([spread_states(model, _UPDATE_STATES, rng), random_states(model, _CHECK_STATES, rng)])
+        old, frequencies = calibration.boards[name], calibration.boards[name].band_hz or (calibration.frequency_hz,)
+        meter = meters[name] = Meter(bench, name, np.array(frequencies), prompt)
+        sweeps = meter.all_sweeps(states)
+        measured = [
+            Fixture(fixture, own, meter.ports).remove(
+                meter.assembled(at_point(sweeps, point), len(states), old.ways_at(own))
+            )
+            for point, own in enumerate(frequencies)
+        ]
+        known = attrs.evolve(old, model=model, states=len(states))
+        today = _worst_db(_judged(known, states, measured))
+        worst = min(worst, today)
+        drifted = drifted or today < max(needed_db, min(_worst_db(old) - _DRIFT_DB, _AMPLE_DB))
+        following = _following(known, states[:_UPDATE_STATES], [s[:_UPDATE_STATES] for s in measured])
+        unseen = states[_UPDATE_STATES:], [s[_UPDATE_STATES:] for s in measured]
+        boards[name] = max((_judged(own, *unseen) for own in (known, following)), key=_worst_db)
+    updated = None
+    if all(_worst_db(board) >= needed_db for board in boards.values()):
+        measure_again = chains and calibration.uplink_chains is not None
+        ask_for_chains(meters, bench, prompt, measure_again)
+        updated = with_chains(plan, bench, boards, measure_again)
+        if updated.uplink_chains is None:
+            updated = attrs.evolve(calibration, date=updated.date, boards=boards)
+    return DriftCheck(float(worst), bool(drifted), _UPDATE_STATES + _CHECK_STATES, updated)

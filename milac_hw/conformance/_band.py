@@ -1,0 +1,63 @@
+"""Requirements that only a band of subcarriers can show."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from milac_hw.conformance._readings import Path, Reading, analyzer_on, apply, expect_close, scramble
+from milac_hw.conformance._trial import BreachError, LackError, Trial, need
+from milac_hw.conformance.strategies import _configuration
+from milac_hw.devices._capabilities import sweep_at
+
+Check = Callable[[Trial, str], None]
+# A tone cannot run on smoothly through all three changes of phase, so a symbol that is cut short shows.
+_PHASES = np.array([[1, 1j, -1]])
+_POINTS = 5
+
+
+def _edges_hz(trial: Trial) -> list[float]:
+    if not (band := trial.plan.band).shape:
+        raise LackError("the setup has one carrier, and no band; set system.subcarriers")
+    return list(band.in_use(band.offsets_hz)[[0, -1]])
+
+
+def at_both_edges(check: Check) -> Check:
+    """The same check, on the lowest and on the highest used subcarrier."""
+
+    def both(trial: Trial, subject: str) -> None:
+        for trial.offset_hz in _edges_hz(trial):
+            try:
+                check(trial, subject)
+            except BreachError as breach:
+                breach.args = (f"at {trial.frequency_hz / 1e6:g} MHz, {breach}",)
+                raise
+
+    return both
+
+
+def sweep_points(trial: Trial, name: str) -> None:
+    low_hz, high_hz = _edges_hz(trial)
+    analyzer = need(analyzer_on(trial, name), f"analyzer on board {name}")
+    frequencies_hz = round(trial.frequency_hz + low_hz) + (high_hz - low_hz) // (_POINTS - 1) * np.arange(_POINTS)
+    apply(trial, name, _configuration(trial.bench.boards[name].info, trial.seed))
+    if name in trial.bench.switches:
+        trial.bench.switches[name].connect(range(min(analyzer.ports, trial.bench.boards[name].info.topology.ports)))
+    for frequency_hz, swept in zip(frequencies_hz, sweep_at(analyzer, frequencies_hz), strict=True):
+        alone, trial.examples = sweep_at(analyzer, frequency_hz[None])[0], trial.examples + 1
+        # Against a full reflection, since the analyzer's noise does not shrink with the signal.
+        if (errors := np.abs(swept - alone)).max() > 2 * trial.tolerance:
+            what = f"a sweep's point at {frequency_hz / 1e6:g} MHz differs from a measurement at that frequency alone"
+            raise BreachError(what, *(complex(s.flat[errors.argmax()]) for s in (alone, swept)))
+
+
+def _stays_on_its_subcarrier(trial: Trial, direction: str) -> None:
+    path = Path(trial, direction)
+    scramble(trial)
+    heard, trial.examples = path.on_all_subcarriers(_PHASES.repeat(path.source.channels, axis=0)), trial.examples + 1
+    alone = np.zeros_like(heard.values)
+    alone[path.place] = heard.values[path.place]
+    what = "a subcarrier leaks into the others; check the receiver's delay_s, the reference clock and the prefix"
+    expect_close(what, Reading(alone), heard, trial.tolerance)
+
+
+orthogonality = at_both_edges(_stays_on_its_subcarrier)
