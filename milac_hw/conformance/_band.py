@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from milac_hw.conformance._boards import model_agreement
 from milac_hw.conformance._readings import Path, Reading, analyzer_on, apply, expect_close, scramble
+from milac_hw.conformance._signals import tdd_reciprocity
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need
 from milac_hw.conformance.strategies import _configuration
 from milac_hw.devices._capabilities import sweep_at
 
-Check = Callable[[Trial, str], None]
 # A tone cannot run on smoothly through all three changes of phase, so a symbol that is cut short shows.
 _PHASES = np.array([[1, 1j, -1]])
 _POINTS = 5
@@ -21,18 +22,23 @@ def _edges_hz(trial: Trial) -> list[float]:
     return list(band.in_use(band.offsets_hz)[[0, -1]])
 
 
-def at_both_edges(check: Check) -> Check:
-    """The same check, on the lowest and on the highest used subcarrier."""
+def _at_both_edges(check: Callable[[Trial, str], None], trial: Trial, subject: str) -> None:
+    """On the lowest and on the highest used subcarrier."""
+    for offset_hz in _edges_hz(trial):
+        trial.offset_hz = offset_hz
+        try:
+            check(trial, subject)
+        except BreachError as breach:
+            breach.args = (f"at {trial.frequency_hz / 1e6:g} MHz, {breach}",)
+            raise
 
-    def both(trial: Trial, subject: str) -> None:
-        for trial.offset_hz in _edges_hz(trial):
-            try:
-                check(trial, subject)
-            except BreachError as breach:
-                breach.args = (f"at {trial.frequency_hz / 1e6:g} MHz, {breach}",)
-                raise
 
-    return both
+def edge_agreement(trial: Trial, name: str) -> None:
+    _at_both_edges(model_agreement, trial, name)
+
+
+def edge_reciprocity(trial: Trial, subject: str) -> None:
+    _at_both_edges(tdd_reciprocity, trial, subject)
 
 
 def sweep_points(trial: Trial, name: str) -> None:
@@ -60,4 +66,5 @@ def _stays_on_its_subcarrier(trial: Trial, direction: str) -> None:
     expect_close(what, Reading(alone), heard, trial.tolerance)
 
 
-orthogonality = at_both_edges(_stays_on_its_subcarrier)
+def orthogonality(trial: Trial, direction: str) -> None:
+    _at_both_edges(_stays_on_its_subcarrier, trial, direction)

@@ -17,6 +17,10 @@ class Requirement:
     check: Callable[[Trial, str], None]
     text: str
 
+    @property
+    def needs_band(self) -> bool:
+        return self.check.__module__ == _band.__name__
+
 
 REQUIREMENTS = tuple(
     Requirement(*row)
@@ -36,7 +40,7 @@ REQUIREMENTS = tuple(
         (
             "B12",
             "board",
-            _band.at_both_edges(_boards.model_agreement),
+            _band.edge_agreement,
             "The board agrees with its model at the band's edges.",
         ),
         ("A1", "board", _analyzers.analyzer_sweeps, "An analyzer gives the asked frequencies, to 1 Hz, at 50 Ω."),
@@ -52,8 +56,8 @@ REQUIREMENTS = tuple(
         (
             "S8",
             "bench",
-            _band.at_both_edges(_signals.tdd_reciprocity),
-            "The downlink is the transpose of the uplink at the band's edges too.",
+            _band.edge_reciprocity,
+            "The downlink is the uplink's transpose at the band's edges too.",
         ),
         ("C1", "bench", _signals.channel_blocks, "A block's index decides its channel."),
         ("L1", "bench", _loop.whole_loop, "The loop's pilots and downlink have the statistics of theory."),

@@ -55,7 +55,8 @@ def subjects(setup: Setup, only: Iterable[str] = ()) -> list[tuple[Requirement, 
         if number not in numbers:
             raise InputError(f"there is no requirement {number}; {suggest(number, numbers)}")
     scopes = {"bench": ["bench"], "board": list(drawn_models(setup)) or ["main"], "direction": ["uplink", "downlink"]}
-    return [(r, subject) for r in REQUIREMENTS if r.number in (wanted or numbers) for subject in scopes[r.scope]]
+    wanted = wanted or [r.number for r in REQUIREMENTS if setup.system.subcarriers > 1 or not r.needs_band]
+    return [(r, subject) for r in REQUIREMENTS if r.number in wanted for subject in scopes[r.scope]]
 
 
 def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
@@ -101,7 +102,7 @@ def conform(
         budget_s: The time that the requirements share, in s. Each still gets three examples, and a failure gets as long
             again to find its smallest example.
         examples: The most examples for each requirement.
-        only: The numbers of the requirements to try, such as ["B7"]. All are tried by default.
+        only: The numbers of the requirements to try, such as ["B7"]. By default all are tried that apply.
         progress: Called after each result with the number that are done, and the total.
 
     Returns:

@@ -56,7 +56,7 @@ class Goal:
     at_drive: bool = False
     direct: Callable[[Any, "Goal", Subspace, Load], "Beamformer"] | None = attrs.field(default=None, repr=False)
     tune_for: str = "auto"
-    band: Band = attrs.field(factory=Band, repr=False)
+    band: Band = attrs.field(default=Band(), repr=False)
 
     @property
     def seeks_rate(self) -> bool:

@@ -26,6 +26,8 @@ from support import ROOT, dense_s, milac, milac_json, served_lab, virtual_lab
 # The fastest instruments. The others take their turn in .ci/run.
 QUICK = ("emulator.board=controller", "emulator.signals=baseband")
 SMALL_IDEAL = ("system.antennas=12", "system.users=3", "channel.spacing=0.5", "channel.rank_floor=0.01")
+BAND = ("system.subcarriers=8", "system.symbol_rate_hz=2e7", "channel.delay_spread_s=1e-8")
+ON_A_BAND = {"B12", "A3", "S7", "S8"}
 CAUGHT_BY = {
     "stuck-cell": "B7",
     "swapped-ports": "B8",
@@ -47,10 +49,14 @@ CAUGHT_BY = {
     "noisy-receiver": "L1",
     "unlocked-clock": "S2",
     "conjugated-source": "S6",
+    "late-capture": "S7",
+    "skewed-chain": "S8",
     "frozen-channel": "C1",
     "analyzer-gain": "B10",
     "one-way-port": "B9",
     "stale-sweep": "A2",
+    "reversed-sweep": "A3",
+    "long-cable": "B12",
     "stuck-switch": "A2",
     "swapped-switch-ports": "A2",
 }
@@ -62,17 +68,26 @@ def with_outcome(results, outcome):
 
 @pytest.mark.parametrize("defect", DEFECTS)
 def test_each_defect_fails_the_requirement_that_is_about_it(defect):
-    with virtual_lab("desk", *QUICK, defect=defect, timeout_s=0.3) as (lab, bench):
+    band = BAND * (CAUGHT_BY[defect] in ON_A_BAND)
+    with virtual_lab("desk", *QUICK, *band, defect=defect, timeout_s=0.3) as (lab, bench):
         results = conform(lab.setup, bench, only=[CAUGHT_BY[defect]], budget_s=5)
     assert list(with_outcome(results, "failed")) == [CAUGHT_BY[defect]]
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_healthy_lab_passes_every_requirement(seed):
-    with virtual_lab("desk", *QUICK, seed=seed, timeout_s=0.3) as (lab, bench):
+@pytest.mark.parametrize(("defect", "number"), [("skewed-chain", "S6"), ("long-cable", "B7")])
+def test_these_defects_pass_at_the_carrier(defect, number):
+    with virtual_lab("desk", *QUICK, *BAND, defect=defect, timeout_s=0.3) as (lab, bench):
+        assert conform(lab.setup, bench, only=[number], examples=3)[0].outcome == "passed"
+
+
+@pytest.mark.parametrize(("seed", "band"), [(1, ()), (2, BAND)])
+def test_a_healthy_lab_passes_every_requirement(seed, band):
+    with virtual_lab("desk", *QUICK, *band, seed=seed, timeout_s=0.3) as (lab, bench):
         results = conform(lab.setup, bench, seed=seed, examples=6)
     assert with_outcome(results, "failed") == with_outcome(results, "skipped") == {}
-    assert {result.requirement for result in results} == {requirement.number for requirement in REQUIREMENTS}
+    assert {result.requirement for result in results} == {own.number for own in REQUIREMENTS} - (
+        set() if band else ON_A_BAND
+    )
     assert all(result.examples for result in results)
 
 

@@ -11,7 +11,7 @@ from milac_hw._progress import listening
 from milac_hw.circuits._network import Load, array_load, terminate
 from milac_hw.circuits._reduced import reduced_to
 from milac_hw.tuning import load_tuner
-from milac_hw.tuning._aims import Price, Rate, rate_gradients
+from milac_hw.tuning._aims import Price, Rate, rates_and_gradients
 from milac_hw.tuning._closed_form import ClosedForm, _Constants
 from milac_hw.tuning._perceptron import Perceptron, Trainer
 from support import calibrated, gaussian, milac, milac_json, relative
@@ -97,7 +97,7 @@ def test_a_reduced_circuit_is_as_accurate_as_asked_and_has_its_own_gradient():
 def test_the_batched_gradient_is_that_of_the_rate(price):
     responses, channels = gaussian(6, 3, 7, 4), gaussian(7, 3, 7, 2)
     each = [Rate(channel, price)(response)[1] for response, channel in zip(responses, channels, strict=True)]
-    assert relative(rate_gradients(responses, channels, price), np.array(each)) < 1e-9
+    assert relative(rates_and_gradients(responses, channels, price)[1], np.array(each)) < 1e-9
 
 
 def test_the_networks_gradient_is_that_of_finite_differences():
