@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 from milac_hw import BaseStation, load_setup, open_bench
 from milac_hw.calibration import calibrate
 from milac_hw.cli._app import app
+from milac_hw.radio import Channel
 from milac_hw.simulator import emulate
 
 ROOT = Path(__file__).parent.parent
@@ -223,3 +224,53 @@ def digital_rate(truth, known, snr=1.0, noise_w=1e-11, transmit_w=1.0, seed=0):
         heard = np.abs(channel.T @ weights) ** 2 * transmit_w / np.linalg.norm(weights) ** 2
         rates.append(np.log2(1 + heard.diagonal() / (heard.sum(axis=1) - heard.diagonal() + noise_w)).sum())
     return np.mean(rates)
+
+
+def heard(bench, direction, burst, level_w=1.0):
+    """The samples that one end of the bench receives when the other sends this burst."""
+    source, receiver = (getattr(bench, f"{direction}_{end}") for end in ("source", "receiver"))
+    source.load(burst)
+    receiver.arm(burst.shape[1], level_w)
+    source.fire()
+    return receiver.fetch().symbols
+
+
+def band(subcarriers, width_hz, spread_s=2e-8):
+    return {"system.subcarriers": subcarriers, "system.symbol_rate_hz": width_hz, "channel.delay_spread_s": spread_s}
+
+
+def ofdm_samples(symbols, prefix, delay=0.0):
+    """Symbols (N, channels, n) as sums of tones, each held for N + prefix samples, and seen `delay` samples late."""
+    count, _, length = symbols.shape
+    times = np.arange(length * (count + prefix)) - delay
+    places = np.floor((times + 0.5) / (count + prefix)).astype(int)
+    tones = np.exp(
+        2j * np.pi * np.outer(np.arange(count) - count // 2, times - places * (count + prefix) - prefix) / count
+    )
+    return np.einsum("nt,nct->ct", tones * (places >= 0), symbols[..., places]) / np.sqrt(count)
+
+
+def ofdm_symbols(samples, count, prefix):
+    """The inverse of `ofdm_samples`."""
+    tones = np.exp(-2j * np.pi * np.outer(np.arange(count) - count // 2, np.arange(count)) / count) / np.sqrt(count)
+    return np.einsum("nt,cst->ncs", tones, samples.reshape(len(samples), -1, count + prefix)[..., prefix:])
+
+
+class Paths(Channel):
+    """A path for each of these delays, which are given in samples."""
+
+    def __init__(self, delays, subcarriers, rate_hz=1e6, shape=(4, 2), amplitude=2e-5):
+        self.delays, self.rate_hz, self.shape, self.amplitude = np.array(delays), rate_hz, shape, amplitude
+        self.turns = np.outer(self.delays, np.arange(subcarriers) - subcarriers // 2) / subcarriers
+
+    def gains(self, block):
+        return self.amplitude * gaussian(block, len(self.delays), *self.shape)
+
+    def parts(self, block):
+        return np.exp(-2j * np.pi * self.turns)[..., None, None] * self.gains(block)[:, None]
+
+    def at(self, block):
+        return self.parts(block).sum(axis=0)
+
+    def echoes(self, block, delay_s, after_s):
+        return [path for path in zip(self.delays / self.rate_hz, self.parts(block), strict=True) if path[0] > after_s]

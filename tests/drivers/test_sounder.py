@@ -15,7 +15,7 @@ from milac_hw.drivers import diagnose
 from milac_hw.maths import CellValues, y_from_s
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate
-from support import calibrated, gaussian, milac, milac_json, orthonormal, relative, virtual_lab
+from support import calibrated, gaussian, heard, milac, milac_json, orthonormal, relative, virtual_lab
 
 SOUNDED = ("emulator.signals=analyzer", "emulator.board=controller", "channel.path_gain_db=-20")
 IDEAL = ("board.cell=ideal", "system.antennas=5", "system.chains=3", *SOUNDED)
@@ -24,14 +24,6 @@ IDEAL = ("board.cell=ideal", "system.antennas=5", "system.chains=3", *SOUNDED)
 def load(bench, s, inputs=3):
     bench.boards["main"].store(0, CellValues.from_admittance(y_from_s(s), inputs))
     bench.boards["main"].select(0)
-
-
-def heard(bench, direction, burst):
-    source, receiver = (getattr(bench, f"{direction}_{end}") for end in ("source", "receiver"))
-    source.load(burst)
-    receiver.arm(burst.shape[1], 1.0)
-    source.fire()
-    return receiver.fetch().symbols
 
 
 @pytest.mark.parametrize(

@@ -117,3 +117,26 @@ def test_a_sweep_resumes_without_running_again(monkeypatch):
     monkeypatch.setattr("milac_hw.studies._workers.run_task", None)
     arguments = ("setup.toml", "--vary", "training.snr_db=0,10", "--blocks", 2, "--workers", 1, "--out", ".")
     assert_holds(milac_json("sweep", *arguments), printed("sweep.json"))
+
+
+BAND = ("system.subcarriers=8", "system.symbol_rate_hz=2e7", "channel.delay_spread_s=2e-8")
+
+
+def test_a_run_of_version_4_and_its_statistics_keep_their_band():
+    assert_holds(milac_json("inspect", "band.milac"), printed("band.milac.json"))
+    with open_run("band.milac") as run:
+        assert replay(run, "mmse").change_db < -200
+        assert run[1].drive.shape == (8, 2, 2)
+        assert np.array_equal(load_statistics("band.stats").delay_powers, run.plan.statistics.delay_powers)
+
+
+def test_a_calibration_of_version_4_and_unfinished_sweeps_keep_their_band():
+    keys = [f"--set={key}" for key in BAND]
+    assert_holds(milac_json("inspect", "band.cal"), printed("band.cal.json"))
+    assert milac_json("calibrate", "desk-vna", *keys, "--check=band.cal")["accuracy_db"] > 40
+    assert "5 are there already" in milac("calibrate", "desk", *keys, "--states=12", "--out=unfinished-band.cal").stderr
+
+
+def test_an_older_calibration_serves_a_band_and_the_run_says_so():
+    found = milac_json("run", "desk-pcb", "--calibration=network.cal", "--blocks=1", *(f"--set={key}" for key in BAND))
+    assert any("at the carrier alone" in line for line in found["advice"])
