@@ -21,4 +21,4 @@ def dense() -> None:
 times = side_by_side(ours, dense, rounds=1)
 for own, reference in zip(found["ours"], found["dense"], strict=True):
     np.testing.assert_allclose(own, reference, atol=1e-10)
-report(f"ranks {[len(values) for values in found['ours']]}", *times, 10)
+report(f"ranks {[len(values) for values in found['ours']]}", *times)

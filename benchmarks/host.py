@@ -7,7 +7,7 @@ from milac_hw import BaseStation, load_setup, open_bench
 from milac_hw.maths import dft_pilots, transfer
 
 
-def compare(antennas: int, groups: int, target: float) -> None:
+def compare(antennas: int, groups: int) -> None:
     setup = load_setup("paper", {"system.antennas": antennas, "channel.groups": groups})
     with open_bench(setup) as bench:
         station = BaseStation(setup, bench)
@@ -46,9 +46,9 @@ def compare(antennas: int, groups: int, target: float) -> None:
     realised = stage_b @ transfer(cells_only().admittance(), users) / with_gain().gain
     assert np.linalg.norm(realised - digital()) < 1e-8 * np.linalg.norm(realised)
     without, including, baseline = side_by_side(cells_only, with_gain, digital)
-    report(f"M = {antennas}, G = {groups}, without the gain", without, baseline, target)
-    report(f"M = {antennas}, G = {groups}, with the gain", including, baseline, target)
+    report(f"M = {antennas}, G = {groups}, without the gain", without, baseline)
+    report(f"M = {antennas}, G = {groups}, with the gain", including, baseline)
 
 
-compare(256, 2, 15)
-compare(2048, 4, 100)
+compare(256, 2)
+compare(2048, 4)

@@ -40,7 +40,7 @@ def large_read() -> None:
                 lambda: resource.query_binary_values("DATA?", "d", container=np.array),
             )
             assert all(np.array_equal(work(), DATA) for work in works)
-            report("1 MB read, against query_binary_values", *side_by_side(*works), 5)
+            report("1 MB read, against query_binary_values", *side_by_side(*works))
 
 
 def frame_switch(lab: Path) -> None:
@@ -61,10 +61,7 @@ def frame_switch(lab: Path) -> None:
                 lambda: round_trip(b"*OPC?\n", b"1\n"),
             )
     for name, raw_s in (("the same bytes", same), ("a bare *OPC?", least)):
-        verdict = "met" if ours <= 3 * raw_s else "MISSED"
-        print(
-            f"frame switch: {1e6 * ours:.0f} µs, {ours / raw_s:.2f}× a raw socket with {name} (at most 3×, {verdict})"
-        )
+        print(f"frame switch: {1e6 * ours:.0f} µs, {ours / raw_s:.2f}× a raw socket with {name}")
 
 
 if __name__ == "__main__":

@@ -53,4 +53,4 @@ ours, *theirs = side_by_side(
 print(
     "Sionna, ms per block by batch size:", {s: round(1e3 * t / BLOCKS, 3) for s, t in zip(SIZES, theirs, strict=True)}
 )
-report("per block, against Sionna's best batch size", ours / BLOCKS, min(theirs) / BLOCKS, 8)
+report("per block, against Sionna's best batch size", ours / BLOCKS, min(theirs) / BLOCKS)

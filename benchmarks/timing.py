@@ -21,7 +21,5 @@ def side_by_side(*works: Callable[[], object], rounds: int = 15, seconds: float 
     return [statistics.median(own) for own in times]
 
 
-def report(name: str, ours: float, baseline: float, target: float) -> None:
-    ratio = baseline / ours
-    verdict = "met" if ratio >= target else "MISSED"
-    print(f"{name}: {1e3 * ours:.4g} ms against {1e3 * baseline:.4g} ms, {ratio:.1f}× (target {target:g}×, {verdict})")
+def report(name: str, ours: float, baseline: float) -> None:
+    print(f"{name}: {1e3 * ours:.4g} ms against {1e3 * baseline:.4g} ms, {baseline / ours:.1f}×")

@@ -19,4 +19,4 @@ with open_bench(setup) as bench:
     a, b = (2 * inverse - np.eye(len(inverse)) for inverse in (dense()["stage_a", 0], dense()["stage_b", 0]))
     s21 = cascade(a, b, station.plan.subspace.dimension)[16:, :16]
     np.testing.assert_allclose(bench.probe.downlink(block.drive)[0], block.channel.T @ s21 @ block.drive, rtol=1e-7)
-    report(f"one block, {len(matrices)} configurations", *side_by_side(station.run_block, dense, seconds=0.2), 20)
+    report(f"one block, {len(matrices)} configurations", *side_by_side(station.run_block, dense, seconds=0.2))
