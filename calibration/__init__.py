@@ -1,4 +1,4 @@
-"""Measuring boards through instruments alone, fitting their models, and keeping those true."""
+"""Checking a new board, measuring it with a network analyzer, and fitting its model."""
 
 from milac_hw.boards._calibration import BoardCalibration, Calibration, Fault, load_calibration
 from milac_hw.calibration._bring_up import BringUp, Finding, bring_up

@@ -26,7 +26,7 @@ from milac_hw.calibration._network import refit_network
 from milac_hw.calibration._regression import accuracy_db
 from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.circuits._ways import Ways
-from milac_hw.setup._schema import SystemSetup
+from milac_hw.setup._loop_sections import SystemSetup
 
 # The fitted frequencies are at most this share of the carrier apart, up to so many on each side.
 _STEP, _MOST_STEPS = 0.0125, 8

@@ -192,7 +192,7 @@ def bring_up(setup: Setup, bench: Bench, *, board: str = "main", prompt: Prompt 
     All cells stay at the lowest bias, and one at a time goes to the highest.
 
     Args:
-        setup: The board's design. It should have `board.layout` or `board.network`, if the board has a size.
+        setup: The board's design. It should have `board.layout` or `board.network`, unless the board is lumped.
         bench: The instruments, from `open_bench`.
         board: Which board of a cascade.
         prompt: As for `calibrate`.

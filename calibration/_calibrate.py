@@ -50,7 +50,10 @@ def with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration]
     try:
         uplink, downlink = measure_chains(plan, bench, boards)
     except InstrumentError as error:
-        error.add_note("measuring the RF chains needs a loopback and its trigger; pass --no-chains to go without")
+        error.add_note(
+            "measuring the RF chains needs a loopback and its trigger; to leave them out, pass --no-chains "
+            "(chains=False in Python)"
+        )
         raise
     return attrs.evolve(calibration, uplink_chains=uplink, downlink_chains=downlink)
 
@@ -156,7 +159,9 @@ def calibrate(
             boards = {name: accepted(name) for name in models}
         except CheckError as error:
             if saved is not None:
-                error.add_note(f"{saved.path} keeps the sweeps for another fit; delete it to measure again")
+                error.add_note(
+                    f"{saved.path} keeps the sweeps, so that you can fit them again; delete it to measure again"
+                )
             raise
         ask_for_chains(meters, bench, prompt, chains)
         calibration = with_chains(plan, bench, boards, chains)

@@ -133,8 +133,8 @@ def measure_chains(
     explained = singular[0] * np.outer(left[:, 0], right[0]) * known.mean(axis=-1)
     if (fit_db := decibels(energy(explained)) - decibels(energy(found - explained))) < least_db:
         raise CheckError(
-            f"the RF chains' loopback follows the board's reflections to only {fit_db:.0f} dB; "
-            "check the couplers and the order of the chains, or pass --no-chains"
+            f"the RF chains' loopback agrees with the board's reflections to only {fit_db:.0f} dB; check the "
+            "couplers and the order of the chains, or pass --no-chains (chains=False in Python)"
         )
     symbol_s = 1 / plan.setup.system.symbol_rate_hz
     return (

@@ -248,9 +248,9 @@ class Fit:
             first = (first + transpose(first)) / 2
         if agreement_db < needed_db + _LEAST_MARGIN_DB and agreement_db < repeat_db - 9:
             return (
-                f"the switch's connections agree to only {agreement_db:.0f} dB, even with each way "
-                "corrected. The switch leaks or is miswired, or the unused ports do not always end in the same loads. "
-                "milac conform SETUP --only A2 measures the switch"
+                f"the switch's connections agree to only {agreement_db:.0f} dB, even with each path corrected. "
+                "The switch leaks or is miswired, or the unused ports do not always end in the same loads. Test "
+                "the switch with milac conform SETUP --only A2"
             )
         return evident_fault(first, repeat, needed_db)
 
@@ -288,10 +288,10 @@ class Fit:
             return 'the board is electrically large, or its connectors reflect; set board.model = "network"'
         if not self._tried_network:
             wanted = groups_of(self._setup, self._drawn).sizes(blind=self._drawn.network is None).sum()
-            return f"{len(self._data.s)} states are too few for a board that has a size, which wants about {wanted}"
+            return f"{len(self._data.s)} states are too few for an electrically large board, which needs about {wanted}"
         return (
-            "the measurements are clean but do not fit; measure more states, lower the analyzer's power, and check "
-            "the cell's law, board.diodes, and for shorts between bias lines"
+            "the measurements are clean but do not fit; measure more states, lower the analyzer's power, check "
+            "the cell's parameters and board.diodes, and look for shorts between bias lines"
         )
 
     def accepted(self) -> BoardCalibration:

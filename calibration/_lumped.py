@@ -1,4 +1,4 @@
-"""The model of a board without a size, from its measured states. It assumes smooth curves, and no formula."""
+"""The model of a lumped board, from its measured states. It assumes smooth curves, and no formula."""
 
 import itertools
 
@@ -162,7 +162,7 @@ class _Fit:
 
 
 def _best_start(drawn: CellBoard, states: Array, s: Array) -> _Fit:
-    """The search is not convex, and a part may even tune the other way from its drawing."""
+    """The search is not convex, and a part may even tune the other way from its design."""
     fits = []
     for centred, mirrored in itertools.product((False, True), repeat=2):
         predicted = drawn.scattering(drawn.cell_curves().max_code - states if mirrored else states)
@@ -176,7 +176,7 @@ def _best_start(drawn: CellBoard, states: Array, s: Array) -> _Fit:
 
 
 def fit_lumped(drawn: CellBoard, states: Array, measured: Array) -> CodedBoard:
-    """From codes (states, cells) and S (states, N, N). The drawing only gives the lines a start."""
+    """From codes (states, cells) and S (states, N, N). The design only gives the lines a start."""
     fit = _best_start(drawn, states, (measured + transpose(measured)) / 2)
     for _ in range(2):
         fit.find_faults()

@@ -42,11 +42,15 @@ class Meter:
         self.by_hand = self._switch is None and (len(self.connections) > 1 or name not in bench.analyzers)
         if self.by_hand and prompt is None:
             raise InputError(
-                f"board {name} needs [instruments.{board_role('switch', name)}], or a prompt for recabling"
+                f"board {name} needs [instruments.{board_role('switch', name)}], or a prompt that asks you to "
+                "move the cables (prompt=input in Python)"
             )
         if bench.sounding is not None and bench.sounding.shares_cables and not self.by_hand:
             if prompt is None:
-                raise InputError("the users' antennas have the board's cables, so this needs a prompt for recabling")
+                raise InputError(
+                    "the board's cables are on the users' antennas, so you must be asked to move them; pass "
+                    "prompt=input in Python"
+                )
             self._board.safe()
             prompt(f"Board {name}: take its antennas off, and connect cable k to its port k, for every port.")
 

@@ -1,4 +1,4 @@
-"""The model of a board that has a size, from its measured states. It needs no layout, and can start from one."""
+"""The model of an electrically large board, from its measured states. It needs no layout, and can start from one."""
 
 import math
 
@@ -33,7 +33,7 @@ _FAIR_DRAWING_DB = 15.0
 
 
 class _Terms:
-    """A cell's value x is its drawn admittance, from −1 to 1 over its range, plus small smooth terms.
+    """A cell's value x is its nominal admittance, from −1 to 1 over its range, plus small smooth terms.
 
     A and B absorb a cell's scale, offset, loss and package, and the square of x with them. So a
     cell's own terms start at the cube. The shared ones follow cells of another law than was drawn.
@@ -186,7 +186,7 @@ def _likeness(model: NetworkBoard, drawn: CellBoard) -> Array:
 def identified(
     model: NetworkBoard, drawn: CellBoard, states: Array, measured: Array
 ) -> tuple[NetworkBoard, tuple[Fault, ...]]:
-    """The model with its cells in the drawing's order, and their faults, as far as the drawing can tell them.
+    """The model with its cells in the design's order, and their faults, as far as the design can tell them.
 
     Without a drawing that resembles the board, crossed lines do not show, and a dead cell is like a stuck one.
     """

@@ -30,9 +30,9 @@ def calibrated_boards(setup: Setup) -> dict[str, CellBoard]:
 
 
 def travel(curves: CellCurves) -> Array:
-    """Each code's place from −1 to 1, half by the drawn admittance and half by the code itself.
+    """Each code's place from −1 to 1, half by the nominal admittance and half by the code itself.
 
-    Samples and knots that are even in it suit the drawn law, and still cover any other.
+    Samples and knots that are even in it suit the nominal law, and still cover any other.
     """
     return np.asarray((curves.position + np.linspace(-1, 1, len(curves.position))) / 2)
 

@@ -12,7 +12,10 @@ from milac_hw.devices._bench import Bench
 from milac_hw.files._touchstone import OptionalNetwork
 from milac_hw.setup._schema import Setup
 
-_TOO_FAR = "the board is too far from its drawing to be trimmed alone; calibrate it, and pass --calibration"
+_TOO_FAR = (
+    "the board differs too much from its design to be trimmed without a calibration; calibrate it, and pass "
+    "--calibration"
+)
 
 
 def trim(

@@ -1,4 +1,4 @@
-"""What a driver is built from. The drivers themselves are chosen by name in a setup's [instruments]."""
+"""The building blocks of instrument drivers. A setup chooses the drivers by name, under [instruments]."""
 
 from milac_hw.devices._correction import Correction
 from milac_hw.drivers._doctor import Finding, diagnose

@@ -70,7 +70,10 @@ def _check_role(role: str, bench: Bench, setup: Setup, plan: Plan | None) -> str
         check_identity(plan, bench, role)
         needed = plan.frames + (plan.setup.precoding.architecture == "single") if role == "main" else 1
         if (slots := bench.boards[role].info.slots) < needed:
-            raise InputError(f"board {role} has {slots} slots, and this setup needs {needed}")
+            raise InputError(
+                f"board {role} has {slots} slots, and this setup needs {needed}; use more RF chains or a higher "
+                "channel.rank_floor, which take fewer frames"
+            )
     if isinstance(instrument := bench.instruments()[role], NetworkAnalyzer):
         instrument.check_ready()
     return instrument.identity

@@ -14,7 +14,7 @@ from milac_hw._arrays import Array, solve
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import behind_connectors, behind_lines, delay_lines
 from milac_hw.devices._capabilities import Switch
-from milac_hw.setup._schema import TwinSetup
+from milac_hw.setup._hardware_sections import TwinSetup
 from milac_hw.simulator._air import Air
 from milac_hw.simulator._board import TwinBoard
 

@@ -21,7 +21,8 @@ from milac_hw.files._cell_tables import table_cell
 from milac_hw.planning._bias import calibrated_model
 from milac_hw.planning._boards import drawn_model, drawn_models, fixed_parts
 from milac_hw.radio._signals import ChainResponse
-from milac_hw.setup._schema import BOARD_NAMES, Setup, TwinSetup
+from milac_hw.setup._hardware_sections import TwinSetup
+from milac_hw.setup._schema import BOARD_NAMES, Setup
 from milac_hw.simulator._air import Air
 from milac_hw.simulator._board import TwinBoard
 from milac_hw.simulator._converters import Converters
@@ -116,7 +117,7 @@ def _true_designs(setup: Setup) -> dict[str, BoardKind]:
         try:
             models["main"] = drawn_model(redrawn(**keys), drawn.topology.inputs, drawn.topology.outputs)
         except InputError as error:
-            error.add_note('that file is twin.network; set twin.network = "" to give the twin the drawn copper')
+            error.add_note('that file is twin.network; set twin.network = "" to give the twin the copper of the design')
             raise
     return models
 

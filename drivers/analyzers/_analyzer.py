@@ -28,10 +28,15 @@ _log = logging.getLogger("milac_hw.drivers")
 class AnalyzerOptions(LinkOptions):
     """A network analyzer."""
 
-    ports: int | None = key(None, "How many of its ports are used, from port 1; all if unset.", low=2, high=99)
-    bandwidth_hz: float = key(1e3, "IF bandwidth.", positive=True)
-    power_dbm: float = key(-10.0, "Source power. Varactors need it low.", low=-100, high=20)
-    read_twice: bool = key(True, "Read the data until two copies agree, since it has no checksum.")
+    ports: int | None = key(
+        None,
+        "The number of the analyzer's ports that are used, starting at port 1. All are used if unset.",
+        low=2,
+        high=99,
+    )
+    bandwidth_hz: float = key(1e3, "The IF bandwidth.", positive=True)
+    power_dbm: float = key(-10.0, "The source power. Keep it low, because varactors distort.", low=-100, high=20)
+    read_twice: bool = key(True, "Whether the data is read until two copies agree. It has no checksum.")
 
 
 class Analyzer(Linked, NetworkAnalyzer):
@@ -89,7 +94,7 @@ class Analyzer(Linked, NetworkAnalyzer):
                 self.link.check_errors()
             except EarlierError as error:
                 cause = str(error)
-                _log.warning("%s; setting it up and sweeping again", cause)
+                _log.warning("%s; the analyzer is set up again, and the sweep is repeated", cause)
                 continue
             # While the link was down, the analyzer may have lost its settings, or we its report of an error.
             if state[-1] == self.recoveries:

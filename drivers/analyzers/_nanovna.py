@@ -48,9 +48,11 @@ class NanoVnaOptions(LinkOptions):
     correction: str | None = key(
         None, "The file from milac calibrate-analyzer. Nothing is measured without it.", holds="analyzer correction"
     )
-    averages: int = key(16, "Readings for each point.", low=1, high=4096)
+    averages: int = key(16, "The number of readings that are averaged for each point.", low=1, high=4096)
     attenuation_db: int | None = key(
-        None, "How far the source is below its full power; left as it is if unset.", choices=tuple(_POWER_LEVELS)
+        None,
+        "How far the source is below its full power. If unset, the setting is not changed.",
+        choices=tuple(_POWER_LEVELS),
     )
 
 

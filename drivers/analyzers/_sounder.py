@@ -172,8 +172,8 @@ class Sounder:
         noise_dbm, floor_db = self._site.setup.system.noise_dbm, decibels(max(self._variance, 1e-30))
         margin_db = decibels(path_gain) - floor_db
         return (
-            f"an analyzer sounded the link, and noise of {noise_dbm:g} dBm was added from seed {self._seed}; "
-            f"the analyzer's own noise is {margin_db:.0f} dB below the weakest user's path"
+            f"an analyzer measured the link, and noise of {noise_dbm:g} dBm was added from seed {self._seed}. The "
+            f"analyzer's own noise is {margin_db:.0f} dB below the weakest user's path"
         ) + ", which costs rate: lower its bandwidth_hz, or average more" * (margin_db < _AMPLE_RANGE_DB)
 
 
@@ -200,7 +200,7 @@ class _Receiver(_End, Receiver):
 
     def fetch(self) -> Capture:
         if self.capture is None:
-            raise CaptureError("no burst was sounded since the receiver was armed")
+            raise CaptureError("no burst was sent since the receiver was armed; call the source's fire() first")
         return self.capture
 
 

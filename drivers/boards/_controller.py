@@ -24,7 +24,13 @@ _RECORDS = {kind: np.dtype([("cell", "<u4"), ("value", value)]) for kind, value 
 class ControllerOptions(LinkOptions):
     """A board's own controller."""
 
-    watchdog_s: float = key(5.0, "Silence after which a board of version 2 goes safe; 0 for never.", low=0, high=3600)
+    watchdog_s: float = key(
+        5.0,
+        "A board that speaks version 2 of the commands goes to its safe state after this long without a message. "
+        "0 turns that off.",
+        low=0,
+        high=3600,
+    )
 
 
 def checked(block: bytes) -> bytes:
@@ -64,9 +70,15 @@ class ControllerBoard(Linked, Board):
         self._cells, self._record = zeros.size, _RECORDS[zeros.dtype.kind]
         if found != (drawn := [topology.inputs, topology.outputs, self._cells, max_code or 0]):
             design = "{} inputs, {} outputs, {} cells and codes up to {}".format
-            raise InstrumentError(f"{self.link.name} has {design(*found)}, but the setup has {design(*drawn)}")
+            raise InstrumentError(
+                f"{self.link.name} has {design(*found)}, but the setup has {design(*drawn)}; correct the setup, "
+                "or write the firmware again"
+            )
         if max_code is not None and cell_map != zlib.crc32((topology.pairs + 1).astype("<u2").tobytes()):
-            raise InstrumentError(f"{self.link.name} lists its cells in another order than board.topology does")
+            raise InstrumentError(
+                f"{self.link.name} lists its cells in another order than board.topology does; correct the setup, "
+                "or write the firmware again"
+            )
         self._settling_s = site.setup.board.settling_s
         # They go with every whole upload, which is what follows a restart.
         self._settings = [f"BOARD:SETT {format_number(self._settling_s)}"]

@@ -15,8 +15,8 @@ from milac_hw.devices._board import Board, BoardInfo, empty_slot
 from milac_hw.drivers.link._link import EarlierError, Link
 from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model, unit_addresses
 from milac_hw.drivers.link._wire import voltage
+from milac_hw.setup._hardware_sections import Pairs
 from milac_hw.setup._keys import key
-from milac_hw.setup._schema import Pairs
 
 _MOST_SETUPS = 8
 _SLOTS = 4096
@@ -28,8 +28,16 @@ _COARSEST_DIGIT_V = 0.01
 class DacOptions(LinkOptions):
     """A board biased by DACs."""
 
-    channels: Pairs | None = key(None, "Each cell's [unit, channel], with units from 1. In order if unset.", low=0)
-    gain: float = key(1.0, "Reverse bias per volt of the DAC: an amplifier's gain, negative at the anode.")
+    channels: Pairs | None = key(
+        None,
+        "Each cell's [unit, channel], with units counted from 1. If unset, the cells take the channels in order.",
+        low=0,
+    )
+    gain: float = key(
+        1.0,
+        "The reverse bias for each volt from the DAC. Give the gain of any amplifier, and make it negative if "
+        "the DAC feeds the anode.",
+    )
 
 
 @attrs.frozen

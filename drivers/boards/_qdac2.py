@@ -20,7 +20,7 @@ _UNIT = DacUnit(range(1, 25), (-10, 10), 1e-4, expected="QDAC-II")
 class Qdac2Options(DacOptions):
     """QDevil QDAC-II."""
 
-    filter: str = key("med", "Output filter: 10 Hz, 10 kHz or 300 kHz.", choices=tuple(_FILTERS_HZ))
+    filter: str = key("med", "The output filter: 10 Hz, 10 kHz or 300 kHz.", choices=tuple(_FILTERS_HZ))
 
 
 class Qdac2Board(DacBoard):

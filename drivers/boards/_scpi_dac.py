@@ -15,14 +15,20 @@ from milac_hw.setup._keys import key
 class ScpiDacOptions(DacOptions):
     """Any SCPI DAC."""
 
-    set_command: str = key(attrs.NOTHING, "Sets or stages {volts} on {channel}.")
-    query_command: str = key(attrs.NOTHING, "Asks for the voltage of {channel}.")
-    channel_commands: tuple[str, ...] = key((), "Prepare {channel}, once its voltage is first set.")
-    apply_command: str | None = key(None, "Applies staged voltages together. It must be safe to repeat.")
-    error_query: str = key("SYST:ERR?", 'The error queue, or "*ESR?", or "*OPC?" where there is neither.')
+    set_command: str = key(attrs.NOTHING, "The command that sets {volts} on {channel}, or stages it for apply_command.")
+    query_command: str = key(attrs.NOTHING, "The query for the voltage of {channel}.")
+    channel_commands: tuple[str, ...] = key(
+        (), "Commands that prepare {channel}. They are sent after its voltage is first set."
+    )
+    apply_command: str | None = key(
+        None, "The command that applies all staged voltages at once. It must be safe to repeat."
+    )
+    error_query: str = key(
+        "SYST:ERR?", 'The query for the error queue. Use "*ESR?" if there is no queue, or "*OPC?" if there is neither.'
+    )
     channel_range: tuple[int, int] = key(attrs.NOTHING, "A unit's first and last channel.", low=0, high=100_000)
-    range_v: tuple[float, float] = key(attrs.NOTHING, "The lowest and the highest output.")
-    bits: int = key(16, "Resolution over that range.", low=1, high=32)
+    range_v: tuple[float, float] = key(attrs.NOTHING, "The lowest and the highest output voltage.")
+    bits: int = key(16, "The DAC's resolution over range_v.", low=1, high=32)
 
 
 class ScpiDacBoard(DacBoard):

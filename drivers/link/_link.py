@@ -83,7 +83,7 @@ class Link:
     """A connection to one SCPI instrument, safe to share between threads.
 
     Every exchange has a deadline. After a late, garbled or missing reply the link finds its place again, and repeats
-    the exchange if that is safe. What it cannot mend raises InstrumentError, with the instrument and the command named.
+    the exchange if that is safe. Any other fault raises InstrumentError, with the instrument and the command named.
     Ctrl-C waits for the exchange. The link learns an instrument's line ends, echo and prompt, and sends one command at
     a time if it must.
 
@@ -447,7 +447,10 @@ class Link:
         reader.prompt, deadline = self._prompt, time.monotonic() + self.timeout_s
         identity, known = self._identify(reader, deadline), self.identity
         if known and not _same_instrument(known, identity):
-            raise InstrumentError(f"{self.name} was {known!r}, but now answers as {identity!r}")
+            raise InstrumentError(
+                f"{self.name} was {known!r}, but now answers as {identity!r}; check that no other instrument took "
+                "its address"
+            )
         if not known or _NO_SERIAL in known:
             self.identity, reader.prompt = identity, self._prompt
         self.recoveries += bool(known)

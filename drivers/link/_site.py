@@ -31,12 +31,14 @@ class LinkOptions:
     """
 
     address: str | tuple[str, ...] = key(
-        attrs.NOTHING, "The VISA address or serial port, such as COM3, or one for each unit."
+        attrs.NOTHING, "The VISA address, or a serial port such as COM3. An instrument of several units takes a list."
     )
-    timeout_s: float = key(3.0, "How long a reply may take.", positive=True, high=3600)
-    visa_library: str = key("@py", 'pyvisa-py, or "@ivi" or a path for a vendor\'s library.')
-    baud_rate: int = key(921_600, "For a serial address.", low=50)
-    setup_commands: tuple[str, ...] = key((), "Your own commands, sent once connected.")
+    timeout_s: float = key(3.0, "The longest time to wait for a reply.", positive=True, high=3600)
+    visa_library: str = key(
+        "@py", 'The VISA library. The default is pyvisa-py. For a vendor\'s library, give "@ivi" or its path.'
+    )
+    baud_rate: int = key(921_600, "The baud rate of a serial port.", low=50)
+    setup_commands: tuple[str, ...] = key((), "Commands of your own, which are sent after connecting.")
 
 
 @attrs.frozen(eq=False)
@@ -89,7 +91,10 @@ class Site:
                     self._links[address] = self._stack.enter_context(link)
                 link = self._links[address]
                 if not re.search(expected, link.identity, re.IGNORECASE):
-                    raise InstrumentError(f"{link.name} is {link.identity!r}, which this driver is not for")
+                    raise InstrumentError(
+                        f"{link.name} is {link.identity!r}, which this driver is not for; check the address and "
+                        "the driver"
+                    )
                 link.write(*options.setup_commands)
             except InstrumentError as error:
                 faults.append(str(error))

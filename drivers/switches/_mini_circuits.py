@@ -23,10 +23,16 @@ class MiniCircuitsOptions(LinkOptions):
     """Mini-Circuits RC boxes of SPDT, SP4T or SP6T switches. Ports and units count from 1."""
 
     paths: tuple[str, ...] = key(
-        attrs.NOTHING, 'Each path\'s states: "1-3: A=3 2C=0" joins analyzer port 1 to board port 3. 2C is on unit 2.'
+        attrs.NOTHING,
+        'The switch states of each path. "1-3: A=3 2C=0" joins analyzer port 1 to board port 3, and 2C is '
+        "switch C of unit 2.",
     )
-    idle: str = key("", 'The states of switches that are on no closed path, as "A=1 B=1"; 0 where unlisted.')
-    settling_s: float = key(0.03, "Time that the relays are given.", low=0, high=60)
+    idle: str = key(
+        "",
+        'The states of the switches that no closed path uses, such as "A=1 B=1". Switches that are not listed '
+        "take state 0.",
+    )
+    settling_s: float = key(0.03, "The time that the relays are given to settle.", low=0, high=60)
 
 
 class _AnsweringLink(Link):

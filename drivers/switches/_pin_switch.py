@@ -18,7 +18,7 @@ from milac_hw.setup._keys import key
 class PinSwitchOptions:
     """A switch for a 2-port analyzer, on the controller's pins. It has no address of its own."""
 
-    settling_s: float = key(0.001, "Time that the switches are given.", low=0, high=60)
+    settling_s: float = key(0.001, "The time that the switches are given to settle.", low=0, high=60)
 
 
 class PinSwitch(Switch):

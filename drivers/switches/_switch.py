@@ -17,11 +17,15 @@ from milac_hw.setup._keys import key
 class SwitchOptions(LinkOptions):
     """Any SCPI switch matrix. Ports count from 1."""
 
-    open_command: str = key(attrs.NOTHING, "Opens every path, which must end the board's ports in 50 Ω.")
-    close_command: str = key(attrs.NOTHING, "Joins {analyzer_port} to {board_port}.")
-    query_command: str | None = key(None, "Answers 1 if {analyzer_port} is joined to {board_port}.")
-    error_query: str = key("SYST:ERR?", 'The error queue, or "*ESR?", or "*OPC?" where there is neither.')
-    settling_s: float = key(0.02, "Time that the relays are given.", low=0, high=60)
+    open_command: str = key(
+        attrs.NOTHING, "The command that opens every path. The board's ports must then end in 50 Ω."
+    )
+    close_command: str = key(attrs.NOTHING, "The command that joins {analyzer_port} to {board_port}.")
+    query_command: str | None = key(None, "The query that answers 1 if {analyzer_port} is joined to {board_port}.")
+    error_query: str = key(
+        "SYST:ERR?", 'The query for the error queue. Use "*ESR?" if there is no queue, or "*OPC?" if there is neither.'
+    )
+    settling_s: float = key(0.02, "The time that the relays are given to settle.", low=0, high=60)
 
 
 def switch_ports(site: Site) -> int:

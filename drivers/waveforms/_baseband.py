@@ -19,7 +19,10 @@ class _Baseband(Linked):
         super().__init__(options, [site.connect(options)])
         self.channels, self._symbol_s = site.channels, 1 / site.setup.system.symbol_rate_hz
         if (found := self.link.query(f"{subsystem}:CHAN?", integer, twice=True)) != site.channels:
-            raise InstrumentError(f"{self.link.name} has {found} channels, but the setup needs {site.channels}")
+            raise InstrumentError(
+                f"{self.link.name} has {found} channels, but the setup needs {site.channels}; check its address, "
+                "system.users and system.chains"
+            )
 
 
 class BasebandSource(_Baseband, Source):

@@ -28,8 +28,10 @@ _MEMORY_POINTS = {"5": (1_000_000, 16_000_000), "6": (4_000_000, 64_000_000)}
 class GeneratorOptions(PassbandOptions):
     """Keysight 33500 and 33600. The first unit leads."""
 
-    max_sample_rate_hz: float = key(62.5e6, "The fastest that the model plays with its filter off.", positive=True)
-    memory_points: int | None = key(None, "A channel's memory; by the model and its options if unset.", low=32)
+    max_sample_rate_hz: float = key(62.5e6, "The generator's highest sample rate with its filter off.", positive=True)
+    memory_points: int | None = key(
+        None, "The waveform memory of one channel. If unset, it follows from the model and its options.", low=32
+    )
 
 
 def _memory_points(link: Link) -> int:
@@ -58,7 +60,10 @@ class Keysight33500(Linked, Source):
             (link, channel) for link, both in zip(self.links, two, strict=True) for channel in (1, 2)[: 1 + both]
         ]
         if len(outputs) < self.channels:
-            raise InputError(f"instruments.{site.role} has {len(outputs)} outputs, but the setup needs {self.channels}")
+            raise InputError(
+                f"instruments.{site.role} has {len(outputs)} outputs, but the setup needs {self.channels}; list "
+                "more units in its address"
+            )
         self._outputs: dict[Link, list[int]] = {}
         for link, channel in outputs[: self.channels]:
             self._outputs.setdefault(link, []).append(channel)
@@ -74,7 +79,9 @@ class Keysight33500(Linked, Source):
 
     def _upload(self, symbols: Array) -> None:
         if symbols.shape[1] > self.max_symbols:
-            raise InputError(f"a burst of {symbols.shape[1]} symbols does not fit the generator's memory")
+            raise InputError(
+                f"a burst of {symbols.shape[1]} symbols does not fit the generator's memory; send fewer symbols"
+            )
         volts = symbols * (PEAK_VOLTS_PER_ROOT_WATT * 10 ** (-self._options.gain_db / 20))
         # One amplitude for all channels keeps their attenuators, and so their delays, alike.
         needed = 2 * float(np.abs(volts).max())

@@ -32,13 +32,21 @@ _FEWEST_SAMPLES_PER_CYCLE = 2.5
 class ScopeOptions(PassbandOptions):
     """An oscilloscope."""
 
-    channels: tuple[int, ...] | None = key(None, "The input of each chain or user; 1, 2, … if unset.", low=1, high=8)
-    reference_channel: int | None = key(None, "The input that shows the source's first channel.", low=1, high=8)
-    reference_peak_v: float = key(0.4, "The peak voltage expected there.", positive=True, high=4)
-    trigger_channel: int | None = key(None, "The input of the trigger; the external one if unset.", low=1, high=8)
+    channels: tuple[int, ...] | None = key(
+        None, "The oscilloscope input of each RF chain or user. If unset, they are 1, 2 and so on.", low=1, high=8
+    )
+    reference_channel: int | None = key(
+        None, "The input that shows the source's first channel, as a phase reference.", low=1, high=8
+    )
+    reference_peak_v: float = key(
+        0.4, "The peak voltage that is expected on the reference channel.", positive=True, high=4
+    )
+    trigger_channel: int | None = key(
+        None, "The input of the trigger. It is the external trigger input if unset.", low=1, high=8
+    )
     trigger_level_v: float = key(1.0, "The level of the trigger's rising edge.", low=-4, high=4)
-    delay_s: float = key(0.0, "From the trigger to the start of the burst.", low=0, high=1)
-    read_twice: bool = key(True, "Read each trace until two copies agree, since it has no checksum.")
+    delay_s: float = key(0.0, "The time from the trigger to the start of the burst.", low=0, high=1)
+    read_twice: bool = key(True, "Whether each trace is read until two copies agree. The data has no checksum.")
 
 
 @attrs.frozen(eq=False)

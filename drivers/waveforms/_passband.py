@@ -22,15 +22,24 @@ _GUARD = 0.1
 class PassbandOptions(LinkOptions):
     """A source or a receiver of real waveforms."""
 
-    if_hz: float | None = key(None, "The carrier at the instrument; system.frequency_hz if unset.", positive=True)
-    gain_db: float = key(0.0, "Gain of the mixers and amplifiers between it and the device.", low=-200, high=200)
-    external_clock: bool = key(True, "Lock to the 10 MHz reference input.")
+    if_hz: float | None = key(
+        None, "The carrier frequency at the instrument. It is system.frequency_hz if unset.", positive=True
+    )
+    gain_db: float = key(
+        0.0,
+        "The gain of the mixers and amplifiers between the instrument and the board or the users.",
+        low=-200,
+        high=200,
+    )
+    external_clock: bool = key(True, "Whether the instrument locks to its 10 MHz reference input.")
 
 
 def carrier_hz(site: Site, options: PassbandOptions) -> float:
     carrier = options.if_hz or site.setup.system.frequency_hz
     if carrier < site.setup.system.symbol_rate_hz:
-        raise InputError(f"instruments.{site.role}.if_hz must be at least the bandwidth, system.symbol_rate_hz")
+        raise InputError(
+            f"instruments.{site.role}.if_hz must be at least the bandwidth; raise it, or lower system.symbol_rate_hz"
+        )
     return carrier
 
 

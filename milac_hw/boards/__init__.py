@@ -1,4 +1,4 @@
-"""One class for each kind of board, behind one contract."""
+"""The kinds of board, and the base class for a kind of your own."""
 
 from milac_hw.boards._encodings import Codes, Values
 from milac_hw.boards._kind import BoardKind

@@ -49,7 +49,10 @@ class ButlerBoard(BoardKind):
     def drawn(cls, inputs: int, outputs: int, frequency_hz: float, stage_loss_db: float, switch_loss_db: float) -> Self:
         """A signal passes one switch, and log₂ M stages of couplers."""
         if outputs < max(inputs, 2):
-            raise InputError(f"a Butler matrix for {inputs} chains needs {max(inputs, 2)} antennas, not {outputs}")
+            raise InputError(
+                f"a Butler matrix for {inputs} chains needs {max(inputs, 2)} antennas, not {outputs}; change "
+                "system.antennas or system.chains"
+            )
         loss_db = switch_loss_db + stage_loss_db * math.ceil(math.log2(outputs))
         return cls(Topology.numbered(inputs, outputs, inputs), "butler", frequency_hz, 10 ** (-loss_db / 20))
 

@@ -245,7 +245,10 @@ def matching_model(calibration: Calibration, name: str, drawn: BoardKind) -> Boa
         return f"{topology.inputs} inputs, {topology.outputs} outputs, {len(topology.pairs)} cells and {codes} codes"
 
     if design(model) != design(drawn) or not np.array_equal(model.topology.pairs, drawn.topology.pairs):
-        raise InputError(f"the calibration is for another design: {design(model)}, where {name} has {design(drawn)}")
+        raise InputError(
+            f"the calibration is of another design: it has {design(model)}, but {name} has {design(drawn)}; use "
+            "the setup that it was made with, or calibrate again"
+        )
     return model.with_drawing(drawn)
 
 
@@ -270,7 +273,8 @@ def _board_lines(label: str, board: BoardCalibration) -> list[tuple[str, str]]:
         lines.append(
             (
                 "Switch",
-                f"its reflections and unequal paths are corrected; they erred by {error:.0%}",
+                "its reflections and unequal paths are corrected; uncorrected, they would cause an error of "
+                f"{error:.0%}",
             )
         )
     return lines + [("Fault", str(fault)) for fault in board.faults]

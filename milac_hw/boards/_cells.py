@@ -43,7 +43,7 @@ class CellBoard(BoardKind):
     """Cell c follows `curves`, and obeys code number `wiring[c]`. Several cells may share a code.
 
     `law` is the cells' circuit. A calibration does not know it, but may have a `drawing` that does.
-    `network` is what joins the cells, on a board that has a size. `lines_deg` are the port lines as drawn.
+    `network` is what joins the cells, on an electrically large board. `lines_deg` are the port lines as designed.
     `band` holds what a calibration found at other frequencies.
     """
 
@@ -72,7 +72,10 @@ class CellBoard(BoardKind):
 
     def _known(self, frequency_hz: float | None) -> float:
         if frequency_hz is not None and not self.is_known_at(frequency_hz):
-            raise InputError(f"this model of the board does not hold at {frequency_hz:g} Hz")
+            raise InputError(
+                f"this model of the board does not cover {frequency_hz:g} Hz; use a file or a calibration that "
+                "includes that frequency"
+            )
         return frequency_hz or self.frequency_hz
 
     @functools.cached_property
@@ -188,12 +191,13 @@ class CellBoard(BoardKind):
         )
         applies = {
             'board.port_lines = "chirp", for beams far from broadside': far and degrees is None,
-            "other board.port_lines, since these make this span the hard one": far and degrees is not None,
-            f"cells of 1/{smaller} the admittance, since each port bears {cells_at_a_port:.0f} of them": smaller > 1,
+            "other board.port_lines, since the present ones make these beams the hardest to form": far
+            and degrees is not None,
+            f"cells with 1/{smaller} of the admittance, since {cells_at_a_port:.0f} cells load each port": smaller > 1,
             f"a wider tuning range (cells at a limit: {len(result.saturated)})": len(result.saturated),
             "more bits": self.curves.max_code < 255,
             "cells of higher Q": self.curves.shared.real.any(),
-            "mending the stuck and dead cells": not self.curves.responsive.all(),
+            "repairing the stuck and dead cells": not self.curves.responsive.all(),
         }
         return [remedy for remedy, needed in applies.items() if needed] + super().remedies(result)
 

@@ -1,4 +1,4 @@
-"""A board without a size, whose cells follow curves against their codes."""
+"""A lumped board, whose cells follow curves against their codes."""
 
 from collections.abc import Iterable, Sequence
 from typing import Self
@@ -57,7 +57,7 @@ class CodedBoard(CellBoard, LumpedBoard):
         return attrs.evolve(self, curves=curves, stray=stray, lines=lines)
 
     def elements(self, configuration: Array) -> Iterable[str]:
-        """A drawn board gives its own R, L and C. In a calibrated one's equivalent, a resistor may be negative."""
+        """A nominal board gives its own R, L and C. In a calibrated one's equivalent, a resistor may be negative."""
         if self.law is None:
             return super().elements(configuration)
         return self._behind_lines(

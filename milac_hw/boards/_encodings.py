@@ -133,7 +133,7 @@ class Values(Encoding):
     def check(self, configuration: Any) -> None:
         topology, cells = self.topology, configuration
         if not isinstance(cells, CellValues):
-            raise InputError("this board takes cell values")
+            raise InputError("this board takes the cells' admittances as CellValues, and not codes")
         if (cells.inputs, cells.outputs) != (topology.inputs, topology.outputs):
             raise InputError(f"the board has {topology.inputs} inputs and {topology.outputs} outputs")
         cells.check()
@@ -150,7 +150,7 @@ class Values(Encoding):
             if matrix.real.any() or (matrix != matrix.T).any() or np.count_nonzero(np.triu(matrix)) != fitted:
                 raise InputError("a lossless board takes reciprocal susceptances, and only in the cells that it has")
         elif self.stable_only and not is_stable(cells.admittance()):
-            raise InputError("this configuration is unstable: the board would oscillate")
+            raise InputError("this configuration is unstable, so the board would oscillate; send a passive one")
 
     def random(self, cells: Array, rng: np.random.Generator) -> CellValues:
         """Draw a passive configuration with `rng`. Only the `cells`, given by index, leave the safe state.

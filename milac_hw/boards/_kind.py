@@ -37,7 +37,7 @@ Packed: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
 @shown
 @attrs.frozen(eq=False, slots=False)
 class BoardKind(abc.ABC):
-    """The model of one board, as it is drawn or calibrated.
+    """The model of one board, as designed or as calibrated.
 
     A new kind of board writes `encoding`, `scattering` and `tune`. Every other method has a default that follows
     from those three. The board has N ports: first its inputs, and then its M outputs.
@@ -120,11 +120,11 @@ class BoardKind(abc.ABC):
     def tuner(self, tuning: Tuning, usual: Aim | None = None) -> Callable[[Aim], Synthesis]:
         """Make the function that tunes the board in each block of the loop.
 
-        By default it meets the aim's target. A kind that can follow the aim's gradient does better.
+        By default it meets the objective's target. A kind that can follow its gradient does better.
 
         Args:
-            tuning: How each aim is to be met.
-            usual: An aim that is typical of those to come, from which a search may take its start.
+            tuning: How each objective is to be met.
+            usual: An objective that is typical of those to come, from which a search may take its start.
         """
         return lambda aim: unless_harmless(self.tune(aim.best_target(), tuning))
 
@@ -197,7 +197,8 @@ class BoardKind(abc.ABC):
     def cell_curves(self) -> CellCurves:
         """Each cell's admittance against its code, which calibration starts from."""
         raise InputError(
-            f"{self.cell} cells without bits take any value, so they have no curve to calibrate; try bench"
+            f"{self.cell} cells without bits take any value, so they have no tuning curve to calibrate; use a "
+            "setup with real cells, such as bench"
         )
 
     def with_drawing(self, drawn: "BoardKind") -> "BoardKind":

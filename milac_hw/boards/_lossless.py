@@ -30,7 +30,9 @@ class LosslessBoard(ValuedBoard):
         readout = load.forward(np.eye(outputs) + loading) / 2
         wanted = np.linalg.lstsq(readout, target, rcond=1e-10)[0]
         if not wanted.any():
-            raise InputError("the next stage passes nothing of this target")
+            raise InputError(
+                "the next stage passes none of the target's power; choose a target within that stage's column space"
+            )
         # No board can reach what the next stage does not pass.
         floor = energy(readout @ wanted - target) / energy(target)
         if tuning.mixing == "full":

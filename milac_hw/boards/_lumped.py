@@ -1,4 +1,4 @@
-"""What the boards without a size share: every cell stands between two ports, or between a port and ground."""
+"""What the lumped boards share: every cell stands between two ports, or between a port and ground."""
 
 import abc
 from typing import Any, ClassVar

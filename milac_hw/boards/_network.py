@@ -1,4 +1,4 @@
-"""A board that has a size: a fixed reciprocal network whose inner ports end in tunable cells."""
+"""An electrically large board: a fixed reciprocal network whose inner ports end in tunable cells."""
 
 from collections.abc import Iterable, Sequence
 from typing import ClassVar, Self, cast

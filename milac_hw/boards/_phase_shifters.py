@@ -136,7 +136,7 @@ class PhaseShifterBoard(BoardKind):
         return ["twice as many inputs as streams, each joined to every antenna"] + ["more bits"] * (self.max_code < 255)
 
     def cell_curves(self) -> CellCurves:
-        raise InputError("phase shifters are taken as drawn; calibration has no model of them")
+        raise InputError("phase shifters are assumed to match their design; calibration has no model of them")
 
     def cell_table(self, configuration: Array) -> dict[str, Array]:
         delays = {"code": configuration, "delay_deg": 360 * configuration / (self.max_code + 1)}

@@ -1,4 +1,4 @@
-"""A board as it really is: its drawing plus the errors that the seed chooses. Only the twin holds one."""
+"""A board as it really is: its design plus the errors that the seed chooses. Only the twin holds one."""
 
 import abc
 import math
@@ -90,7 +90,7 @@ class Flaws:
     def refuse(self, cell: str, *names: str) -> None:
         """Raise InputError if an error in `names` is turned on, since a board of this `cell` cannot have it."""
         if used := [name for name in names if getattr(self, name) not in (0, None, ())]:
-            raise InputError(f"the twin cannot give twin.{used[0]} to this board of {cell} cells")
+            raise InputError(f"the twin cannot simulate twin.{used[0]} on this board of {cell} cells; remove that key")
 
 
 def _pick(topology: Topology, wanted: Chosen, per_fault: int, spare: list[int]) -> Array:
@@ -98,7 +98,10 @@ def _pick(topology: Topology, wanted: Chosen, per_fault: int, spare: list[int]) 
     if isinstance(wanted, int):
         cells = spare[: wanted * per_fault]
         if len(cells) < wanted * per_fault:
-            raise InputError(f"the twin cannot have so many faults on {len(topology.pairs)} cells")
+            raise InputError(
+                f"the twin has more faults than fit on its {len(topology.pairs)} cells; lower twin.stuck_cells, "
+                "twin.dead_cells or twin.swapped_cells"
+            )
     else:
         cells = [topology.index(ports) for ports in wanted]
         if len(cells) % per_fault:
@@ -139,7 +142,7 @@ class Specimen(abc.ABC):
     """A board as it really is in the twin.
 
     Args:
-        model: The board as it is drawn.
+        model: The board as designed.
         flaws: The sizes of its errors.
 
     Attributes:

@@ -38,7 +38,8 @@ class _ForeignBoard(BoardKind):
 
     def scattering(self, configuration: Any) -> Array:
         raise UnknownCircuitError(
-            f"the file does not hold the circuit of a {self.cell} board, which another package defines"
+            f"the file does not hold the circuit of a {self.cell} board, because another package defines it; run "
+            "its setup again to get the circuit"
         )
 
     def tune(self, target: Array, tuning: Tuning) -> Synthesis:

@@ -1,4 +1,4 @@
-"""Networks, topologies and cell laws. Nothing here knows of radio channels."""
+"""Circuits: networks, their topologies, and the models of their cells."""
 
 from milac_hw.circuits._cells import Branch, CellLaw
 

@@ -104,7 +104,7 @@ class CellLaw(abc.ABC):
         return None
 
     def scattered(self, rng: np.random.Generator, spread: float, cells: int) -> "CellLaw":
-        """A law whose curve differs in shape from cell to cell, for the twin. By default it is this one.
+        """A cell model whose curve differs in shape from cell to cell, for the twin. By default it is this one.
 
         Args:
             rng: The source of the random draws.

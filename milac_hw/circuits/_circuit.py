@@ -90,7 +90,7 @@ def symmetric_solve(matrix: Array, right: Array) -> Array:
     """By L·D·Lᵀ, in 4n³/3 real operations and 8n² for each column. The complex symmetric matrix is overwritten."""
     _, _, solution, singular = _symmetric_routine(matrix.dtype)(matrix, right, lwork=64 * len(matrix), overwrite_a=True)
     if singular:
-        raise InputError("the network oscillates: its matrix is singular")
+        raise InputError("the network oscillates, since its matrix is singular; use cells that have some loss")
     return np.asarray(solution)
 
 
@@ -103,7 +103,7 @@ class Factors:
         first, _ = _routines(matrix.dtype)
         self._factors, self._pivots, self.solution, singular = first(matrix, right, overwrite_a=True)
         if singular:
-            raise InputError("the network oscillates: its matrix is singular")
+            raise InputError("the network oscillates, since its matrix is singular; use cells that have some loss")
 
     def solve(self, right: Array, *, transposed: bool = False) -> Array:
         _, again = _routines(self._factors.dtype)

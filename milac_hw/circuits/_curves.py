@@ -1,4 +1,4 @@
-"""Cells' admittances against their codes, as drawn or as calibrated."""
+"""Cells' admittances against their codes, as designed or as calibrated."""
 
 import functools
 from collections.abc import Sequence

@@ -92,7 +92,9 @@ def crossbar(
 def mesh_lines(inputs: int, outputs: int) -> int:
     """The bias lines of a mesh: two for each coupler."""
     if outputs <= inputs:
-        raise InputError(f"a mesh chooses a span, so it needs more outputs than its {inputs} inputs")
+        raise InputError(
+            f"a mesh needs more outputs than its {inputs} inputs; raise system.antennas, or choose another board.layout"
+        )
     return 2 * inputs * (outputs - inputs)
 
 

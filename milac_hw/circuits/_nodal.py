@@ -1,4 +1,4 @@
-"""The circuit of a board without a size, arranged for speed: one LU gives its transmission and a whole gradient."""
+"""The circuit of a lumped board, arranged for speed: one LU gives its transmission and a whole gradient."""
 
 import functools
 

@@ -26,7 +26,7 @@ def _diagonal_and_modes(impedance: Array, rank: int) -> tuple[Array, Array, Arra
 
 
 class ReducedCircuit:
-    """The cells meet through `rank` modes of the copper. A board without a size has exactly one for each port.
+    """The cells meet through `rank` modes of the copper. A lumped board has exactly one for each port.
 
     `solution` is the board with every cell at the admittance `reference`. `operations` are those of one setting.
     """

@@ -70,7 +70,10 @@ class Topology:
         """Raise InputError if the board would have too many cells to model."""
         hubs = len(self._hubs())
         if (cells := len(self.listed) or hubs * (hubs + 1) // 2 + (self.ports - hubs) * (hubs + 1)) > MAX_CELLS:
-            raise InputError(f"this board would have {cells} cells, over the limit of {MAX_CELLS}")
+            raise InputError(
+                f"this board would have {cells} cells, over the limit of {MAX_CELLS}; use fewer antennas, or "
+                'board.topology = "stem"'
+            )
 
     def _listed_pairs(self) -> Array:
         pairs = np.sort(np.array(self.listed, int).reshape(-1, 2), axis=1)

@@ -44,8 +44,9 @@ class Ways:
     def require(self, ports: Sequence[int]) -> None:
         if not self.covers(ports):
             raise InputError(
-                f"the calibration does not know the switch's ways to ports {', '.join(str(p + 1) for p in ports)}; "
-                "calibrate on this bench, with the analyzer and the switch as they are now"
+                "the calibration has no error terms for the switch's paths to ports "
+                f"{', '.join(str(p + 1) for p in ports)}; calibrate on this bench, with the analyzer and the "
+                "switch as they are now"
             )
 
     def incident(self, s: Array, ports: Sequence[int]) -> Array:

@@ -50,7 +50,10 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """Run a MiLAC base station on its twin, a virtual lab or a real one."""
+    """Run a MiLAC base station on a simulated board, on a virtual lab, or on real instruments.
+
+    Start with milac run. Every command explains its options with --help.
+    """
 
 
 def _fail(error: BaseException, message: str, status: int, as_json: bool) -> NoReturn:

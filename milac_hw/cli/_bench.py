@@ -27,8 +27,8 @@ from milac_hw.firmware._writing import firmware_lines, write_firmware
 
 def firmware(
     setup: SetupArgument,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the Pico's files and wiring.csv.")],
-    board: Annotated[str, typer.Option(metavar="NAME", help="Which board of a cascade.")] = "main",
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Write the Pico's files and wiring.csv to this folder.")],
+    board: Annotated[str, typer.Option(metavar="NAME", help="The board to use: main, stage_a or stage_b.")] = "main",
     overrides: Overrides = None,
     force: Force = False,
     as_json: Json = False,
@@ -40,13 +40,16 @@ def firmware(
 
 def calibrate_analyzer_command(
     setup: SetupArgument,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The correction to write.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Write the analyzer's error correction to this file.")],
     overrides: Overrides = None,
     traffic: Traffic = None,
     force: Force = False,
     as_json: Json = False,
     thru_delay_ps: Annotated[
-        float, typer.Option(metavar="PS", help="The thru's one-way delay. The default is a usual SMA barrel's.")
+        float,
+        typer.Option(
+            metavar="PS", help="The one-way delay of the thru. The default is that of a usual SMA barrel adapter."
+        ),
     ] = round(BARREL_DELAY_S * 1e12),
 ) -> None:
     """Calibrate a NanoVNA V2 or a LiteVNA with a short, an open, a load and a thru."""
@@ -56,17 +59,19 @@ def calibrate_analyzer_command(
     correction.save(out, overwrite=force)
     match_db, (low, *_, high), lines = correction.load_match_db, correction.frequencies_hz, correction_lines(correction)
     thru_deg = 360 * loaded.system.frequency_hz * thru_delay_ps * 1e-12
-    lines.append(("Thru", f"taken as {thru_delay_ps:g} ps, or {thru_deg:.1f}° at the carrier; see --thru-delay-ps"))
+    lines.append(
+        ("Thru", f"assumed to be {thru_delay_ps:g} ps, or {thru_deg:.1f}° at the carrier; --thru-delay-ps changes that")
+    )
     if match_db < loaded.board.model_accuracy_db:
         lines.append(("Advice", "that limits the accuracy; put a 10 dB attenuator on port 2, and calibrate again"))
-    lines += [("Wrote", str(out)), ("Next", "name it as correction in [instruments.analyzer]")]
+    lines += [("Wrote", str(out)), ("Next", "set correction in [instruments.analyzer] to this file")]
     result = {"out": str(out), "start_hz": low, "stop_hz": high, "load_match_db": match_db}
     show(result | {"thru_delay_ps": thru_delay_ps}, lines, as_json)
 
 
 def bring_up_command(
     setup: SetupArgument,
-    board: Annotated[str, typer.Option(metavar="NAME", help="Which board of a cascade.")] = "main",
+    board: Annotated[str, typer.Option(metavar="NAME", help="The board to use: main, stage_a or stage_b.")] = "main",
     seed: Seed = 1,
     overrides: Overrides = None,
     traffic: Traffic = None,

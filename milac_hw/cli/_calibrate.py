@@ -72,19 +72,40 @@ def _measure(
 
 def calibrate_command(
     setup: SetupArgument,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The calibration to write.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the calibration to this file.")] = None,
     states: Annotated[
-        int, typer.Option(help="Board states to measure at first. A network takes more by default.")
+        int,
+        typer.Option(
+            help="The number of board settings to measure first. By default, more follow if the board needs the "
+            "network model."
+        ),
     ] = DEFAULT_STATES,
     fixture: FixtureOption = None,
-    chains: Annotated[bool, typer.Option(help="Also measure the RF chains, through their loopback.")] = True,
+    chains: Annotated[
+        bool, typer.Option(help="Also measure the RF chains, from what the board reflects back into them.")
+    ] = True,
     check: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Check this calibration for drift; with --out, update it.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Check whether the board has drifted from this calibration. With --out, also save an updated one.",
+        ),
     ] = None,
-    plan: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write the states, to measure offline.")] = None,
+    plan: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="Measure nothing, but write the board settings to this folder, so that you can measure them yourself.",
+        ),
+    ] = None,
     source: Annotated[
         Path | None,
-        typer.Option("--from", metavar="DIR", help="Fit Touchstone files: a plan's, or those in its states.csv."),
+        typer.Option(
+            "--from",
+            metavar="DIR",
+            help="Fit the Touchstone files in this folder. They follow a plan from --plan, or are listed in its "
+            "states.csv.",
+        ),
     ] = None,
     seed: Seed = 1,
     overrides: Overrides = None,
@@ -92,7 +113,7 @@ def calibrate_command(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Measure the boards and fit their models."""
+    """Measure the boards with a network analyzer, and fit a model of each."""
     loaded = setup_from(setup, overrides)
     if sum(option is not None for option in (check, plan, source)) > 1 or (plan and out):
         raise InputError("--check, --plan and --from exclude each other, and --plan writes no --out")

@@ -27,19 +27,26 @@ from milac_hw.files._output import refuse_existing
 def conform_command(
     setup: SetupArgument,
     seed: Seed = 1,
-    budget: Annotated[float, typer.Option(metavar="SECONDS", help="Time that the requirements share.")] = 60,
-    examples: Annotated[int, typer.Option(min=1, help="The most examples for each requirement.")] = 12,
+    budget: Annotated[
+        float, typer.Option(metavar="SECONDS", help="The time in seconds that all requirements share.")
+    ] = 60,
+    examples: Annotated[
+        int, typer.Option(min=1, help="The largest number of random examples for each requirement.")
+    ] = 12,
     only: Annotated[
-        list[str] | None, typer.Option(metavar="NUMBER", help="Try only this requirement, such as B7.")
+        list[str] | None,
+        typer.Option(metavar="NUMBER", help="Test only this requirement, such as B7. Repeat this option for more."),
     ] = None,
-    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write JUnit XML.")] = None,
+    junit: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the results to this file as JUnit XML.")
+    ] = None,
     calibration: CalibrationOption = None,
     overrides: Overrides = None,
     traffic: Traffic = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Test whether a bench keeps the contract."""
+    """Run the conformance tests on a bench, to check its drivers, firmware and wiring."""
     # Hypothesis is slow to import.
     from milac_hw.conformance import conform
     from milac_hw.conformance._junit import details, repeat_command, write_junit

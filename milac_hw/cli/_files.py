@@ -35,11 +35,13 @@ def inspect(
 
 def report(
     run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or a calibration file.")],
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The page; beside RUN by default.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The HTML file to write. By default it is put beside RUN.")
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Write one self-contained HTML page."""
+    """Write a report of a run or a calibration, as one self-contained HTML page."""
     out = out or run.with_suffix(".html")
     if is_archive(run):
         write_report(load_calibration(run), out, overwrite=force)
@@ -51,9 +53,14 @@ def report(
 
 def export(
     run: RunArgument,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Its suffix gives the format.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The file to write. Its suffix gives the format.")
+    ] = None,
     kind: Annotated[
-        str | None, typer.Option("--format", help="mat, npz, csv, sigmf or stats; the first four by default.")
+        str | None,
+        typer.Option(
+            "--format", help="The format: mat, npz, csv, sigmf or stats. By default the first four are all written."
+        ),
     ] = None,
     force: Force = False,
     as_json: Json = False,
@@ -79,14 +86,19 @@ def export(
 def replay_command(
     run: RunArgument,
     estimator: Annotated[
-        str | None, typer.Option(help="ls, mmse or your own; by default ls for a run of mmse, and else mmse.")
+        str | None,
+        typer.Option(
+            help="The estimator: ls, mmse or your own. The default is ls for a run that used mmse, and otherwise mmse."
+        ),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the new estimates as .npy.")] = None,
-    method: Annotated[str | None, typer.Option(help="The precoder for the sum rate; the run's by default.")] = None,
+    method: Annotated[
+        str | None, typer.Option(help="The precoder that the sum rate is computed with. The default is the run's own.")
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate again from a run's stored captures."""
+    """Estimate the channel again from a run's recorded pilots, with another estimator."""
     if out is not None:
         refuse_existing(out, force)
     with open_run(run) as opened, progress_bar("replaying"):

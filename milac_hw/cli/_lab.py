@@ -39,14 +39,23 @@ def emulate_command(
     setup: SetupArgument = "paper",
     seed: Seed = 1,
     write_setup: Annotated[
-        Path, typer.Option(metavar="FILE", help="The setup that drives this lab. It appears once the lab listens.")
+        Path,
+        typer.Option(
+            metavar="FILE", help="Write the setup that connects to this lab. The file appears when the lab is ready."
+        ),
     ] = Path("virtual-lab.toml"),
-    defect: Annotated[str | None, typer.Option(metavar="NAME", help=f"Break the lab: {', '.join(DEFECTS)}.")] = None,
+    defect: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help=f"Give the lab one defect, to see the conformance tests catch it: {', '.join(DEFECTS)}.",
+        ),
+    ] = None,
     overrides: Overrides = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Serve a virtual lab on loopback, until Ctrl-C."""
+    """Serve a virtual lab of emulated instruments on this computer, until you press Ctrl-C."""
     loaded, before = setup_from(setup, overrides), ""
     refuse_input(write_setup)
     if write_setup.is_file():
@@ -77,7 +86,7 @@ def doctor(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Reach and identify every instrument, list all that is wrong or unsafe, and time the loop."""
+    """Check the connection to every instrument, list what is wrong or unsafe, and time the loop."""
     findings = diagnose(setup_from(setup, overrides, calibration), make_safe=make_safe)
     faults = sum(not finding.ok for finding in findings)
     unsafe = [("UNSAFE", item.subject, item.unsafe) for item in findings if item.unsafe]

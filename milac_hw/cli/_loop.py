@@ -36,25 +36,37 @@ from milac_hw.setup._loading import built_in
 
 def run(
     setup: SetupArgument = "paper",
-    blocks: Annotated[int | None, typer.Option(min=1, help=f"Coherence blocks; {DEFAULT_BLOCKS} by default.")] = None,
+    blocks: Annotated[
+        int | None, typer.Option(min=1, help=f"The number of coherence blocks to run. The default is {DEFAULT_BLOCKS}.")
+    ] = None,
     seed: Seed = 1,
     out: Annotated[
-        Path | None, typer.Option(metavar="RUN", help="Record to this file. Instruments always record.")
+        Path | None,
+        typer.Option(metavar="RUN", help="Record the run in this file. A run on instruments is always recorded."),
     ] = None,
     calibration: CalibrationOption = None,
     statistics_out: Annotated[
-        Path | None, typer.Option("--save-statistics", metavar="FILE", help="Save them, for training.statistics_file.")
+        Path | None,
+        typer.Option(
+            "--save-statistics",
+            metavar="FILE",
+            help="Save the channel statistics. A later run can use them as training.statistics_file.",
+        ),
     ] = None,
     tuner_out: Annotated[
         Path | None,
-        typer.Option("--save-tuner", metavar="FILE", help="Save the one-pass tuner, for precoding.tuner_file."),
+        typer.Option(
+            "--save-tuner",
+            metavar="FILE",
+            help="Save the one-pass tuner. A later run can use it as precoding.tuner_file.",
+        ),
     ] = None,
     overrides: Overrides = None,
     traffic: Traffic = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Train, estimate, precode and sound, block after block."""
+    """Run the loop: train, estimate the channel, precode and measure the downlink, in every block."""
     loaded = setup_from(setup, overrides, calibration)
     with progress_bar("blocks") as advance:
         result = run_setup(
@@ -73,13 +85,16 @@ def run(
 
 
 def init(
-    name: Annotated[str, typer.Argument(help="The file to write. A built-in setup's name starts from that setup.")],
+    name: Annotated[
+        str,
+        typer.Argument(help="The file to write. If it has a built-in setup's name, it starts from that setup."),
+    ],
     setup: Annotated[str | None, typer.Option("--setup", metavar="SETUP", help="The setup to start from.")] = None,
     overrides: Overrides = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Write a commented setup file to start from."""
+    """Write a setup file that explains every key, for you to edit."""
     path = user_path(name if Path(name).suffix else f"{name}.toml")
     loaded = setup_from(setup or built_in(name) or "paper", overrides)
     write_setup(loaded, path, overwrite=force)
@@ -89,22 +104,33 @@ def init(
 
 
 def compile_command(
-    matrix: Annotated[Path, typer.Argument(help="Outputs × inputs, as .npy, .npz, .mat or text.")],
+    matrix: Annotated[
+        Path,
+        typer.Argument(
+            help="The matrix, with a row for each output and a column for each input, as .npy, .npz, .mat or text."
+        ),
+    ],
     setup: SetupOption = "paper",
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the cells, Touchstone file and netlist here.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the cell values, a Touchstone file and a netlist to this folder."),
     ] = None,
     variable: Variable = None,
     calibration: CalibrationOption = None,
-    board: Annotated[str, typer.Option(metavar="NAME", help="Which board of a calibration or a bench.")] = "main",
-    trimmed: Annotated[bool, typer.Option("--trim", help="Sharpen it on the bench: measure, correct, repeat.")] = False,
+    board: Annotated[str, typer.Option(metavar="NAME", help="The board to use: main, stage_a or stage_b.")] = "main",
+    trimmed: Annotated[
+        bool,
+        typer.Option(
+            "--trim", help="Improve the configuration on the bench, by measuring and correcting it three times."
+        ),
+    ] = False,
     fixture: FixtureOption = None,
     seed: Seed = 1,
     overrides: Overrides = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Turn a matrix into a board's configuration."""
+    """Find the cell values with which a board multiplies by a given matrix."""
     wanted, loaded, tried = read_matrix(matrix, variable), setup_from(setup, overrides, calibration), []
     board = board.lower()
     if out is not None:
@@ -121,5 +147,5 @@ def compile_command(
     if tried:
         summary["measured_errors_db"] = [result.error_db for result in tried]
     lines = compiled_lines(summary, compiled.model.cell, compiled.antennas is not None)
-    lines.append(("Wrote", ", ".join(files) or "nothing; pass --out DIR for the files"))
+    lines.append(("Wrote", ", ".join(files) or "nothing; pass --out DIR to write the files"))
     show(summary | {"files": files}, lines, as_json)

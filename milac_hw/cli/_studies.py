@@ -27,8 +27,12 @@ from milac_hw.studies import compare, reproduce, sweep
 from milac_hw.studies._comparison import table_notes
 from milac_hw.studies._table import interval_note
 
-Drops = Annotated[int, typer.Option(min=1, help="User drops, each with the next seed.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Drops = Annotated[
+    int, typer.Option(min=1, help="The number of drops. Each drop places the users anew, with the next seed.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address.")
+]
 _MOST_VALUES = 100_000
 
 
@@ -60,13 +64,22 @@ def _base(source: str, overrides: list[str] | None, calibration: Path | None, gr
 
 
 def sweep_command(
-    vary: Annotated[list[str], typer.Option(metavar="SECTION.KEY=VALUES", help="Values as a,b,c or START:STEP:STOP.")],
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="SECTION.KEY=VALUES",
+            help="A key and its values, given as a,b,c or as START:STEP:STOP. Repeat this option for more keys.",
+        ),
+    ],
     setup: SetupArgument = "paper",
-    blocks: Annotated[int, typer.Option(min=1, help="Blocks per point and drop.")] = 1000,
+    blocks: Annotated[int, typer.Option(min=1, help="The number of blocks for each grid point and each drop.")] = 1000,
     drops: Drops = 1,
     seed: Seed = 1,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the table and plot here, and resume from here.")
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Write the table and the plot to this folder. An interrupted sweep resumes from it."
+        ),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -75,7 +88,7 @@ def sweep_command(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Vary setup keys over a grid, with the same draws at every point."""
+    """Run a parameter sweep over setup keys. Every point sees the same channels."""
     grid = {name: _values(text) for name, text in map(split_assignment, vary)}
     if len(grid) < len(vary):
         raise InputError("a key is varied twice; list all its values in one --vary")
@@ -96,21 +109,41 @@ def sweep_command(
         print_json(attrs.asdict(result))
         return
     print_table(*result.table())
-    written = f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}." if out else "Pass --out DIR for a table and a plot."
+    written = (
+        f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}." if out else "Pass --out DIR to save a table and a plot."
+    )
     print(f"\n{interval_note(result.rows)} {written}")
 
 
 def compare_command(
     setup: SetupArgument = "bench",
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the table and page here, and resume.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="Write the table and an HTML page to this folder. An interrupted comparison resumes from it.",
+        ),
+    ] = None,
     blocks: Annotated[
-        int | None, typer.Option(min=1, help="Blocks per design and drop; 300 in all by default.")
+        int | None,
+        typer.Option(
+            min=1, help="The number of blocks for each design and each drop. By default all drops together have 300."
+        ),
     ] = None,
     drops: Annotated[
-        int | None, typer.Option(min=1, help="User drops, each with its own learning; 6 by default.")
+        int | None,
+        typer.Option(
+            min=1,
+            help="The number of drops. Each drop places the users anew, and learns its own statistics. The default is "
+            "6.",
+        ),
     ] = None,
     paper_conventions: Annotated[
-        bool, typer.Option("--paper-conventions", help="Send pilots once, leave uplink loss free, and count no time.")
+        bool,
+        typer.Option(
+            "--paper-conventions",
+            help="Compare as the paper does: pilots are sent once, loss costs no uplink SNR, and nothing takes time.",
+        ),
     ] = False,
     seed: Seed = 1,
     workers: Workers = None,
@@ -120,7 +153,7 @@ def compare_command(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Set digital, hybrid and MiLAC beamforming side by side."""
+    """Compare digital, hybrid and MiLAC beamforming on the same channels."""
     with progress_bar("blocks") as advance:
         result = compare(
             setup_from(setup, overrides, calibration),
@@ -146,13 +179,19 @@ def compare_command(
         print_table(labels, ([line[place] for place in places] for line in lines))
         print()
     print(*table_notes(result), "", *result.verdict(), sep="\n")
-    written = f"Wrote {out / 'compare.csv'} and {out / 'compare.html'}." if out else "Pass --out DIR for a page."
+    written = (
+        f"Wrote {out / 'compare.csv'} and {out / 'compare.html'}."
+        if out
+        else "Pass --out DIR to save a table and an HTML page."
+    )
     print(f"\n{written}")
 
 
 def reproduce_command(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures and tables go.")] = Path("paper-figures"),
-    blocks: Annotated[int, typer.Option(min=1, help="Blocks per point and drop.")] = 50,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Write the figures and the tables to this folder.")] = Path(
+        "paper-figures"
+    ),
+    blocks: Annotated[int, typer.Option(min=1, help="The number of blocks for each grid point and each drop.")] = 50,
     drops: Drops = 10,
     seed: Seed = 1,
     workers: Workers = None,

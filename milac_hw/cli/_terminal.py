@@ -20,15 +20,31 @@ from milac_hw.setup._schema import Setup
 _SETUP_HELP = f"A TOML file, or one of {', '.join(BUILT_IN)}."
 SetupArgument = Annotated[str, typer.Argument(metavar="SETUP", help=_SETUP_HELP)]
 SetupOption = Annotated[str, typer.Option("--setup", metavar="SETUP", help=_SETUP_HELP)]
-Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key.")]
-Seed = Annotated[int, typer.Option(min=0, help="Chooses every random draw.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
-CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from milac calibrate.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="SECTION.KEY=VALUE",
+        help="Change one key of the setup, as in system.users=4. Repeat this option for more keys.",
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of all random draws.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object, and nothing else.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace output files that exist already.")]
+CalibrationOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Use this file from milac calibrate as the model of the boards.")
+]
 Variable = Annotated[str | None, typer.Option(help="The variable to read from a .mat or .npz file.")]
-Traffic = Annotated[Path | None, typer.Option(metavar="FILE", help="Append every instrument message to this file.")]
-FixtureOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Touchstone file of a fixture to remove.")]
-Workers = Annotated[int | None, typer.Option(min=1, help="Local processes; one per core by default.")]
+Traffic = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Append every message to and from the instruments to this file.")
+]
+FixtureOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The Touchstone file of a fixture, which is de-embedded from every measurement."),
+]
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="The number of local processes. The default is one for each core.")
+]
 
 
 def setup_from(source: str, overrides: list[str] | None, calibration: Path | None = None) -> Setup:

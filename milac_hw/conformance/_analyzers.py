@@ -50,7 +50,7 @@ def true_sweeps(trial: Trial, name: str) -> None:
         # Against a full reflection, since the analyzer's noise does not shrink with the signal.
         if errors.max() > 2 * trial.tolerance:
             values = (complex(s.flat[errors.argmax()]) for s in (again, at_once))
-            raise BreachError("a sweep does not show the board as the next one does", *values)
+            raise BreachError("the first sweep after a change of setting differs from the next one", *values)
         variances.append(energy(errors) / (2 * np.isfinite(again).sum()))
         for pair in (*neighbours, *(pair[::-1] for pair in neighbours)):
             sweeps[state, pair] = np.nan_to_num(sweep(trial, name, pair))
@@ -73,8 +73,8 @@ def _judge_switch(trial: Trial, name: str, sweeps: Sweeps, noise: float) -> None
         residuals = equations.as_sweeps(equations.solved(found.ways).residuals)
         first, second = sorted(max(residuals, key=lambda key: power(residuals[key]).sum())[1])
         raise BreachError(
-            f"ports {first + 1} and {second + 1} differ when the switch turns them round, by more than its ways' "
-            "error terms explain; it is miswired, stuck or leaky",
+            f"ports {first + 1} and {second + 1} differ when the switch turns them round, by more than the error "
+            "terms of its paths explain; the switch is miswired, stuck or leaky",
             f"an isolation of {needed_db + _BELOW_ISOLATION_DB:.0f} dB or more",
             f"{max(isolation_db, 0):.0f} dB",
         )

@@ -154,7 +154,7 @@ def port_order(trial: Trial, name: str) -> None:
 
 def reciprocity(trial: Trial, name: str) -> None:
     if not (model := trial.plan.models[name]).reciprocal:
-        raise LackError(f"{model.cell} cells do not claim reciprocity")
+        raise LackError(f"{model.cell} cells need not be reciprocal")
 
     def check(configuration: Configuration) -> None:
         apply(trial, name, configuration)
@@ -174,7 +174,11 @@ def passivity(trial: Trial, name: str) -> None:
         gain = np.sqrt(np.nansum(np.abs(s) ** 2, axis=0).max()) if np.isnan(s).any() else np.linalg.norm(s, 2)
         if gain > 1 + trial.tolerance:
             uncorrected = name in trial.bench.switches and trial.plan.calibration is None
-            hint = "; a switch's unequal ways can look the same, so pass its calibration" if uncorrected else ""
+            hint = (
+                "; a switch with unequal paths has the same effect, so pass a calibration that corrects it"
+                if uncorrected
+                else ""
+            )
             raise BreachError(f"the board shows gain{hint}", "‖S‖₂ ≤ 1", float(gain))
 
     trial.for_all(check, configuration=configurations(trial.bench.boards[name].info))

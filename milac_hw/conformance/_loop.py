@@ -77,7 +77,7 @@ def whole_loop(trial: Trial, _: str) -> None:
         posteriors, whitened, terms = _posteriors(station, block.captures)
         pilots, count = pilots + whitened, count + terms
         if plan.band.shape:
-            trial.remark = "On a band only the pilots are held to theory. S6 and S8 test the downlink."
+            trial.remark = "On a band, only the pilots are compared with theory. S6 and S8 test the downlink."
             continue
         beams = radiated_beams(plan, block.drive, station.precoder.sent)
         heard = downlink.response(block.drive, plan.subspace.antennas / users)
@@ -87,5 +87,5 @@ def whole_loop(trial: Trial, _: str) -> None:
         what = "the pilots' energy departs from the setup's channel and noise, as a ratio to theory"
         raise BreachError(what, f"{low / count:.2f} to {high / count:.2f}", pilots / count)
     if surprise > (high := noise_bound(count := trial.examples * users**2) * _GAIN_MARGIN):
-        what = "the users hear more error than the estimate's closed form allows, as a ratio to it"
+        what = "the users receive more interference than the theory of the estimate allows, as a ratio to that theory"
         raise BreachError(what, f"at most {high / count:.2f}", float(surprise / count))

@@ -26,11 +26,21 @@ REQUIREMENTS = tuple(
     Requirement(*row)
     for row in (
         ("I1", "bench", _signals.identities, "Every instrument has an identity, the same on every connection."),
-        ("B1", "board", _boards.read_back, "After a switch, the board reads back that slot and its configuration."),
-        ("B2", "board", _boards.atomic_switching, "An upload changes no cell. A switch applies its whole slot."),
-        ("B3", "board", _boards.settling, "A switch returns only once the cells have settled."),
+        (
+            "B1",
+            "board",
+            _boards.read_back,
+            "After a slot is selected, the board reads back that slot and its configuration.",
+        ),
+        ("B2", "board", _boards.atomic_switching, "An upload changes no cell. Selecting a slot applies all of it."),
+        ("B3", "board", _boards.settling, "Selecting a slot returns only when the cells have settled."),
         ("B4", "board", _boards.refusals, "A bad command is refused, and changes nothing."),
-        ("B5", "board", _boards.safe_state, "Safe and reset reach the safe state. Only reset empties the slots."),
+        (
+            "B5",
+            "board",
+            _boards.safe_state,
+            "Both safe() and reset() reach the safe state. Only reset() empties the slots.",
+        ),
         ("B6", "board", _boards.reconnection, "Reconnecting leaves the board as it was."),
         ("B7", "board", _boards.model_agreement, "The board agrees with its model to board.model_accuracy_db."),
         ("B8", "board", _boards.port_order, "The ports are in the stated order."),
@@ -48,10 +58,20 @@ REQUIREMENTS = tuple(
         ("A3", "board", _band.sweep_points, "Each point of a sweep across the band is at its own frequency."),
         ("S1", "direction", _signals.linearity, "Source and receiver are linear over the complex numbers."),
         ("S2", "direction", _signals.repeatability, "The same burst gives the same capture, phase included."),
-        ("S3", "direction", _signals.freshness, "A capture holds the burst since arming, or is an error."),
+        (
+            "S3",
+            "direction",
+            _signals.freshness,
+            "A capture holds the burst that was sent after arming. Without one, it is an error.",
+        ),
         ("S4", "direction", _signals.bad_bursts, "A bad burst or capture is refused, and changes nothing."),
         ("S5", "bench", _signals.uplink_order, "The uplink's chains are in the order of the board's inputs."),
-        ("S6", "bench", _signals.tdd_reciprocity, "The downlink is the transpose of the uplink, but for one factor."),
+        (
+            "S6",
+            "bench",
+            _signals.tdd_reciprocity,
+            "The downlink is the transpose of the uplink, apart from one common factor.",
+        ),
         ("S7", "direction", _band.orthogonality, "What is sent on one subcarrier arrives on no other."),
         (
             "S8",
@@ -60,6 +80,6 @@ REQUIREMENTS = tuple(
             "The downlink is the uplink's transpose at the band's edges too.",
         ),
         ("C1", "bench", _signals.channel_blocks, "A block's index decides its channel."),
-        ("L1", "bench", _loop.whole_loop, "The loop's pilots and downlink have the statistics of theory."),
+        ("L1", "bench", _loop.whole_loop, "The loop's pilots and downlink have the statistics that theory predicts."),
     )
 )

@@ -42,7 +42,10 @@ def linearity(trial: Trial, direction: str) -> None:
     def check(x: Array, y: Array, a: complex) -> None:
         expected = path.averaged(x) * a + path.averaged(y) * 0.5
         expect_close(
-            "a·x + y/2 does not give the same sum of captures", expected, path.averaged(a * x + y / 2), trial.tolerance
+            "the capture of a·x + y/2 is not the same combination of the captures of x and y",
+            expected,
+            path.averaged(a * x + y / 2),
+            trial.tolerance,
         )
 
     factors = st.sampled_from([0.5j, -0.5, 0.5, 0.1 - 0.2j])

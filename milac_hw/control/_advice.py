@@ -20,9 +20,9 @@ def method_advice(plan: Plan, sinrs: Array) -> list[str]:
     if goal.method == "rzf" and not goal.robust and len(starved := np.flatnonzero(overtaken & (sinrs < _LOW_SINR))):
         user = starved[gains[starved].argmax()]
         advice.append(
-            f"plain R-ZF starves user {user + 1}, whose path is strong, at an SINR of {10 * np.log10(sinrs[user]):.0f} "
-            'dB, because it spends the power on the weak users; set precoding.method = "rzf-equal" or "wmmse", '
-            "and precoding.robust = true"
+            f"user {user + 1} has a strong path but an SINR of only {10 * np.log10(sinrs[user]):.0f} dB, because "
+            'plain R-ZF spends the power on the weak users; set precoding.method = "rzf-equal" or "wmmse", and '
+            "precoding.robust = true"
         )
     if plan.models and plan.setup.power.amplifiers == "behind" and goal.power == "drive":
         advice.append(

@@ -90,8 +90,8 @@ class LevelCheck:
         excess_db = decibels(float(np.mean(self._ratios)))
         if len(self._ratios) == _BLOCKS_FOR_LEVEL and abs(excess_db) > _LEVEL_TOLERANCE_DB:
             _log.warning(
-                "the pilots arrive at %+.0f dB from what the setup predicts; "
-                "check if_hz, gain_db, channel.path_gain_db and system.noise_dbm",
+                "the pilots' power differs by %+.0f dB from what the setup predicts; check if_hz, gain_db, "
+                "channel.path_gain_db and system.noise_dbm",
                 excess_db,
             )
 

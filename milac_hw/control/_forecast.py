@@ -89,8 +89,9 @@ def drive_advice(drive_dbm: float, limit_dbm: float | None, *, behind: bool = Fa
         return None
     other = "raise power.amplifier_gain_db" if behind else 'amplify behind the board (power.amplifiers = "behind")'
     return (
-        f"the board is driven with {drive_dbm:z.0f} dBm, and its cells distort from {limit_dbm:z.0f} dBm, which these "
-        f"results leave out; lower system.transmit_dbm by {math.ceil(drive_dbm - limit_dbm)} dB, or {other}"
+        f"the board's input power is {drive_dbm:z.0f} dBm, but its cells distort above {limit_dbm:z.0f} dBm. "
+        "These results leave that distortion out; lower system.transmit_dbm by "
+        f"{math.ceil(drive_dbm - limit_dbm)} dB, or {other}"
     )
 
 

@@ -249,8 +249,9 @@ class Summary:
             self._sums["evm_squared"] += weight * block.evm**2
         if block.misfit:
             self._misfit = (
-                f"the pilots of block {block.index} no longer fit the statistics: {block.misfit}. The closed-form NMSE "
-                "is withdrawn. Learn or track the statistics, or check the path gains, the noise and the calibration"
+                f"the pilots of block {block.index} no longer fit the statistics: {block.misfit}. So no "
+                "theoretical NMSE is given. Learn or track the statistics, or check the path gains, the noise "
+                "and the calibration"
             )
         if block.advice:
             self._sums["out_of_reach"] += 1
@@ -269,7 +270,8 @@ class Summary:
             )
         if self._block_advice:
             advice.append(
-                f"{sums['out_of_reach']:.0f} of {self.blocks} precoders fell short. The last: {self._block_advice}"
+                f"the board could not form {sums['out_of_reach']:.0f} of {self.blocks} precoders well. For the "
+                f"last of them, {self._block_advice}"
             )
         outlook = {name: statistics.median(own) if (own := self._outlook[name]) else None for name in OUTLOOK}
         behind = plan.setup.power.amplifiers == "behind" and bool(plan.models)

@@ -78,7 +78,7 @@ class BaseStation:
         setup: What to run.
         bench: The instruments, from `open_bench`.
         journal: A file in which each block of learning is saved. The same call resumes from it.
-        forecasts: Whether the first blocks get an expected error, a linear drive and a bandwidth, which takes time.
+        forecasts: Whether the first blocks get an expected error, a linear range and a bandwidth, which takes time.
 
     Attributes:
         next_block: The index of the block that `train` takes next. It may be set, and the clock then starts afresh.
@@ -110,7 +110,10 @@ class BaseStation:
         plan = _on_these_boards(offered, combiner, precoder)
         estimator = plan.estimator(combiner.observation)
         if estimator.method.reads_truth and self.bench.probe is None:
-            raise InputError('training.estimator = "perfect" needs the true channel, which this bench does not know')
+            raise InputError(
+                'training.estimator = "perfect" needs the true channel, which this bench does not know; use '
+                '"mmse" or "ls"'
+            )
         combiner.prepare()
         precoder.prepare()
         self.plan, self.combiner, self.precoder, self._estimator = plan, combiner, precoder, estimator

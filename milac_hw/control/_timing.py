@@ -91,9 +91,12 @@ class TimingTotals:
                 f"a longer block or {remedy} would leave more"
             )
         if waiting > 1 and (starts := 1 + round(means["reloads"] * blocks)) * waiting > _NOTABLE_START * blocks:
-            which = "first one was loaded at once, which flatters so short a run; run more blocks"
+            which = "first one was loaded without delay, which makes so short a run look too good; run more blocks"
             if starts > 1:
-                which = "first one after each change of the statistics was loaded at once, which flatters the rate"
+                which = (
+                    "first one after each change of the statistics was loaded without delay, which makes the "
+                    "rate look too good"
+                )
             advice.append(f"a precoder takes {waiting:,.0f} blocks to arrive, but the {which}")
         return advice
 
@@ -105,12 +108,12 @@ def _motion_advice(plan: Plan, blocks: int) -> list[str]:
     each = doppler_hz(speed, setup.system.frequency_hz) * setup.system.block_s
     if each * blocks < _FEW_WAVELENGTHS:
         advice.append(
-            f"the users move by only {each * blocks:.2g} wavelengths in this run, so its means are those of about one "
-            "channel; run more blocks, or sweep with several drops"
+            f"the users move by only {each * blocks:.2g} wavelengths in this run, so it averages over hardly more "
+            "than one channel; run more blocks, or sweep with several drops"
         )
     if setup.training.learns and (learning := each * setup.training.learning_blocks) < _FEW_WAVELENGTHS:
         advice.append(
-            f"the users move by only {learning:.2g} wavelengths while the statistics are learned, which shows little "
-            "of them; raise training.learning_blocks"
+            f"the users move by only {learning:.2g} wavelengths while the statistics are learned, which is too "
+            "little to learn them well; raise training.learning_blocks"
         )
     return advice

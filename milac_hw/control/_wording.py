@@ -10,6 +10,7 @@ from milac_hw.radio._operations import COUNTED_METHODS
 
 OUTLOOK = ("expected_error_db", "calibration_error_db", "linear_drive_dbm", "bandwidth_hz")
 _NOTABLE_SHARE = 1e-4
+_IGNORES_LOSS = 'because these ideal cells are set without regard to loss; set precoding.power = "drive"'
 
 
 def inverts(plan: Plan) -> bool:
@@ -21,21 +22,27 @@ def inverts(plan: Plan) -> bool:
 def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     counts = s["operations"]
     own, digital = counts["total"], counts["digital_total"]
-    ratio = f"{digital / own:,.1f}× as many" if digital >= own else f"{own / digital:,.1f}× fewer"
-    total = f"{own:,} per block" + f" (digital needs {digital:,}, {ratio})" * (s["scheme"] != "digital")
+    total = f"{own:,} per block"
+    if s["scheme"] != "digital" and digital >= own:
+        total += f"; a digital array needs {digital / own:,.1f} times as many ({digital:,})"
+    elif s["scheme"] != "digital":
+        total += f", which is {own / digital:,.1f} times what a digital array needs ({digital:,})"
     left_out = [f"the work in {s[name]}" for name in ("estimator", "method") if s[name] not in COUNTED_METHODS]
     left_out += ["tuning"] * (s["tuning_operations"] is None)
     parts = ", ".join(
         f"{name} {counts[name]:,}" for name in ("estimation", "beamforming", "normalisation", "synthesis")
     )
-    lines = [("Operations", total + "".join(f"; {what} is not counted" for what in left_out)), ("Of those", parts)]
+    lines = [
+        ("Operations", total + "".join(f"; {what} is not counted" for what in left_out)),
+        ("Operations by step", parts),
+    ]
     if s["inverts"]:
-        lines.append(("Power", 'not shown: these cells are set with no regard to loss; set precoding.power = "drive"'))
+        lines.append(("Power", f"not shown, {_IGNORES_LOSS}"))
     elif s["power_w"] is not None:
         watts = ", ".join(f"{name.removesuffix('_w')} {value:.3g}" for name, value in s["power_parts"].items())
         lines += [
             ("Power", f"{s['power_w']:.3g} W: {watts}"),
-            ("Efficiency", f"{s['bits_per_joule'] / 1e6:.3g} Mbit/J"),
+            ("Energy efficiency", f"{s['bits_per_joule'] / 1e6:.3g} Mbit/J"),
         ]
     return lines
 
@@ -45,12 +52,15 @@ def _timing_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     if s["clock"] != "ideal":
         parts = ", ".join(f"{name[:-2].replace('_', ' ')} {duration(own)}" for name, own in s["latency_parts"].items())
         whole = f"{duration(s['latency_s'])} on the {s['clock']} clock, where a block lasts {duration(s['block_s'])}"
-        lines += [("Latency", whole), ("Of that", parts)]
+        lines += [("Latency", whole), ("Latency by part", parts)]
     if s["clock"] != "ideal" or s["renewal_frames"] or s["precoders"] < s["blocks"]:
         renewed = ", a pilot frame to renew the digital matrix" * bool(s["renewal_frames"])
         lines += [
             ("New precoders", f"in {s['precoders']} of {s['blocks']} blocks"),
-            ("Each block", f"{s['switches']:.2g} switches{renewed}, {s['data_share']:.1%} of its time for data"),
+            (
+                "Each block",
+                f"{s['switches']:.2g} changes of setting{renewed}, and {s['data_share']:.1%} of its time for data",
+            ),
         ]
     return lines
 
@@ -60,12 +70,8 @@ def _band_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         return []
     used = f", of which {s['used_subcarriers']} are used" * (s["used_subcarriers"] < s["subcarriers"])
     prefix = f"{s['prefix_samples']} samples ({duration(s['prefix_samples'] / s['symbol_rate_hz'])})"
-    return [
-        (
-            "Band",
-            f"{s['symbol_rate_hz'] / 1e6:g} MHz in {s['subcarriers']} subcarriers{used}; the prefix has {prefix}",
-        )
-    ]
+    band = f"{s['symbol_rate_hz'] / 1e6:g} MHz in {s['subcarriers']} subcarriers{used}"
+    return [("Band", f"{band}; the cyclic prefix has {prefix}")]
 
 
 def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -75,26 +81,28 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = [
         (
             "System",
-            "{antennas} antennas, {chains} RF chains, {users} users, {blocks} blocks, seed {seed}".format_map(s),
+            "{antennas} antennas, {chains} RF chains, {users} users; {blocks} blocks with seed {seed}".format_map(s),
         ),
         *_band_lines(s),
         ("Methods", f"estimator {s['estimator']}, precoder {s['method']}"),
         ("Statistics", s["statistics"] + f"; renewed {s['reloads']} times" * bool(s["reloads"])),
-        ("Groups", f"of {sizes} users, with ranks {ranks}"),
+        ("User groups", f"{len(s['group_ranks'])}; users in each: {sizes}; channel rank of each: {ranks}"),
         ("Path gain", f"{min(s['path_gain_db']):.1f} to {max(s['path_gain_db']):.1f} dB"),
         (
             "Training",
-            f"{s['scheme']}, dimension {s['dimension']}, {s['frames']} frames"
+            f"{s['scheme']} scheme with dimension {s['dimension']}, in {s['frames']} frame{'s' * (s['frames'] > 1)}"
             + f" of {s['repeats']} repeats" * (s["repeats"] > 1)
-            + f", {s['training_symbols']} {'samples' if s['subcarriers'] > 1 else 'symbols'}"
-            + f", and {s['probe_frames']:.2g} frames to track" * bool(s["probe_frames"]),
+            + f" ({s['training_symbols']} {'samples' if s['subcarriers'] > 1 else 'symbols'} in all)"
+            + f", and {s['probe_frames']:.2g} more frames for tracking" * bool(s["probe_frames"]),
         ),
     ]
     if (s["uplink_noise"], s["receiver_noise_dbm"]) == ("antennas", None) and s["synthesis_error_db"] is not None:
-        free = "at the antennas, so the board's loss is free; see system.uplink_noise and system.receiver_noise_dbm"
+        free = "arises at the antennas, so the board's loss costs no pilot SNR; see system.uplink_noise"
         lines.append(("Uplink noise", free))
     if (tuner := s["tuner"]) is not None:
-        lines.append(("Tuner", f"{tuner['method']}, with {tuner['share']:.1%} of the search's rate on fresh draws"))
+        lines.append(
+            ("Tuner", f"{tuner['method']}; on new channels it keeps {tuner['share']:.1%} of the search's rate")
+        )
     if not s["blocks"]:
         return lines
     lines += result_lines(s)
@@ -108,34 +116,41 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def _both_rates(s: Mapping[str, Any]) -> str:
     if s["inverts"]:
-        return 'not shown: set precoding.power = "drive" to set the cells for it'
-    both = "{sum_rate_at_drive:.2f} bit/s/Hz with P_T into the first board, {sum_rate_radiated:.2f} with P_T radiated"
-    tuned = "first" if s["held_power"] == "drive" else "second"
-    return f"{both.format_map(s)}; precoding.power tunes for the {tuned}"
+        return f"not shown, {_IGNORES_LOSS}"
+    radiated = f"{s['sum_rate_radiated']:.2f} bit/s/Hz if P_T is radiated"
+    at_input = f"{s['sum_rate_at_drive']:.2f} bit/s/Hz if P_T is the input power"
+    tuned, other = (at_input, radiated) if s["held_power"] == "drive" else (radiated, at_input)
+    return f"{tuned} (as tuned), and {other}"
 
 
 def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     """What one block or the mean of many reached."""
-    theory = "" if s["nmse_theory_db"] is None else f" (closed form {s['nmse_theory_db']:.2f} dB)"
+    theory = "" if s["nmse_theory_db"] is None else f" (theory gives {s['nmse_theory_db']:.2f} dB)"
     known = s["nmse_db"] is not None
     lines = [
-        ("NMSE", (f"{s['nmse_db']:.2f} dB" if known else "unknown without a true channel") + theory),
+        ("NMSE", (f"{s['nmse_db']:.2f} dB" if known else "unknown, because the true channel is unknown") + theory),
         (
             "Sum rate",
-            f"{s['sum_rate']:.2f} bit/s/Hz " + (f"(measured {s['measured_sum_rate']:.2f})" if known else "(measured)"),
+            f"{s['sum_rate']:.2f} bit/s/Hz "
+            + (f"(the users measure {s['measured_sum_rate']:.2f})" if known else "(as the users measure it)"),
         ),
-        ("Effective sum rate", f"{s['effective_sum_rate']:.2f} bit/s/Hz"),
+        (
+            "Effective sum rate",
+            f"{s['effective_sum_rate']:.2f} bit/s/Hz, after the time for training and other overhead",
+        ),
         ("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users"),
     ]
     if s["sum_rate_at_drive"] is not None and s["scheme"] != "digital":
-        lines.insert(-2, ("Rate at equal drive", _both_rates(s)))
+        lines.insert(-1, ("Rate and loss", _both_rates(s)))
     if s["evm"] is not None:
         lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))
     if s["scheme"] != "digital":
         lines.append(("Insertion loss", f"{s['insertion_loss_db']:z.1f} dB"))
-        lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:z.1f} dB to radiate P_T"))
+        lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:z.1f} dB is needed to radiate P_T"))
     if s["synthesis_error_db"] is not None:
-        lines.append(("Synthesis error", f"{s['synthesis_error_db']:.1f} dB"))
+        lines.append(
+            ("Synthesis error", f"{s['synthesis_error_db']:.1f} dB between the board's beams and the wanted ones")
+        )
     if any(s[name] is not None for name in OUTLOOK):
         lines += outlook_lines(s)
     for name, outside in (("estimate", "the subspace"), ("precoder", "what the boards can give")):
@@ -146,22 +161,18 @@ def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     error, of_calibration, drive, band = (summary[name] for name in OUTLOOK)
-    expected = "unknown without a calibration"
+    expected = "unknown without a calibration; run milac calibrate"
     if error is not None and of_calibration is None:
-        expected = f"{error:.1f} dB, only if the board matches its design exactly; no calibration tells whether it does"
+        expected = f"{error:.1f} dB if a real board matches its design exactly, since no calibration is used"
     elif error is not None:
-        expected = f"{error:.1f} dB, of which the calibration's error is {of_calibration:.1f} dB"
-    return [
-        ("Error to expect", expected),
-        (
-            "Linear drive",
-            "unknown: the cells' law does not tell" if drive is None else f"{drive:.1f} dBm, for distortion 30 dB down",
-        ),
-        (
-            "Bandwidth",
-            "unknown to this model" if band is None else f"{band / 1e6:.3g} MHz, for a span error under −20 dB",
-        ),
-    ]
+        expected = f"{error:.1f} dB on the real board; the calibration's own error is {of_calibration:.1f} dB"
+    linear = "unknown for this kind of cell"
+    if drive is not None:
+        linear = f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal"
+    bandwidth = "unknown, because the board's model covers too narrow a band"
+    if band is not None:
+        bandwidth = f"{band / 1e6:.3g} MHz, in which the error of one setting's beams stays below −20 dB"
+    return [("Expected error", expected), ("Linear range", linear), ("Board's bandwidth", bandwidth)]
 
 
 def compiled_lines(s: Mapping[str, Any], cell: str, under_load: bool) -> list[tuple[str, str]]:
@@ -180,5 +191,7 @@ def compiled_lines(s: Mapping[str, Any], cell: str, under_load: bool) -> list[tu
         lines.append(("Cells at a limit", f"{len(s['saturated_cells'])} of {len(s['codes'])}"))
         lines += outlook_lines(s)
     if errors := s.get("measured_errors_db"):
-        lines.append(("Measured errors", ", ".join(f"{error:.1f}" for error in errors) + " dB, round by round"))
+        lines.append(
+            ("Measured errors", ", ".join(f"{error:.1f}" for error in errors) + " dB, one for each round of trimming")
+        )
     return lines + [("Advice", s[name]) for name in ("advice", "drive_advice") if s[name]]

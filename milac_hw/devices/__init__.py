@@ -1,4 +1,4 @@
-"""What a bench must offer, and the MiLACs that compute what its boards are sent."""
+"""The abstract instruments that drivers implement, and the MiLAC devices that compute the boards' settings."""
 
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._board import Board, BoardInfo

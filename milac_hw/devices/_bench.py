@@ -56,7 +56,7 @@ class Bench:
         uplink_receiver, downlink_source: The base station's L RF chains.
         analyzers, switches: Each board's network analyzer and switch, by the board's name.
         channel_emulator: What presents each block's channel.
-        probe: The twin's truth.
+        probe: The twin's knowledge of the true channel.
         hardware: Whether the instruments may fail, so that captures are checked.
         sounding: Present where the analyzer stands in for the sources and receivers.
     """
@@ -91,7 +91,13 @@ class Bench:
         # A back end of a user's own may hold instruments that are no subclass of ours.
         ours = {role: item for role, item in self.instruments().items() if isinstance(item, Instrument)}
         outputs = [(item.switch_off, f"{role} may still be on") for role, item in ours.items()]
-        boards = [(board.safe, f"board {name} may still be biased") for name, board in reversed(self.boards.items())]
+        boards = [
+            (
+                board.safe,
+                f"board {name} may still be biased; run milac doctor with --make-safe, or switch its supply off",
+            )
+            for name, board in reversed(self.boards.items())
+        ]
         failures = []
         with Uninterrupted():
             # The boards go first: a source that is down takes many timeouts, and the process may not have that long.
@@ -150,7 +156,10 @@ def _band_advice(plan: Plan) -> list[str]:
     edges_hz = model.frequency_hz + plan.band.offsets_hz[[0, -1]]
     if model.flat or all(model.off_carrier(model.encoding.safe(), own) is not None for own in edges_hz):
         return []
-    return [f"the board's model does not cover this band of {width}, so it is assumed to be the same as at the carrier"]
+    return [
+        f"the board's model does not cover this band of {width}, so the board is assumed to be the same as at the "
+        "carrier; calibrate across the band, or give a file that covers it"
+    ]
 
 
 def _bench_advice(plan: Plan, bench: Bench) -> list[str]:
@@ -163,15 +172,16 @@ def _bench_advice(plan: Plan, bench: Bench) -> list[str]:
     ways = plan.ways("main")
     if ways is not None and ways.spread_db < board.model_accuracy_db and bench.sounding is None:
         return [
-            "the board was calibrated through an imperfect switch, and its model includes the switch's last cables "
-            "and reflections. This run does not pass through that switch, so the model is less accurate than stated"
+            "the board was calibrated through an imperfect switch, and its model includes the switch's last "
+            "cables and reflections. This run does not pass through that switch, so the model is less accurate "
+            "than stated; calibrate without the switch"
         ]
     return []
 
 
 def required(instrument: T | None, role: str) -> T:
     if instrument is None:
-        raise InputError(f"this job needs [instruments.{role}], which the setup lacks")
+        raise InputError(f"this job needs [instruments.{role}]; add that table to the setup")
     return instrument
 
 

@@ -193,7 +193,7 @@ class ChannelEmulator(Instrument):
 
 
 class Probe(abc.ABC):
-    """The truth, for scoring and for the "perfect" estimator alone. A lab has none."""
+    """The true channel, for scoring and for the "perfect" estimator alone. A lab has none."""
 
     @abc.abstractmethod
     def channel(self) -> Array:

@@ -62,7 +62,7 @@ class TrainingCombiner(Milac):
             if each and 16 * band.subcarriers * basis.size > MAX_ARRAY_BYTES // 4:
                 most = MAX_ARRAY_BYTES // (64 * basis.size)
                 raise InputError(
-                    f"these training frames fit in memory for {most} subcarriers; lower system.subcarriers"
+                    f"the training frames of only {most} subcarriers fit in memory; lower system.subcarriers"
                 )
             combiner, noise = (np.zeros((*each, dimension, size), complex) for size in basis.shape)
             self.observation = Observation(combiner, noise)

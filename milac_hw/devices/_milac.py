@@ -49,7 +49,10 @@ class Milac(abc.ABC):
     def _store(self, name: str, slot: int, configuration: Configuration) -> None:
         board = required(self._boards.get(name), name)
         if slot >= board.info.slots:
-            raise InputError(f"board {name} has {board.info.slots} slots, and this setup needs at least {slot + 1}")
+            raise InputError(
+                f"board {name} has {board.info.slots} slots, and this setup needs at least {slot + 1}; use more "
+                "RF chains or a higher channel.rank_floor, which take fewer frames"
+            )
         board.store(slot, configuration)
         self.sent[name, slot] = configuration
 

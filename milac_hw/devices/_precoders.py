@@ -114,7 +114,9 @@ class CascadePrecoder(Precoder):
         super().__init__(plan, boards)
         loop = self._loop
         if "stage_a" not in loop.models:
-            raise InputError("the digital scheme and the single architecture have no cascade")
+            raise InputError(
+                'the digital scheme and the single architecture have no cascade; set precoding.architecture = "cascade"'
+            )
         cascade = loop.models["stage_a"].cascade(loop.models["stage_b"], loop.goal, loop.subspace, loop.array)
         self._beamformer, self._stage_b = cascade.beamformer, cascade.stage_b
         self.advice += [f"stage B: {cascade.advice}"] if cascade.advice else []

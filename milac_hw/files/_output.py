@@ -45,7 +45,9 @@ def refuse_existing(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) ->
         raise InputError(f"{blocking} is a file, so it cannot hold {path.name}; name a folder")
     refuse_input(path, inputs)
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} exists already; choose another name, or pass --force to replace it")
+        raise InputError(
+            f"{path} exists already; choose another name, or pass --force (overwrite=True in Python) to replace it"
+        )
 
 
 @contextlib.contextmanager

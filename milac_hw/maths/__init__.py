@@ -1,4 +1,4 @@
-"""The public functions of `radio`, `circuits` and `boards`, in one place."""
+"""The mathematics of networks, channels and precoders, as plain functions of NumPy arrays."""
 
 from milac_hw.boards._kind import synthesise
 from milac_hw.circuits._network import (

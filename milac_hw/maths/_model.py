@@ -1,4 +1,4 @@
-"""A board without a size, described by its fields."""
+"""A lumped board, described by its fields."""
 
 import abc
 from typing import Any
@@ -29,7 +29,7 @@ class BoardModel(abc.ABC):
         cell: The kind of cell. "ideal" and "lossless" boards take cell values, unless they have `curves`.
         frequency_hz: The carrier.
         curves: Each cell's admittance against its code, for boards that take codes.
-        law: The cell as it is drawn, which also holds off the carrier.
+        law: The nominal model of the cell, which also holds off the carrier.
         stray: Fixed admittances, (N, N), in siemens.
         lines: Each port's one-way transmission, (N,).
         wiring: Cell c obeys code number `wiring[c]`.

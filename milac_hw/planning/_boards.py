@@ -23,7 +23,8 @@ from milac_hw.planning._copper import joined
 from milac_hw.planning._port_files import in_array_order
 from milac_hw.planning._statistics import stage_ports
 from milac_hw.radio._band import Band
-from milac_hw.setup._schema import BOARDS, Setup
+from milac_hw.setup._hardware_sections import BOARDS
+from milac_hw.setup._schema import Setup
 
 
 def _max_code(setup: Setup, default_bits: int) -> int:
@@ -98,7 +99,7 @@ def _port_lines(setup: Setup, topology: Topology, name: str) -> Array:
 
 
 def drawn_model(setup: Setup, inputs: int, outputs: int, name: str = "main") -> BoardKind:
-    """The setup's kind of board at the given size, as drawn."""
+    """The setup's kind of board at the given size, as designed."""
     board, draw = setup.board, load_function(BOARDS, setup.board.cell)
     listed = [(first - 1, second - 1) for first, second in board.cells or ()]
     topology = Topology(board.topology, inputs, outputs, listed)
@@ -164,8 +165,14 @@ def _checked_antennas(s: Array, path: str, antennas: int) -> Array:
     if len(s) != antennas:
         raise InputError(f"{path} has {len(s)} ports, but the board has {antennas} antennas")
     if np.linalg.norm(s, 2) >= 1:
-        raise InputError(f"{path} does not describe a radiating array: ‖S‖₂ is {np.linalg.norm(s, 2):.4f}, not below 1")
+        raise InputError(
+            f"{path} does not describe a radiating array: ‖S‖₂ is {np.linalg.norm(s, 2):.4f}, and must be below "
+            "1; check the analyzer's calibration"
+        )
     if np.abs(s - s.T).max() > 0.02:
-        raise InputError(f"{path} is not reciprocal: Sik and Ski differ by up to {np.abs(s - s.T).max():.3f}")
+        raise InputError(
+            f"{path} is not reciprocal: Sik and Ski differ by up to {np.abs(s - s.T).max():.3f}; check that it "
+            "holds all S-parameters, and not only one direction's"
+        )
     # An array is reciprocal, so the small difference that remains is measurement noise.
     return np.asarray((s + s.T) / 2)

@@ -3,7 +3,8 @@
 import attrs
 
 from milac_hw.boards._specimen import Flaws
-from milac_hw.setup._schema import Setup, TwinSetup
+from milac_hw.setup._hardware_sections import TwinSetup
+from milac_hw.setup._schema import Setup
 
 # The keys of [twin] that make its boards or its RF chains differ from their design.
 BOARD_ERRORS = (

@@ -10,7 +10,7 @@ from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.files._arrays import read_with_gaps
 from milac_hw.planning._channel_gaps import note_subcarrier, usable_subcarriers, whole_band, whole_snapshots
-from milac_hw.setup._schema import ChannelSetup
+from milac_hw.setup._loop_sections import ChannelSetup
 
 _log = logging.getLogger("milac_hw.planning")
 # A covariance typed with four decimals is Hermitian and semidefinite only to about this.

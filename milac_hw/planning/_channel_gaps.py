@@ -11,7 +11,7 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw.setup._schema import ChannelSetup
+from milac_hw.setup._loop_sections import ChannelSetup
 
 _log = logging.getLogger("milac_hw.planning")
 # A subcarrier this far below the usual amplitude holds only the rounding of an FFT.

@@ -20,7 +20,8 @@ from milac_hw.radio._band import Band
 from milac_hw.radio._correlation import dominant_eigenpairs, drop_users, fix_phases
 from milac_hw.radio._motion import blocks_in
 from milac_hw.radio._statistics import Group, group_by_subspace, group_of_user
-from milac_hw.setup._schema import ChannelSetup, Setup
+from milac_hw.setup._loop_sections import ChannelSetup
+from milac_hw.setup._schema import Setup
 
 # The twin keeps every eigenvalue above this, whatever the controller does.
 TRUE_FLOOR = 1e-6
@@ -45,7 +46,8 @@ def _from_covariances(matrices: Array, channel: ChannelSetup, users: int) -> Des
     if stated_groups(channel) not in (None, len(matrices)) or len(matrices) > users:
         raise InputError(
             f"{channel.file} holds {len(matrices)} covariances, which does not fit "
-            f"{stated_groups(channel) or 'the'} groups of {users} users"
+            f"{stated_groups(channel) or 'the'} groups of {users} users; change channel.groups or "
+            "channel.group_sizes"
         )
     groups, gains = [], np.empty(users)
     for number, (matrix, own) in enumerate(zip(matrices, members(channel, users, len(matrices)), strict=True), 1):
@@ -94,7 +96,8 @@ def _cached(
     used = np.asarray(data.any(axis=(0, -2, -1)))
     if not (gains := power(data).reshape(-1, users).mean(axis=0) / (used.mean() or 1)).all():
         raise InputError(
-            f"the channel of user {gains.argmin() + 1} in {source_of(channel)} is too weak to compute with"
+            f"the channel of user {gains.argmin() + 1} in {source_of(channel)} is too weak to compute with; check "
+            "the data's scale"
         )
     return Description((), gains, np.ascontiguousarray(data / np.sqrt(gains)), None if used.all() else used)
 

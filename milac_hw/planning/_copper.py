@@ -32,7 +32,10 @@ def lines_of_cells(setup: Setup, lines: int) -> Array:
 
 def _check_size(cells: int) -> None:
     if cells > _MOST_INNER_PORTS:
-        raise InputError(f"a board with a size may have {_MOST_INNER_PORTS} cells, and this one has {cells}")
+        raise InputError(
+            f"a board with a layout or a network file may have {_MOST_INNER_PORTS} cells, and this one has "
+            f'{cells}; use fewer antennas, or board.layout = "point"'
+        )
 
 
 def _from_file(setup: Setup, path: str, topology: Topology, law: CellLaw) -> BoardKind:
@@ -52,10 +55,14 @@ def _from_file(setup: Setup, path: str, topology: Topology, law: CellLaw) -> Boa
     s = file.at(frequency)
     if (largest := np.linalg.norm(s, 2)) > 1 + _SOLVER_ERROR:
         raise InputError(
-            f"{path} has {decibels(largest**2):.2f} dB of gain at the carrier, but a bare board is passive"
+            f"{path} has {decibels(largest**2):.2f} dB of gain at the carrier, but a bare board is passive; "
+            "check the solver's ports and its convergence"
         )
     if (defect := np.abs(s - s.T).max()) > _SOLVER_ERROR:
-        raise InputError(f"{path} is not reciprocal: Sik and Ski differ by up to {defect:.3f}")
+        raise InputError(
+            f"{path} is not reciprocal: Sik and Ski differ by up to {defect:.3f}; check that it holds all "
+            "S-parameters, and not only one direction's"
+        )
     curves = CellCurves.of(law, frequency, len(wiring))
     bare = Multiport.from_scattering((s + s.T) / 2, topology.ports)
     network = Multiport.about(bare.with_cells(np.full(len(wiring), curves.middle)), curves.middle)

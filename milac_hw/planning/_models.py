@@ -15,7 +15,7 @@ from milac_hw.radio._correlation import (
 )
 from milac_hw.radio._multipath import PlaneWaves
 from milac_hw.radio._statistics import Group
-from milac_hw.setup._schema import ChannelSetup
+from milac_hw.setup._loop_sections import ChannelSetup
 
 _DEFAULT_GROUPS = 2
 

@@ -10,7 +10,7 @@ from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError, MethodError
 from milac_hw._functions import Named, checked_call, describe_error, load_function
 from milac_hw.radio._channel import Channel
-from milac_hw.setup._schema import CHANNELS
+from milac_hw.setup._loop_sections import CHANNELS
 
 # An endless channel is sampled from here on, in steps that let a slow fading change.
 FAR_BLOCK, _FAR_STEP = 1_000_000, 97

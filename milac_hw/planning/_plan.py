@@ -34,7 +34,8 @@ from milac_hw.radio._estimation import Estimator, Observation, estimation_method
 from milac_hw.radio._operations import Operations
 from milac_hw.radio._precoding import precoding_method
 from milac_hw.radio._statistics import Statistics, Subspace
-from milac_hw.setup._schema import ESTIMATORS, PRECODERS, Setup
+from milac_hw.setup._loop_sections import ESTIMATORS, PRECODERS
+from milac_hw.setup._schema import Setup
 from milac_hw.tuning._direct_tuner import DirectTuner
 from milac_hw.tuning._goal import Goal
 
@@ -224,7 +225,7 @@ class Plan(Framing):
         return self.combs.pilots(self.snr, self.noise_w, self.path_gains)[0]
 
     def drawn_estimates(self, count: int) -> Array:
-        """So many perfect estimates, (count, …, dimension, K), of channels that are drawn from the statistics."""
+        """`count` perfect estimates, (count, …, dimension, K), of channels that are drawn from the statistics."""
         rng, groups, amplitudes = np.random.default_rng(0), self.subspace.groups, np.sqrt(self.path_gains)
         if not self.band.shape:
             return self.subspace.project(transpose(channels_and_noise(groups, rng, count)[0]) * amplitudes)

@@ -14,7 +14,8 @@ from milac_hw.radio._draws import Draws, channels_and_noise
 from milac_hw.radio._estimation import MMSE, LinearMethod, Observation, frame_count
 from milac_hw.radio._precoding import RZF, GramMethod, precoded_rate
 from milac_hw.radio._statistics import Statistics, Subspace
-from milac_hw.setup._schema import ESTIMATORS, PRECODERS, Setup
+from milac_hw.setup._loop_sections import ESTIMATORS, PRECODERS
+from milac_hw.setup._schema import Setup
 
 _DRAWS = 48
 # The training's length takes more draws where there are few users.

@@ -39,7 +39,8 @@ def _saved(setup: Setup, path: str) -> Statistics:
     found, system = load_statistics(path), setup.system
     if (sizes := (len(found.groups[0].basis), len(found.path_gains))) != (system.antennas, system.users):
         raise InputError(
-            f"{path} is for {sizes[0]} antennas and {sizes[1]} users, not {system.antennas} and {system.users}"
+            f"{path} is for {sizes[0]} antennas and {sizes[1]} users, not {system.antennas} and {system.users}; "
+            "learn the statistics again for this system"
         )
     return found
 
@@ -198,8 +199,9 @@ def _spacing_advice(snapshots: Array) -> list[str]:
     if (correlation := neighbour_correlation(snapshots).min()) > _CLOSE_SNAPSHOTS:
         return []
     return [
-        f"neighbouring snapshots have a correlation of only {correlation:z.2f}, so they are too far apart to show how "
-        "the channel moves between them, and the rates of aged precoders are a guess"
+        f"neighbouring snapshots have a correlation of only {correlation:z.2f}, so they are too far apart to show "
+        "how the channel moves between them. The rates of delayed precoders are therefore unreliable; record the "
+        "snapshots closer together"
     ]
 
 
@@ -233,17 +235,20 @@ def statistics_advice(setup: Setup, subspace: Subspace, statistics: Statistics |
         and subspace.dimension > max(0.9 * subspace.antennas, 2 * setup.system.rf_chains)
     ):
         advice.append(
-            f"the rank floor keeps {subspace.dimension} of {subspace.antennas} dimensions, "
-            'so training is about as long as it can be; set channel.rank_rule = "auto"'
+            f"channel.rank_floor keeps {subspace.dimension} of {subspace.antennas} dimensions, so training is "
+            'almost as long as for the whole array; set channel.rank_rule = "auto"'
         )
     if setup.channel.snapshot_period_s and (snapshots := described(setup).snapshots) is not None:
         advice += _spacing_advice(snapshots)
     count = None if setup.training.learns or setup.training.statistics_file else snapshot_count(setup)
     if count == 1:
-        advice.append("the result is optimistic: the file's one snapshot gives the statistics that it is scored with")
+        advice.append(
+            "the result is optimistic, because the statistics come from the same single snapshot that is scored; "
+            "give more snapshots"
+        )
     elif count is not None and count < 2 * subspace.antennas:
         advice.append(
-            f"each half of the {count} snapshots is scored with the other's statistics, and so few make those poor; "
-            "the closed form, which trusts them, is optimistic"
+            f"each half of the {count} snapshots is scored with the other's statistics. So few snapshots give "
+            "poor statistics, and make the theoretical NMSE optimistic; give more snapshots"
         )
     return advice

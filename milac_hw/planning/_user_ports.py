@@ -13,7 +13,10 @@ class SounderOptions:
     """The main board's analyzer, in place of all sources and receivers. It has no address of its own."""
 
     user_ports: tuple[int, ...] | None = key(
-        None, "Each user's port on the switch, or else the analyzer; those after the board's if unset.", low=1
+        None,
+        "Each user's port on the switch, or on the analyzer if there is no switch. If unset, they follow the "
+        "board's ports.",
+        low=1,
     )
 
 

@@ -1,4 +1,4 @@
-"""Channels, estimators and precoders. Nothing here knows of circuits."""
+"""Radio channels and their statistics, with the estimators and precoders that use them."""
 
 from milac_hw.radio._channel import Channel
 from milac_hw.radio._statistics import Group, Statistics, Subspace

@@ -84,7 +84,9 @@ class RecordedChannel(Channel):
 
     def at(self, block: int) -> Array:
         if block >= len(self._snapshots):
-            raise InputError(f"{self._source} holds {self.blocks} snapshots, too few for block {block}")
+            raise InputError(
+                f"{self._source} holds {self.blocks} snapshots, too few for block {block}; run fewer blocks"
+            )
         return np.asarray(self._snapshots[block] * self._amplitudes)
 
 

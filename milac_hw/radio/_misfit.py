@@ -74,7 +74,8 @@ class GroupTest:
         signals = np.maximum(means.sum(axis=1) - self._noise, 1e-3 * total) / (total - self._noise)
         if len(off := np.flatnonzero((by_user != 0) & (np.abs(np.log(signals)) > math.log(_USER_TOLERANCE)))):
             return (
-                f"user {self._users[off[0]] + 1} arrives at {decibels(signals[off[0]]):+.0f} dB from what they predict"
+                f"the power of user {self._users[off[0]] + 1} differs by {decibels(signals[off[0]]):+.0f} dB from "
+                "their prediction"
             )
         expected = self._bands @ self._expected
         samples = blocks * len(self._users) * expected**2 / (self._bands @ self._squares)
@@ -82,4 +83,4 @@ class GroupTest:
         if not by_band.any():
             return None
         worst = by_band[np.abs(by_band).argmax()]
-        return f"in some directions, group {number} arrives at {worst:+.0f} dB from what they predict"
+        return f"in some directions, the power of group {number} differs by {worst:+.0f} dB from their prediction"

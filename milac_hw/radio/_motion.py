@@ -80,7 +80,8 @@ class SampledChannel(Channel):
         time_s, last = block * self._block_s + delay_s, len(self._snapshots) - 1
         if (place := time_s / self._period_s) > last + 1e-6:
             raise InputError(
-                f"{self._source} lasts {last * self._period_s:g} s, and block {block} needs it at {time_s:g} s"
+                f"{self._source} lasts {last * self._period_s:g} s, and block {block} needs it at {time_s:g} s; "
+                "run fewer blocks"
             )
         before = min(int(place), last - 1)
         late = place - before

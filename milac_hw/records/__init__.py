@@ -1,4 +1,4 @@
-"""Run files, and what can be made of them."""
+"""Run files, with their reports, exports and replay."""
 
 from milac_hw.records._export import export_run
 from milac_hw.records._reader import Run, open_run

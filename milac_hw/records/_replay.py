@@ -22,7 +22,7 @@ from milac_hw.radio._learning import BasisSweeps, learn
 from milac_hw.radio._precoding import PrecodingMethod, precoded_rate, precoding_method
 from milac_hw.radio._statistics import Statistics, group_of_user
 from milac_hw.records._reader import Run, epoch_of, require_blocks
-from milac_hw.setup._schema import PRECODERS
+from milac_hw.setup._loop_sections import PRECODERS
 
 
 @shown
@@ -70,7 +70,9 @@ def replay_lines(result: Replay) -> list[tuple[str, str]]:
     if result.nmse_theory_db is not None:
         lines.append(("Closed-form NMSE", f"{result.nmse_theory_db:.2f} dB"))
     if result.statistics_change_db is not None:
-        lines.append(("Statistics", f"learned again, {result.statistics_change_db:.0f} dB from the recorded ones"))
+        lines.append(
+            ("Statistics", f"learned again; they differ from the recorded ones by {result.statistics_change_db:.0f} dB")
+        )
     if result.nmse_db is not None:
         lines.append(("NMSE", f"{result.nmse_db:.2f} dB (recorded {recorded['nmse_db']:.2f})"))
         aged = recorded.get("clock", "ideal") != "ideal" or recorded.get("precoders") != recorded.get("blocks")
@@ -129,7 +131,9 @@ def _precoder(name: str) -> PrecodingMethod:
     try:
         return precoding_method(load_function(PRECODERS, name), name)
     except InputError as error:
-        raise InputError(f"{error}; --method chooses another precoder for the replay") from error.__cause__
+        raise InputError(
+            f"{error}; choose another precoder for the replay with --method (method= in Python)"
+        ) from error.__cause__
 
 
 def _relearned_change_db(run: Run) -> float | None:

@@ -92,7 +92,9 @@ def _run_sections(run: Run) -> dict[str, str]:
         ("user", "group", "path gain (dB)", "mean measured SINR (dB)", "rate (bit/s/Hz)"),
         ((user, group_of[user], *values) for user, values in enumerate(per_user, 1)),
     )
-    shown = "Every block" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} blocks; milac export has them all"
+    shown = (
+        "Every block" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} blocks (milac export writes them all)"
+    )
     bench = [
         (role, about["identity"], ", ".join(f"{key} = {value}" for key, value in about.items() if key != "identity"))
         for role, about in run.bench.items()

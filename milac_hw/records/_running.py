@@ -134,9 +134,9 @@ def run_setup(
         None if own is None else Path(own) for own in (out, statistics_out, tuner_out)
     )
     if record is not None and record == statistics_path:
-        raise InputError("--out and --save-statistics need different files")
+        raise InputError("the run and its statistics need different files; give each its own name")
     if tuner_path is not None and tuner_path in (record, statistics_path):
-        raise InputError("--save-tuner needs a file of its own")
+        raise InputError("the tuner needs a file of its own; give it another name")
     if tuner_path is not None and tuned_board(setup, drawn_models(setup)) is None:
         raise InputError('there is no tuner to save; only real cells with precoding.tuning = "direct" have one')
     for path in filter(None, (record, statistics_path, tuner_path)):

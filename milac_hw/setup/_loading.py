@@ -21,7 +21,8 @@ from milac_hw._plugins import is_ours, registered_name
 from milac_hw.files._disk import UNDECODED, PathLike, check_version, is_shipped, read_text, user_path
 from milac_hw.files._held import is_label, packed
 from milac_hw.setup._keys import structure
-from milac_hw.setup._schema import CHANNELS, FORMAT_VERSION, SECTIONS, Setup
+from milac_hw.setup._loop_sections import CHANNELS
+from milac_hw.setup._schema import FORMAT_VERSION, SECTIONS, Setup
 from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_keys, with_plain_names
 
 BUILT_IN = (

@@ -1,4 +1,4 @@
-"""Monte Carlo sweeps, the architectures side by side, and the paper's results."""
+"""Parameter sweeps, the comparison of architectures, and the paper's results."""
 
 from milac_hw.studies._claims import Claim
 from milac_hw.studies._compare import compare

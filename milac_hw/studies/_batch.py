@@ -14,7 +14,9 @@ from milac_hw.planning._plan import Plan
 from milac_hw.radio._channel import channel_shape, virtual_channel
 from milac_hw.radio._estimation import Estimator, LinearMethod, noise_factor
 from milac_hw.radio._precoding import GramMethod, precoder_energy, sinr_at_power, sum_rate
-from milac_hw.setup._schema import ESTIMATORS, Setup, TwinSetup
+from milac_hw.setup._hardware_sections import TwinSetup
+from milac_hw.setup._loop_sections import ESTIMATORS
+from milac_hw.setup._schema import Setup
 
 # What is kept of each block, in this order.
 COLUMNS = ("error_energy", "channel_energy", "sum_rate", "amplifier_gain_db", "insertion_loss_db", "sum_rate_at_drive")

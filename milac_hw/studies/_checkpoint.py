@@ -41,8 +41,8 @@ class Checkpoint:
         if changed:
             self.close()
             raise InputError(
-                f"{path.parent} holds another sweep (it differs in: {', '.join(changed)}); "
-                "choose another folder, or pass --force to replace it"
+                f"{path.parent} holds another sweep (it differs in: {', '.join(changed)}); choose another folder, "
+                "or pass --force (overwrite=True in Python) to replace it"
             )
 
     def finished(self) -> dict[str, Outcome]:

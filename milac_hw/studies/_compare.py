@@ -72,7 +72,7 @@ def compare(
     progress: Progress | None = None,
     paper_conventions: bool = False,
 ) -> Comparison:
-    """Run each architecture on the twin, designed once for equal radiated power and once for equal drive.
+    """Run each architecture on the twin, designed once for equal radiated power and once for equal input power.
 
     By default each design trains for the length that suits it, the uplink's noise is in the receivers, the modelled
     clock runs, and every precoder has its boards tuned for the rate. A choice of the setup's own is kept.

@@ -26,11 +26,11 @@ _COLOURS = {"digital": "#444444", "hybrid": "#d9822b", "bound": "#a9c7e8", "mila
 
 
 _ABOUT = (
-    "Rates are effective ones, after training and switching. Radiated: each design radiates P_T, and its amplifiers, "
-    "before the board, make up for the loss. Drive: each is fed P_T, and its loss costs rate. Behind: it radiates P_T "
-    "through an amplifier at each antenna. The host's time is a median of up to five blocks on this computer. "
-    "No board has ideal or lossless cells. At equal radiated power, ideal cells invert the channel by themselves, as "
-    "in the paper, which passes little power."
+    'All rates are effective rates, after training and switching. In the "radiated" columns, each design radiates P_T, '
+    'and amplifiers before the board make up for its loss. In the "input" columns, each design gets P_T as its input '
+    'power, so its loss costs rate. In the "behind" column, it radiates P_T through an amplifier at each antenna. '
+    "The host's time is a median of up to five blocks on this computer. Ideal and lossless cells cannot be built. "
+    "At equal radiated power, ideal cells invert the channel by themselves, as in the paper, and pass little power."
 )
 
 
@@ -43,7 +43,7 @@ class Comparison:
         setup: What the designs were derived from.
         rows: Two dictionaries for each "design", with the results of a `Sweep`. Their "power" is "radiated" where P_T
             is radiated, and "drive" where P_T is the input power. "bits_per_joule_behind" is with an amplifier at each
-            antenna. "distorts" and "distorts_behind" tell whether the board is driven past its linear drive.
+            antenna. "distorts" and "distorts_behind" tell whether the board is driven past its linear range.
         skipped: Why each design that is missing did not run.
         drops: The number of user drops.
         samples: For each row, each result's independent means, which are on the same channels in all rows.
@@ -97,7 +97,7 @@ class Comparison:
             parts = np.array([[row[name] for row in self._at(power)] for name in PARTS])
             for name, widths, ends in zip(PARTS, parts, parts.cumsum(axis=0), strict=True):
                 axis.barh(range(len(widths)), widths, left=ends - widths, label=name.removesuffix("_w"))
-            axis.set(xlabel=f"power, {power} (W)")
+            axis.set(xlabel=f"power consumption (W), at equal {'input' if power == 'drive' else power} power")
         names = [row["design"].replace("$", r"\$") for row in self._at("drive")]
         for place, axis in enumerate(axes):
             axis.set_yticks(range(len(names)), [""] * len(names) if place % 2 else names)
@@ -110,7 +110,9 @@ class Comparison:
         watts = ([row["design"], row["power"], *(row[name] for name in PARTS)] for row in self.rows)
         sections = {
             "Conditions": _bullets(self.conditions()),
-            "Where the MiLAC loses and wins": _bullets(self.verdict() or ["No board of real cells ran."]),
+            "Where the MiLAC loses and wins": _bullets(
+                self.verdict() or ["No board of real cells could run, so there is no verdict."]
+            ),
             "Results": f"<p>{escape(_ABOUT)}</p>"
             + html_table(*self.table(), tight=True)
             + _bullets(table_notes(attrs.evolve(self, skipped={})))
@@ -134,7 +136,7 @@ def table_notes(result: Comparison) -> list[str]:
     notes = [interval_note(result.rows)]
     if limits := [row["linear_drive_dbm"] for row in result.rows if row.get("distorts")]:
         notes.append(
-            f"* The board is driven past its linear drive, which is {max(limits):z.0f} dBm at most. "
-            "It would distort, and give less than this."
+            f"* The board's input power is above its linear range, which ends at {max(limits):z.0f} dBm or lower. "
+            "A real board would distort, and give less than this."
         )
     return notes + [f"Not run: {name}: {why}" for name, why in result.skipped.items()]

@@ -29,7 +29,7 @@ def _pilots(setup: Setup) -> str:
 def _noise(setup: Setup) -> str:
     system = setup.system
     places = {
-        "antennas": "at the antennas, so a board's loss in the uplink is free",
+        "antennas": "at the antennas, so a board's loss costs no pilot SNR",
         "receivers": "in the receivers, behind any board",
         "lnas": f"in amplifiers at the antennas, of {system.lna_noise_figure_db:g} dB noise figure and "
         f"{system.lna_gain_db:g} dB gain",

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import attrs
 
 from milac_hw.planning._calibrated_twin import BOARD_ERRORS
-from milac_hw.setup._schema import BoardSetup, Setup
+from milac_hw.setup._hardware_sections import BoardSetup
+from milac_hw.setup._schema import Setup
 
 # The keys of [board] that hold for every kind of board.
 _SHARED = ("settling_s", "shifter_loss_db", "splitter_loss_db", "selector_loss_db")

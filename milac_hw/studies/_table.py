@@ -20,7 +20,7 @@ LABELS = {
     "nmse_db": "NMSE (dB)",
     "sum_rate": "sum rate (bit/s/Hz)",
     "effective_sum_rate": "effective sum rate (bit/s/Hz)",
-    "sum_rate_at_drive": "sum rate at equal drive (bit/s/Hz)",
+    "sum_rate_at_drive": "sum rate at equal input power (bit/s/Hz)",
     "insertion_loss_db": "insertion loss (dB)",
     "amplifier_gain_db": "amplifier gain (dB)",
     "power_w": "power (W)",
@@ -44,7 +44,8 @@ _PANELS_IN_A_ROW = 4
 
 def interval_note(rows: Sequence[dict[str, Any]]) -> str:
     lacking = (
-        " A result has none where it rests on one learning, or on too few independent channels; use several drops."
+        " A result has no interval if its statistics were learned only once, or if it has too few independent "
+        "channels; use several drops."
     )
     return "± is the 95% confidence interval." + lacking * any(row.get("sum_rate_ci") is None for row in rows)
 

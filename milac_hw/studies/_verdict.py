@@ -35,12 +35,14 @@ class Measure(NamedTuple):
 
 
 _RADIATED = Measure("rate, radiated (bit/s/Hz)", "effective_sum_rate", "radiated", 1)
-_DRIVE = Measure("rate, drive (bit/s/Hz)", "effective_sum_rate", "drive", 1, 1, "distorts")
+_DRIVE = Measure("rate, input (bit/s/Hz)", "effective_sum_rate", "drive", 1, 1, "distorts")
 _EFFICIENCIES = {
     "amplifiers before it, at equal radiated power": Measure(
         "Mbit/J, radiated", "bits_per_joule", "radiated", 1, 1e-6, "distorts"
     ),
-    "amplifiers before it, at equal drive": Measure("Mbit/J, drive", "bits_per_joule", "drive", 1, 1e-6, "distorts"),
+    "amplifiers before it, at equal input power": Measure(
+        "Mbit/J, input", "bits_per_joule", "drive", 1, 1e-6, "distorts"
+    ),
     "amplifiers behind it": Measure("Mbit/J, behind", "bits_per_joule_behind", "radiated", 1, 1e-6, "distorts_behind"),
 }
 _BY_RADIATED, _BY_DRIVE, _BEHIND = _EFFICIENCIES.values()
@@ -108,15 +110,18 @@ def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None) -> 
     if (judged := best(efficiencies, "family", "milac")) is None:
         return []
     design, form = judged.row["design"], list(_EFFICIENCIES)[efficiencies.index(judged.measure)]
-    lines = [f'The MiLAC that is judged is "{design}". Of real cells it gives the most bits per joule, with {form}.']
+    lines = [
+        f'The verdict is about "{design}". Among the boards of real cells, it gives the most bits per joule, with '
+        f"{form}."
+    ]
     for subject, unit, measures in (
-        ("rate, radiated", "bit/s/Hz", [_RADIATED]),
-        ("rate, drive", "bit/s/Hz", [_DRIVE]),
+        ("rate at equal radiated power", "bit/s/Hz", [_RADIATED]),
+        ("rate at equal input power", "bit/s/Hz", [_DRIVE]),
         ("bits per joule, each in its best form", "Mbit/J", efficiencies),
     ):
         rivals = list(filter(None, (best(measures, "family", family) for family in ("digital", "hybrid"))))
         if (own := best(measures, "design", design)) is not None and rivals:
             parts = [_against(own, rivals[0], unit, subject), *(_against(own, rival, unit) for rival in rivals[1:])]
-            distorts = " Its board would distort at that drive." * own.measure.distorts(own.row)
+            distorts = " Its board would distort at that input power." * own.measure.distorts(own.row)
             lines.append(f"It {', and '.join(parts)}.{distorts}")
     return lines

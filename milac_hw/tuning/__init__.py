@@ -1,4 +1,4 @@
-"""What boards are tuned for, and how. Nothing here knows a kind of board."""
+"""The objectives that boards are tuned for, and the tuners. They work for any kind of board."""
 
 from milac_hw.tuning._aims import Aim
 from milac_hw.tuning._direct_tuner import DirectTuner, load_tuner

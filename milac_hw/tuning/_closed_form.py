@@ -1,4 +1,4 @@
-"""A closed form for a fully connected board without a size. docs/tuning.md derives it."""
+"""A closed form for a fully connected lumped board. docs/tuning.md derives it."""
 
 import functools
 from typing import NamedTuple, cast

@@ -100,9 +100,9 @@ class Direct:
         changed = "settings" if knows(tuner, subspace) else "statistics"
         if self.file is not None and (changed == "statistics" or share < tuner.share - _STALE_DROP):
             return [
-                f"the tuner {self.file} is stale, since it was fitted for other {changed}. "
-                f"It kept {tuner.share:.0%} of the search's rate then, and keeps {share:.0%} now; "
-                "run without precoding.tuner_file to fit a new one"
+                f"the tuner {self.file} is stale, since it was fitted for other {changed}. It kept "
+                f"{tuner.share:.0%} of the search's rate then, and keeps {share:.0%} now; run without "
+                "precoding.tuner_file to fit a new one"
             ]
         if share >= _POOR_SHARE:
             return []

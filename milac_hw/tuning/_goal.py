@@ -67,7 +67,7 @@ class Goal:
 
     @property
     def price(self) -> Price:
-        """The weights of the radiated power and of the drive power in the cost that tuning lowers."""
+        """The weights of the radiated power and of the input power in the cost that tuning lowers."""
         return Price(0, 1) if self.at_drive else Price(1, _DRIVE_PRICE + self.loss_weight)
 
     def tuning(self, load: Load, *, thorough: bool) -> Tuning:
@@ -126,7 +126,9 @@ class Goal:
     def scale(self, radiated: float) -> float:
         """The factor √(P_T/radiated), which scales a precoder that has the power `radiated` to P_T."""
         if not radiated > 0:
-            raise InputError("the precoder radiates nothing, so it cannot be scaled to P_T")
+            raise InputError(
+                "the precoder radiates nothing, so it cannot be scaled to P_T; check the channel estimate and the board"
+            )
         return math.sqrt(self.transmit_w / radiated)
 
     def driving(self, digital: Array, radiated: float) -> tuple[Array, float]:
@@ -143,7 +145,7 @@ class Precoding:
     Attributes:
         drive: The chains send this matrix, (chains, K), in √W, times symbols of unit power. With several subcarriers,
             it and `transfer` have a first axis for them.
-        amplifier_gain_db: The drive power over the radiated power.
+        amplifier_gain_db: The input power over the radiated power.
         insertion_loss_db: The boards' loss.
         configuration: What the board is sent, or None if there is no board.
         gain: With ideal cells, the boards' transfer is `gain` times the unnormalised precoder W.

@@ -27,13 +27,13 @@ class Tuning:
     """How a target is to be met. The last four fields matter only on boards that take codes.
 
     Attributes:
-        mixing: With "full", the RF chains apply any matrix, so the board needs only the target's span. With "phase",
+        mixing: With "full", the RF chains apply any matrix, so the board needs only the column space. With "phase",
             each chain applies a gain and a phase.
         load: The antennas, or the next stage.
         loss_weight: A larger weight buys less insertion loss with more error.
         start: Codes to refine, (cells,), or None for the board's own start.
         thorough: Whether the search starts again if the error is poor.
-        offsets_hz: For a band, some distances from the carrier. The aims of a `tuner` then also take the transmission
+        offsets_hz: For a band, some distances from the carrier. A `tuner`'s objectives then also take the transmission
             at each of those, (J, M, L), from a board that knows it.
     """
 

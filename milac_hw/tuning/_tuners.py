@@ -53,4 +53,6 @@ class AimedTuner:
         if share >= _ENOUGH_SHARE or not cost:
             return result
         result = attrs.evolve(result, saturated=board.saturated(codes))
-        return shortfall(result, f"the board keeps {share:.0%} of what a lossless one would", board.remedies(result))
+        return shortfall(
+            result, f"the board keeps only {share:.0%} of what a lossless one would", board.remedies(result)
+        )

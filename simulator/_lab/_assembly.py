@@ -18,7 +18,8 @@ from milac_hw.devices._correction import STANDARDS
 from milac_hw.firmware._design import Design
 from milac_hw.planning._channels import path_gains
 from milac_hw.planning._plan import check_seed
-from milac_hw.setup._schema import EmulatorSetup, Setup, TwinSetup
+from milac_hw.setup._hardware_sections import EmulatorSetup, TwinSetup
+from milac_hw.setup._schema import Setup
 from milac_hw.simulator._lab import _analyzers, _dacs, _enas, _firmware, _nanovna, _scopes, _switches
 from milac_hw.simulator._lab._defects import DEFECTS, needs_analyzer, needs_controller, needs_switch, needs_waveforms
 from milac_hw.simulator._lab._device import Device

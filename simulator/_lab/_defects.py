@@ -21,7 +21,7 @@ _IN_FIRMWARE = {
     "reconnect-resets": "A new connection puts the board in its safe state.",
 }
 _OF_SIGNALS = {
-    "stale-capture": "The uplink receiver returns the capture before.",
+    "stale-capture": "The uplink receiver returns the previous capture.",
     "conjugated-receiver": "The uplink receiver's spectrum is inverted, as behind a high-side mixer.",
     "swapped-channels": "The uplink receiver's first and last channels are crossed.",
     "wrong-byte-order": "The uplink receiver sends its samples in the other byte order.",
@@ -35,20 +35,20 @@ _OF_SIGNALS = {
 _OF_ANALYZER = {
     "analyzer-gain": "The analyzer reads 3 dB high, so the board seems active.",
     "one-way-port": "The analyzer loses 6 dB into port 1, so the board seems non-reciprocal.",
-    "stale-sweep": "The analyzer returns the sweep before.",
+    "stale-sweep": "The analyzer returns the previous sweep.",
     "reversed-sweep": "The analyzer returns a sweep's points in the reverse order.",
     "long-cable": "The analyzer's port 1 has 20 wavelengths more of cable, which the carrier does not show.",
 }
 _OF_SWITCH = {
     "stuck-switch": "The analyzer's port 2 stays on the board's port 2, whatever the switch reports.",
-    "swapped-switch-ports": "The ways from the analyzer's port 2 to the board's ports 2 and 3 are crossed.",
+    "swapped-switch-ports": "The paths from the analyzer's port 2 to the board's ports 2 and 3 are crossed.",
 }
 DEFECTS = types.MappingProxyType(
     {
         "stuck-cell": "The cell between the first input and the first antenna ignores what it is sent.",
         "swapped-ports": "The main board's ports 1 and 2 are crossed.",
         "transposed-upload": "The main board reads its cells by columns instead of by rows.",
-        "early-acknowledgement": "A switch is acknowledged while the cells are only half way.",
+        "early-acknowledgement": "A new slot is acknowledged while the cells have only half settled.",
         "missed-dac-update": "Every third update of the cells is lost, although the board reports it.",
         **_IN_FIRMWARE,
         **_OF_SIGNALS,
