@@ -30,13 +30,23 @@ from milac_hw.setup._loop_sections import SystemSetup
 
 # The fitted frequencies are at most this share of the carrier apart, up to so many on each side.
 _STEP, _MOST_STEPS = 0.0125, 8
+_SPIKE = 10.0
 
 
-def band_frequencies(system: SystemSetup) -> Array:
+def band_frequencies(system: SystemSetup, *, whole_hertz: bool = False) -> Array:
     """The points of each sweep, with the carrier in the middle. Every second one is fitted, and the others judge."""
     steps = 2 * min(math.ceil(system.relative_width / 2 / _STEP - 1e-9), _MOST_STEPS)
-    step_hz = math.ceil(system.symbol_rate_hz / 2 / steps) if steps else 0  # some analyzers take only whole hertz
-    return np.asarray(system.frequency_hz + step_hz * np.arange(-steps, steps + 1))
+    half_hz = system.symbol_rate_hz / 2 if steps else 0.0
+    if whole_hertz and steps:
+        half_hz = steps * math.ceil(half_hz / steps)
+    return np.asarray(system.frequency_hz + half_hz * np.arange(-steps, steps + 1) / max(steps, 1))
+
+
+def states_with_a_spike(sweeps: Sweeps) -> Array:
+    """The states that have a sweep far less smooth across frequency than the others."""
+    roughness = {key: np.linalg.norm(np.diff(s, 4, axis=0)) for key, s in sweeps.items() if s.ndim == 3}
+    limit = _SPIKE * np.median([*roughness.values()] or 0)
+    return np.unique([state for (state, _), own in roughness.items() if own > limit]).astype(int)
 
 
 def at_point(sweeps: Sweeps, point: int) -> Sweeps:

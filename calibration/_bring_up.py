@@ -83,7 +83,7 @@ def bring_up_lines(result: BringUp) -> list[tuple[str, str]]:
         lines.append(("Not checked", f"{', '.join(result.unchecked)}, which those faults hide"))
     if result.passed:
         return [*lines, ("Result", "Every port and every cell works."), ("Next", "milac calibrate")]
-    return [*lines, ("Next", "Switch the supply off, mend these faults, and check the board again.")]
+    return [*lines, ("Next", "Switch the supply off, repair these faults, and check the board again.")]
 
 
 def _varactor_board(setup: Setup, name: str) -> CellBoard:

@@ -9,9 +9,10 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from milac_hw._arrays import Array
 from milac_hw._errors import CheckError, InstrumentError
 from milac_hw.boards._calibration import BoardCalibration, Calibration
-from milac_hw.calibration._band import accepted_across, at_point, band_frequencies
+from milac_hw.calibration._band import accepted_across, at_point, band_frequencies, states_with_a_spike
 from milac_hw.calibration._chains import measure_chains
 from milac_hw.calibration._journal import Journal
 from milac_hw.calibration._judge import Fit
@@ -99,7 +100,7 @@ def calibrate(
             sweep.
     """
     models, plan, frequency = calibrated_boards(setup), drawn_plan(setup, bench), setup.system.frequency_hz
-    frequencies = band_frequencies(setup.system)
+    frequencies = band_frequencies(setup.system, whole_hertz=True)  # some analyzers take no other steps
     middle = len(frequencies) // 2
     meters = {name: Meter(bench, name, frequencies, prompt) for name in models}
     fixtures = {name: [Fixture(fixture, own, meter.ports) for own in frequencies] for name, meter in meters.items()}
@@ -134,6 +135,11 @@ def calibrate(
             )
             return Fit(setup, name, identities[name], models[name], selection, data)
 
+        def forget(name: str, bad: Array) -> None:
+            sweeps[name] = {key: s for key, s in sweeps[name].items() if key[0] not in bad}
+            if saved is not None:
+                saved.forget(name, bad)
+
         def best_fit(name: str) -> Fit:
             retaken = np.zeros(0, int)
             while True:
@@ -141,9 +147,7 @@ def calibrate(
                 if len(again := np.setdiff1d(fit.bad, retaken)) and len(retaken) < len(codes[name]) // 4:
                     _log.warning("board %s: %s; measuring them again", name, fit.disagreement())
                     retaken = np.union1d(retaken, again)
-                    sweeps[name] = {key: s for key, s in sweeps[name].items() if key[0] not in again}
-                    if saved is not None:
-                        saved.forget(name, again)
+                    forget(name, again)
                 elif fit.wants_more:
                     _log.warning("%s", fit.shortfall())
                     codes[name] = np.concatenate([codes[name], fit.more])
@@ -152,8 +156,19 @@ def calibrate(
                 else:
                     return fit
 
-        def accepted(name: str) -> BoardCalibration:
+        def across_the_band(name: str) -> BoardCalibration:
             return accepted_across(best_fit(name), frequencies, lambda own: at_point(sweeps[name], own), fixtures[name])
+
+        def accepted(name: str) -> BoardCalibration:
+            """The fit finds the states that are bad at the carrier, but not those with one bad point elsewhere."""
+            try:
+                return across_the_band(name)
+            except CheckError:
+                if not len(spiky := states_with_a_spike(sweeps[name])):
+                    raise
+            _log.warning("board %s: %d states have a spike in a sweep; measuring them again", name, len(spiky))
+            forget(name, spiky)
+            return across_the_band(name)
 
         try:
             boards = {name: accepted(name) for name in models}

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, energy, power
+from milac_hw._arrays import Array, decibels, energy, hermitian, power
 from milac_hw._errors import CheckError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import BoardCalibration
@@ -19,12 +19,16 @@ from milac_hw.calibration._states import random_states
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._exchange import Exchange
 from milac_hw.devices._bench import Bench, required
+from milac_hw.planning._band import delay_profile
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._band import Band
 from milac_hw.radio._signals import ChainResponse
 
 _STATES = 6
 _TONES_PER_CHAIN = 256
+_FITTED_SUBCARRIERS, _TRIAL_DELAYS = 128, 401
+# The share of the users' power that is allowed for outside their delay profile, as noise or as a wrong profile.
+_PROFILE_FLOOR = 0.03
 # The loopback runs this far above the pilots as received, and so far below P_T.
 _LEVEL_OVER_PILOTS = 100.0
 _LEAST_FIT_DB = 20.0
@@ -69,8 +73,15 @@ class _Tones:
         """(receiving chain, sending chain, tones)."""
         return np.asarray((_spectrum(heard) / self._phases).reshape(len(heard), -1, len(heard)).swapaxes(1, 2))
 
-    def uplink_delay(self, from_users: Array, relative_delays: Array) -> float:
-        """What the receiving chains share, from captures of the users all sending the sum of the chains' bursts."""
+    def users_burst(self, plan: Plan) -> Array:
+        """All users send the sum of the chains' bursts, at the power of their pilots."""
+        return np.asarray(np.abs(plan.pilots[:, :1]) * self.burst.sum(axis=0) / math.sqrt(len(self.burst)))
+
+    def uplink_delay(self, plan: Plan, from_users: Array, relative_delays: Array, both_ways: float) -> float:
+        """The delay that the receiving chains share, from captures of `users_burst`.
+
+        `both_ways` is its sum with the delay that the sending chains share.
+        """
         heard = _spectrum(from_users) / self._phases
         return _delay(heard * np.exp(2j * np.pi * np.outer(relative_delays, self._all)), self._all)
 
@@ -87,6 +98,22 @@ class _Subcarriers:
     def responses(self, heard: Array) -> Array:
         symbols = self._band.demodulate(heard) / self._phases
         return np.asarray(symbols.reshape(*symbols.shape[:2], -1, len(heard)).mean(axis=2).transpose(1, 2, 0))
+
+    def users_burst(self, plan: Plan) -> Array:
+        amplitudes = np.sqrt(power(plan.pilots).mean(axis=(0, 2)))
+        return self._band.modulate(self._phases * amplitudes[:, None])
+
+    def uplink_delay(self, plan: Plan, from_users: Array, relative_delays: Array, both_ways: float) -> float:
+        """The channel has delays too, so this is the delay at which it best fits the controller's delay profile."""
+        band, places = self._band, self._band.spread(_FITTED_SUBCARRIERS)
+        turns = 2j * np.pi * band.numbers[places] / band.subcarriers
+        heard = np.array([(band.demodulate(own) / self._phases).mean(axis=-1)[places] for own in from_users])
+        heard = np.hstack(list(heard * np.exp(np.outer(turns, relative_delays))))
+        delays_s, powers = delay_profile(plan.setup, plan.statistics, band)
+        root = np.exp(-np.outer(turns, delays_s * band.width_hz)) * np.sqrt(powers.mean(axis=0))
+        whitener = np.linalg.inv(np.linalg.cholesky(root @ hermitian(root) + _PROFILE_FLOOR * np.eye(len(places))))
+        trials = both_ways / 2 + np.linspace(-1, 1, _TRIAL_DELAYS) * (abs(both_ways) / 2 + 1)
+        return float(min(trials, key=lambda delay: energy(whitener @ (np.exp(turns * delay)[:, None] * heard))))
 
 
 def _reflections(plan: Plan, stages: Sequence[tuple[BoardKind, Configuration]]) -> Array:
@@ -115,18 +142,17 @@ def measure_chains(
             bench.boards[name].select(0)
         reflections.append(_reflections(plan, [(models[name], states[name]) for name in stages]))
         responses.append(tones.responses(loopback.capture(math.sqrt(level_w) * tones.burst, level_w).symbols))
-        if bench.uplink_source is not None and isinstance(tones, _Tones):
-            pilots = np.abs(plan.pilots[:, :1]) * tones.burst.sum(axis=0) / math.sqrt(chains)
+        if bench.uplink_source is not None:
             uplink = Exchange(bench.uplink_source, receiver, hardware=bench.hardware)
-            from_users.append(uplink.capture(pilots, level_w / 10).symbols)
+            from_users.append(uplink.capture(tones.users_burst(plan), level_w / 10).symbols)
     known, by_chain = np.array(reflections), tones.frequencies
     matched = (np.array(responses) * known.conj()).sum(axis=0) / power(known).sum(axis=0)
     delays = np.array([[_delay(matched[i, k], by_chain[k]) for k in range(chains)] for i in range(chains)])
     up_delays, down_delays = delays.mean(axis=1) - delays.mean(), delays.mean(axis=0)
-    # The loopback shows only sums of delays. The users' burst tells the uplink's share, unless the channel has delays.
+    # The loopback shows only sums of delays. The users' burst tells the uplink's share.
     common = down_delays.mean() / 2
-    if from_users and isinstance(tones, _Tones):
-        common = tones.uplink_delay(np.array(from_users), up_delays)
+    if from_users:
+        common = tones.uplink_delay(plan, np.array(from_users), up_delays, down_delays.mean())
     ramps = np.exp(2j * np.pi * (up_delays[:, None] + down_delays)[..., None] * by_chain)
     left, singular, right = np.linalg.svd((matched * ramps).mean(axis=-1))
     found = (np.array(responses) * ramps).mean(axis=-1)

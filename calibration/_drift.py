@@ -9,6 +9,7 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._display import View, shown
+from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._cells import CellBoard
@@ -27,7 +28,7 @@ from milac_hw.calibration._states import (
     random_states,
     spread_states,
 )
-from milac_hw.devices._bench import Bench, check_identity
+from milac_hw.devices._bench import Bench, calibration_covers, check_identity
 from milac_hw.files._touchstone import OptionalNetwork
 from milac_hw.planning._bias import calibrated_model
 from milac_hw.setup._schema import Setup
@@ -108,6 +109,11 @@ def check_drift(
         chains: Whether the update measures the RF chains again, if the calibration has them.
     """
     plan, needed_db = drawn_plan(setup, bench), setup.board.model_accuracy_db
+    if not calibration_covers(calibration, plan.band):
+        raise InputError(
+            f"the calibration covers {calibration.bandwidth_hz / 1e6:g} MHz, and this setup has a band of "
+            f"{plan.band.width_hz / 1e6:g} MHz; check it with the band that it was made for, or calibrate again"
+        )
     rng, boards, meters, worst, drifted = generator(bench.seed, Purpose.CALIBRATION, 2), {}, {}, np.inf, False
     for name in calibrated_boards(setup):
         model = calibrated_model(setup, calibration, name, plan.models[name])
@@ -115,11 +121,9 @@ def check_drift(
         states = np.concatenate([spread_states(model, _UPDATE_STATES, rng), random_states(model, _CHECK_STATES, rng)])
         old, frequencies = calibration.boards[name], calibration.boards[name].band_hz or (calibration.frequency_hz,)
         meter = meters[name] = Meter(bench, name, np.array(frequencies), prompt)
-        sweeps = meter.all_sweeps(states)
+        fixtures, sweeps = [Fixture(fixture, own, meter.ports) for own in frequencies], meter.all_sweeps(states)
         measured = [
-            Fixture(fixture, own, meter.ports).remove(
-                meter.assembled(at_point(sweeps, point), len(states), old.ways_at(own))
-            )
+            fixtures[point].remove(meter.assembled(at_point(sweeps, point), len(states), old.ways_at(own)))
             for point, own in enumerate(frequencies)
         ]
         known = attrs.evolve(old, model=model, states=len(states))

@@ -22,6 +22,7 @@ pytest.register_assert_rewrite("support")
 
 def pytest_addoption(parser):
     parser.addoption("--nudge", type=float, default=0, help="Scale cells and draws by 1 + this, to find lucky tests.")
+    parser.addoption("--rewrite-outputs", action="store_true", help="Renew the outputs that the manual shows.")
 
 
 def pytest_configure(config):

@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from milac_hw._errors import InputError
 from milac_hw.devices._bench import open_bench
-from milac_hw.devices._correction import BARREL_DELAY_S, STANDARDS, Correction
+from milac_hw.devices._correction import BARREL_DELAY_S, STANDARDS, Correction, correction_frequencies
 from milac_hw.drivers.analyzers._nanovna import NanoVna
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup, check_setup
 
-_HALF_SPAN_HZ, _POINTS = 5e6, 11
 _LONGEST_THRU_S = 10e-9
 
 
 def calibrate_analyzer(
     setup: Setup, prompt: Callable[[str], object], *, thru_delay_s: float = BARREL_DELAY_S
 ) -> Correction:
-    """Calibrate a NanoVNA V2 or a LiteVNA with a short, an open, a load and a thru, around the carrier.
+    """Calibrate a NanoVNA V2 or a LiteVNA with a short, an open, a load and a thru, across the setup's band.
 
     The reference planes are the ends of the cables to the main board's ports 1 and 2.
 
@@ -38,8 +35,7 @@ def calibrate_analyzer(
             f"the thru's delay must be 0 to {_LONGEST_THRU_S * 1e12:g} ps, not {thru_delay_s * 1e12:g} ps; "
             f"an SMA barrel has about {BARREL_DELAY_S * 1e12:g} ps"
         )
-    carrier_hz = round(setup.system.frequency_hz)
-    frequencies = carrier_hz + np.linspace(-1, 1, _POINTS) * min(_HALF_SPAN_HZ, carrier_hz // 100 * 5)
+    frequencies = correction_frequencies(setup.system.frequency_hz, setup.system.relative_width)
     with open_bench(load_setup(setup, {"instruments.analyzer.correction": None})) as bench:
         analyzer, raw = bench.analyzers.get("main"), {}
         if not isinstance(analyzer, NanoVna):

@@ -1,4 +1,4 @@
-"""A board with its own controller, in the command set of docs/board-commands.md."""
+"""A board with its own controller, in the command set of docs/firmware.md."""
 
 import functools
 import zlib

@@ -1,4 +1,4 @@
-"""A plain source, receiver and channel emulator in the command set of docs/board-commands.md."""
+"""A plain source, receiver and channel emulator in the command set of docs/firmware.md."""
 
 import zlib
 

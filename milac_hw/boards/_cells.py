@@ -104,7 +104,7 @@ class CellBoard(BoardKind):
         """This board with the weighted sums of what a calibration fitted for the `boards`."""
 
     def circuit_and_curves(self, load: Load, offset_hz: float, *, rough: bool) -> tuple[Circuit, CellCurves]:
-        """Those at a distance from the carrier, or at the nearest frequency that the model knows."""
+        """Those at a distance from the carrier. Past a calibrated band they are its edge's, and else the carrier's."""
         frequency_hz, load = self.frequency_hz + offset_hz, load.at(offset_hz)
         if offset_hz and self.band is not None:
             return self.band.near(frequency_hz).circuit_and_curves(load, 0.0, rough=rough)

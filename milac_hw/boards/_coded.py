@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 import attrs
+import numpy as np
 
 from milac_hw._arrays import Array, weighted_sum
 from milac_hw.boards._cells import CellBoard
@@ -53,7 +54,9 @@ class CodedBoard(CellBoard, LumpedBoard):
 
     def blended(self, boards: Sequence[Self], weights: Array) -> Self:
         curves = self.curves.blended([own.curves for own in boards], weights)
-        stray, lines = (weighted_sum(weights, [getattr(own, name) for own in boards]) for name in ("stray", "lines"))
+        stray, all_lines = weighted_sum(weights, [own.stray for own in boards]), np.array([own.lines for own in boards])
+        # A long cable turns its phasor quickly, but its phase is a straight line.
+        lines = (weights @ np.abs(all_lines)) * np.exp(1j * weights @ np.unwrap(np.angle(all_lines), axis=0))
         return attrs.evolve(self, curves=curves, stray=stray, lines=lines)
 
     def elements(self, configuration: Array) -> Iterable[str]:

@@ -1,4 +1,4 @@
-"""The conformance tests, which check a bench against the requirements. Their Hypothesis strategies are in `strategies`."""
+"""The conformance tests, which check a bench. Their Hypothesis strategies are in `strategies`."""
 
 from milac_hw.conformance._junit import write_junit
 from milac_hw.conformance._runner import Result, conform

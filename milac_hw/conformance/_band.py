@@ -10,6 +10,7 @@ from milac_hw.conformance._signals import tdd_reciprocity
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need
 from milac_hw.conformance.strategies import _configuration
 from milac_hw.devices._capabilities import sweep_at
+from milac_hw.planning._band import delay_profile
 
 # A tone cannot run on smoothly through all three changes of phase, so a symbol that is cut short shows.
 _PHASES = np.array([[1, 1j, -1]])
@@ -67,4 +68,8 @@ def _stays_on_its_subcarrier(trial: Trial, direction: str) -> None:
 
 
 def orthogonality(trial: Trial, direction: str) -> None:
+    band = trial.plan.band
+    delays_s, powers = delay_profile(trial.plan.setup, trial.plan.statistics, band)
+    if band.shape and powers[:, delays_s * band.width_hz > band.prefix + 0.5].sum(axis=1).max() > trial.tolerance**2:
+        raise LackError("the channel's own echoes outlast the cyclic prefix; raise system.prefix_samples")
     _at_both_edges(_stays_on_its_subcarrier, trial, direction)

@@ -1,4 +1,4 @@
-"""The contract. docs/conformance.md lists the same sentences, and a test holds the two together."""
+"""The contract. docs/drivers.md lists the same sentences, and a test holds the two together."""
 
 from collections.abc import Callable
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from milac_hw._arrays import Array
 from milac_hw._errors import MilacError
+from milac_hw.boards._cells import CellBoard
 from milac_hw.circuits._values import CellValues, Configuration
 from milac_hw.devices._bench import Bench
 from milac_hw.planning._plan import Plan
@@ -104,8 +105,10 @@ class Trial:
         return self.plan.setup.system.frequency_hz + self.offset_hz
 
     def modelled(self, name: str, configuration: Configuration, offset_hz: float) -> Array:
-        """A board's S by its model. Where that does not know the frequency, it is the carrier's."""
+        """A board's S by the model that a run would use at this distance from the carrier."""
         model = self.plan.models[name]
+        if isinstance(model, CellBoard) and model.band is not None:
+            return model.band.near(model.frequency_hz + offset_hz).scattering(np.asarray(configuration))
         s = model.off_carrier(configuration, model.frequency_hz + offset_hz) if offset_hz else None
         return model.scattering(configuration) if s is None else s
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.planning._band import delay_profile
+from milac_hw.planning._band import delay_profile, measured_profile
 from milac_hw.planning._channels import snapshot_count
 from milac_hw.planning._plan import Plan
 
@@ -40,16 +40,20 @@ def method_advice(plan: Plan, sinrs: Array) -> list[str]:
 
 
 def _prefix_advice(plan: Plan) -> list[str]:
-    """A measured profile may begin at any delay, so the prefix is put where it holds the most."""
+    """The twin's own paths count from 0. A measured profile may begin anywhere, so the prefix is put at its best."""
     setup, band = plan.setup, plan.band
     delays_s, powers = delay_profile(setup, plan.statistics, band)
     order = delays_s.argsort()
     samples, held = delays_s[order] * band.width_hz, np.pad(powers[:, order].cumsum(axis=1), ((0, 0), (1, 0)))
-    within = held[:, np.searchsorted(samples, samples + band.prefix + 1)] - held[:, :-1]
-    if (late := 1 - within.max(axis=1).min()) < _LATE_SHARE:
+    from_a_file = setup.channel.file is not None and snapshot_count(setup) is not None
+    if setup.backend == "twin" and not from_a_file:
+        within = held[:, np.searchsorted(samples, band.prefix + 0.5)]
+    else:
+        within = (held[:, np.searchsorted(samples, samples + band.prefix + 1)] - held[:, :-1]).max(axis=1)
+    if (late := 1 - within.min()) < _LATE_SHARE:
         return []
     found = f"{late:.0%} of a user's power arrives too late for the cyclic prefix of {band.prefix} samples"
-    if setup.backend == "twin" and setup.channel.file is not None and snapshot_count(setup) is not None:
+    if setup.backend == "twin" and from_a_file:
         found += ". A file does not tell the twin its paths, so these rates leave that interference out"
     return [f"{found}; raise system.prefix_samples"]
 
@@ -69,9 +73,9 @@ def band_advice(plan: Plan) -> list[str]:
         )
     if plan.setup.training.estimator == "perfect":
         return advice
-    if plan.statistics is not None and plan.statistics.delays_s is None:
+    if plan.statistics is not None and measured_profile(plan.statistics, plan.band) is None:
         advice.append(
-            "the statistics hold no delay profile, so the estimator assumes channel.delay_spread_s = "
+            "the statistics hold no delay profile for this band, so the estimator assumes channel.delay_spread_s = "
             f"{plan.setup.channel.delay_spread_s:g}; learn them on this band to measure it"
         )
     if combs.shifts < combs.period and plan.estimate_snr < plan.frame_snr / 2:

@@ -59,28 +59,30 @@ def linear_drive_dbm(stages: Stages, drive: Array, load: Load) -> float | None:
 def bandwidth_hz(stages: Stages, target: Array, load: Load) -> float | None:
     """The band about the carrier in which the boards meet the target's span to −20 dB. None where it is unknown."""
 
-    def meets(offset: float) -> bool:
+    def meets(offset: float) -> bool | None:
         onward = load
         for model, configuration in reversed(stages):
             if (s := model.off_carrier(configuration, model.frequency_hz * (1 + offset))) is None:
-                raise LookupError
+                return None
             onward = Load(*terminate(s, model.topology.inputs, onward))
         realised = onward.forward(np.eye(stages[0][0].topology.inputs))
         return energy(realised @ digital_matrix(realised, target, "full") - target) < _SPAN_ERROR * energy(target)
 
-    def edge(side: int) -> float:
+    def edge(side: int) -> float | None:
         inside, outside = 0.0, 1e-3
         while inside < _WIDEST and meets(side * outside):
             inside, outside = outside, min(2 * outside, _WIDEST)
         for _ in range(5):
             middle = (inside + outside) / 2
             inside, outside = (middle, outside) if meets(side * middle) else (inside, middle)
-        return (inside + outside) / 2
+        return None if meets(side * outside) is None else (inside + outside) / 2
 
-    try:
-        return (stages[0][0].frequency_hz * (edge(-1) + edge(1)) if meets(1e-9) else 0.0) if stages else None
-    except LookupError:
+    if not stages or (at_carrier := meets(1e-9)) is None:
         return None
+    if not at_carrier:
+        return 0.0
+    below, above = edge(-1), edge(1)
+    return None if below is None or above is None else stages[0][0].frequency_hz * (below + above)
 
 
 def drive_advice(drive_dbm: float, limit_dbm: float | None, *, behind: bool = False) -> str | None:

@@ -167,7 +167,8 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLik
             if block == len(progress.observed):
                 working_on(f"learning, block {block + 1}")
                 uplink.present(block)
-                progress.add(*sweep(gains))
+                # Below 0 dB, a gain that is estimated too high would weaken its pilots, and so rise without end.
+                progress.add(*sweep(gains, 1 / min(plan.snr, 1)))
             # The ranging counts as one block, so that a deep fade in the next sends no power wild.
             if block & (block + 1) == 0:
                 gains = (ranged + (block + 1) * progress.sweeps(seen, block + 1).path_gains()) / (block + 2)

@@ -1,4 +1,4 @@
-"""A new digital matrix for boards that keep their setting. docs/timing.md has the method."""
+"""A new digital matrix for boards that keep their setting. docs/tuning.md has the method."""
 
 from collections.abc import Mapping
 

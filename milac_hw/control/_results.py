@@ -87,7 +87,7 @@ class Block:
         tuning_operations: The real operations that tuning took.
         renewal_frames: The pilot frames that went through the loaded precoder, to renew the digital matrix.
         switches: How often a board switched.
-        data_share: The share of the block that pilots and switches left for data.
+        data_share: The share of the block that pilots and switches left for data, cyclic prefixes included.
         latency_parts: "host_s", "link_s", "settling_s" and "extra_delay_s" of the precoder that this block began.
             None if it began none.
         calibration_error_db: The part of `expected_error_db` that the calibration adds. Only this part interferes.

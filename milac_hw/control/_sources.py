@@ -38,8 +38,8 @@ class Told:
         """The frames that this block spends outside the subspace."""
         return []
 
-    def observe(self, combiner: TrainingCombiner, captures: Array, snr: float) -> None:
-        """The block's captures, which have this `snr`: the training frames, and then the probes."""
+    def observe(self, combiner: TrainingCombiner, captures: Array, plan: Plan) -> None:
+        """The block's captures: the training frames, and then the probes. They were sent by the station's `plan`."""
 
 
 class Tracked(Told):
@@ -82,10 +82,10 @@ class Tracked(Told):
         self._chosen = tuple((self._turn - back) % frames for back in range(count))
         return [(self._outside, frame) for frame in self._chosen]
 
-    def observe(self, combiner: TrainingCombiner, captures: Array, snr: float) -> None:
+    def observe(self, combiner: TrainingCombiner, captures: Array, plan: Plan) -> None:
         from scipy.linalg import block_diag
 
-        plan, outside, chains = self._plan, self._outside, self._plan.chains
+        outside, chains = self._outside, plan.chains
         rows = [combiner.combine(captures[: plan.frames])[..., : plan.subspace.dimension, :]]
         spans = [
             slice(frame * chains, min((frame + 1) * chains, plan.subspace.antennas - plan.subspace.dimension))
@@ -104,6 +104,6 @@ class Tracked(Told):
                 block_diag(inside.noise, *(beyond.noise[span, span] for span in spans)),
             )
         self._follower.add(
-            self._seen[self._chosen], plan.despread(np.concatenate(rows, axis=-2)), plan.path_gains / snr
+            self._seen[self._chosen], plan.despread(np.concatenate(rows, axis=-2)), plan.path_gains / plan.frame_snr
         )
         self._blocks += 1

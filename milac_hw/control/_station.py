@@ -181,7 +181,7 @@ class BaseStation:
         captures = self._uplink.capture(
             frames, self._estimator.pilots, before=lambda frame: self._sender.move_to(times[frame])
         )
-        self._source.observe(self.combiner, captures, self.plan.frame_snr)
+        self._source.observe(self.combiner, captures, self.plan)
         self._captures, self._probe_frames = captures[: self.plan.frames], len(probes)
         if self.bench.hardware:
             self._level.check(self._uplink.powers_w[: self.plan.frames], self.combiner.levels_w)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from milac_hw.control._clock import Latency
+from milac_hw.control._renewal import listens
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._motion import doppler_hz
 
@@ -84,7 +85,9 @@ class TimingTotals:
         setup, advice, waiting = plan.setup, [], self._waiting_s / plan.setup.system.block_s
         if means["data_share"] < _LITTLE_DATA * plan.sending_share:
             # Renewing from the training frames sends them in every block, however long a setting is held.
-            always = setup.precoding.renew_digital and not (plan.is_single and plan.models["main"].reciprocal)
+            always = setup.precoding.renew_digital and not listens(
+                plan, reads_truth=setup.training.estimator == "perfect"
+            )
             remedy = "precoding.renew_digital = false" if always else "a larger precoding.hold_blocks"
             advice.append(
                 f"the boards' switches leave only {means['data_share']:.0%} of the time for data; a faster board, "

@@ -10,7 +10,6 @@ from milac_hw.radio._operations import COUNTED_METHODS
 
 OUTLOOK = ("expected_error_db", "calibration_error_db", "linear_drive_dbm", "bandwidth_hz")
 _NOTABLE_SHARE = 1e-4
-_IGNORES_LOSS = 'because these ideal cells are set without regard to loss; set precoding.power = "drive"'
 
 
 def inverts(plan: Plan) -> bool:
@@ -37,7 +36,7 @@ def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Operations by step", parts),
     ]
     if s["inverts"]:
-        lines.append(("Power", f"not shown, {_IGNORES_LOSS}"))
+        lines.append(("Power", 'not shown, because ideal cells ignore loss unless precoding.power = "drive"'))
     elif s["power_w"] is not None:
         watts = ", ".join(f"{name.removesuffix('_w')} {value:.3g}" for name, value in s["power_parts"].items())
         lines += [
@@ -115,8 +114,6 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def _both_rates(s: Mapping[str, Any]) -> str:
-    if s["inverts"]:
-        return f"not shown, {_IGNORES_LOSS}"
     radiated = f"{s['sum_rate_radiated']:.2f} bit/s/Hz if P_T is radiated"
     at_input = f"{s['sum_rate_at_drive']:.2f} bit/s/Hz if P_T is the input power"
     tuned, other = (at_input, radiated) if s["held_power"] == "drive" else (radiated, at_input)
@@ -140,7 +137,7 @@ def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         ),
         ("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users"),
     ]
-    if s["sum_rate_at_drive"] is not None and s["scheme"] != "digital":
+    if s["sum_rate_at_drive"] is not None and s["scheme"] != "digital" and not s["inverts"]:
         lines.insert(-1, ("Rate and loss", _both_rates(s)))
     if s["evm"] is not None:
         lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))

@@ -12,6 +12,7 @@ from milac_hw._display import View, shown
 from milac_hw._errors import InputError, InstrumentError, MilacError
 from milac_hw._interrupts import Uninterrupted, adopt_new_handlers, catching_signals, rescued_by
 from milac_hw._plugins import load_entry_point
+from milac_hw.boards._calibration import Calibration
 from milac_hw.devices._board import Board
 from milac_hw.devices._capabilities import (
     ChannelEmulator,
@@ -23,6 +24,7 @@ from milac_hw.devices._capabilities import (
     Switch,
 )
 from milac_hw.planning._plan import Plan, check_seed, make_plan, sounding_symbols
+from milac_hw.radio._band import Band
 from milac_hw.radio._combs import Combs
 from milac_hw.setup._schema import Setup, check_setup
 
@@ -94,7 +96,7 @@ class Bench:
         boards = [
             (
                 board.safe,
-                f"board {name} may still be biased; run milac doctor with --make-safe, or switch its supply off",
+                f"run milac doctor with --make-safe, because board {name} may still be biased",
             )
             for name, board in reversed(self.boards.items())
         ]
@@ -139,13 +141,18 @@ def calibration_advice(plan: Plan, bench: Bench) -> list[str]:
     return _bench_advice(plan, bench) + _band_advice(plan)
 
 
+def calibration_covers(calibration: Calibration, band: Band) -> bool:
+    return bool(calibration.bandwidth_hz >= 2 * np.abs(band.in_use(band.offsets_hz)).max() - 1)
+
+
 def _band_advice(plan: Plan) -> list[str]:
     if not plan.band.shape or not plan.models:
         return []
     width = f"{plan.band.width_hz / 1e6:g} MHz"
     if plan.calibration is not None:
-        if (known_hz := plan.calibration.bandwidth_hz) >= 2 * np.abs(plan.band.in_use(plan.band.offsets_hz)).max() - 1:
+        if calibration_covers(plan.calibration, plan.band):
             return []
+        known_hz = plan.calibration.bandwidth_hz
         known = f"covers only {known_hz / 1e6:g} MHz" if known_hz else "was made at the carrier alone"
         return [
             f"the calibration {known}, and this run uses it across {width}. The model assumes that the board does not "
@@ -192,6 +199,8 @@ def check_bursts(setup: Setup, bench: Bench, role: str) -> None:
     frame, samples = Combs(band, system.users).symbols * band.symbol_samples, band.symbol_samples
     sizes = "system.subcarriers" if band.shape else "system.users"
     bursts = {sizes: frame} | ({"training.repeats": frame * repeats} if isinstance(repeats, int) else {})
+    if setup.training.learns:
+        bursts[sizes] *= Combs(band, system.users).period
     if role == "downlink_source":
         bursts = {sizes: 2 * system.users * samples, "downlink.sounding_symbols": sounding_symbols(setup) * samples}
         if downlink.modulation != "none" and downlink.data_symbols:

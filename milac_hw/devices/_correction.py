@@ -30,6 +30,9 @@ _TERMS = (
 REFLECTIONS = {"short": -1, "open": 1, "load": 0}
 STANDARDS = (*REFLECTIONS, "thru")
 BARREL_DELAY_S = 50e-12  # of a usual SMA barrel
+_LEAST_HALF_SPAN_HZ, _STEP_HZ = 5e6, 1e6
+# On each side of the carrier.
+_FEWEST_STEPS, _MOST_STEPS = 5, 50
 _WORST_MATCH, _LEAST_RANGE = 0.5, 30
 
 
@@ -158,3 +161,10 @@ def _content(correction: Correction) -> tuple[dict[str, str], dict[str, Array]]:
 @packed.register
 def _held(correction: Correction) -> Held:
     return held_archive(_KIND, _VERSION, *_content(correction))
+
+
+def correction_frequencies(carrier_hz: float, relative_width: float) -> Array:
+    """They cover the band with a margin, or else 10 MHz. The analyzer steps by whole hertz."""
+    half_hz = max(min(_LEAST_HALF_SPAN_HZ, carrier_hz / 20), 0.51 * relative_width * carrier_hz)
+    steps = min(max(math.ceil(half_hz / _STEP_HZ), _FEWEST_STEPS), _MOST_STEPS)
+    return np.asarray(round(carrier_hz) + float(math.ceil(half_hz / steps)) * np.arange(-steps, steps + 1))

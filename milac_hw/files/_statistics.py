@@ -47,6 +47,7 @@ def unpack_statistics(header: Mapping[str, Any], arrays: Mapping[str, Array]) ->
         header.get("spacing") and float(header["spacing"]),
         arrays.get("delays_s"),
         arrays.get("delay_powers"),
+        header.get("bandwidth_hz") and float(header["bandwidth_hz"]),
     )
     return Statistics(unpack_groups(arrays, header["groups"]), arrays["path_gains"], *described)
 

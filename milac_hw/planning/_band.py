@@ -11,11 +11,19 @@ from milac_hw.radio._statistics import Statistics
 from milac_hw.setup._schema import Setup
 
 
+def measured_profile(statistics: Statistics | None, band: Band) -> DelayProfile | None:
+    """A profile that was found on a narrower band is too coarse to use."""
+    if statistics is None or statistics.delays_s is None or statistics.delay_powers is None:
+        return None
+    is_fine_enough = band.width_hz <= (statistics.bandwidth_hz or band.width_hz)
+    return DelayProfile(statistics.delays_s, statistics.delay_powers) if is_fine_enough else None
+
+
 def delay_profile(setup: Setup, statistics: Statistics | None, band: Band) -> DelayProfile:
     """That of the statistics, or else the one that the setup states."""
-    if statistics is None or statistics.delays_s is None or statistics.delay_powers is None:
-        return exponential_profile(setup.channel.delay_spread_s, setup.system.users, band)
-    return DelayProfile(statistics.delays_s, statistics.delay_powers)
+    return measured_profile(statistics, band) or exponential_profile(
+        setup.channel.delay_spread_s, setup.system.users, band
+    )
 
 
 def delay_modes(setup: Setup, statistics: Statistics | None, combs: Combs) -> list[Array]:

@@ -1,4 +1,4 @@
-"""The host's operations in one block of a setup, without the tuning. docs/comparing.md explains them."""
+"""The host's operations in one block of a setup, without the tuning. docs/studies.md explains them."""
 
 import math
 from collections.abc import Sequence

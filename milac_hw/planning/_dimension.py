@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from milac_hw._arrays import energy
 from milac_hw._errors import InputError
 from milac_hw.planning._rate_model import RateModel
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
@@ -45,7 +46,9 @@ def _best_at(repeats: int, model: RateModel, statistics: Statistics, setup: Setu
     snr = model.training.snr(repeats)
     # The directions in which the estimates, not the channels, have their energy.
     learnt = [g.root * np.sqrt(len(g.users) / (1 + 1 / (snr * g.eigenvalues))) for g in groups]
-    joint = fix_phases(factor_eigenpairs(np.concatenate(learnt, axis=1), 1e-9 * min(snr, 1))[1])
+    factor = np.concatenate(learnt, axis=1)
+    floor = min(1e-9 * min(snr, 1), 1e-3 * energy(factor) / factor.shape[1])
+    joint = fix_phases(factor_eigenpairs(factor, floor)[1])
     most, rate = min(most, joint.shape[1]), functools.partial(model, repeats=repeats)
     frames = np.unique(np.geomspace(1, math.ceil(most / chains), 2 * _MOST_CANDIDATES).round().astype(int))
     rated: dict[str, list[tuple[float, Subspace]]] = {"virtual": [], "global": []}

@@ -55,7 +55,7 @@ class Plan(Framing):
         calibration: The calibration that gave the models, if one did.
         statistics: Those that `subspace` was made from. Where they are to be learned, both are white.
         tuner: A one-pass tuner to go on with, from `precoding.tuner_file` or from earlier statistics.
-        repeats: How often each frame's pilots are sent. Learning sends them once.
+        repeats: How often each frame's pilots are sent. Learning does not repeat them.
         user_weights: With `precoding.robust`, σ/σ_k for each user, where σ_k² adds its estimation error to the noise.
         used_subcarriers: Which of the N subcarriers carry a signal, where a channel file leaves some empty.
         band_antennas: The array's S on each of several subcarriers, (N, M, M).
@@ -340,11 +340,11 @@ def sounding_symbols(setup: Setup) -> int:
 
 def _fitting_its_block(plan: Plan) -> Plan:
     setup = plan.setup
-    if plan.data_share <= 0:
+    if setup.system.coherence_symbols - plan.training_symbols < plan.band.symbol_samples:
         remedy = "channel.rank_floor" if plan.repeats == 1 else "lower training.repeats"
         unit = "samples of OFDM symbols" if plan.band.shape else "symbols"
         raise InputError(
-            f"training takes {plan.training_symbols} {unit}, which leaves none of the block's "
+            f"training takes {plan.training_symbols} {unit}, which leaves no symbol of the block's "
             f"{setup.system.coherence_symbols} for data; raise system.coherence_symbols or {remedy}"
         )
     if setup.downlink.modulation != "none" and plan.data_symbols > MAX_SYMBOLS:

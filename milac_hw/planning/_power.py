@@ -16,7 +16,7 @@ def cell_count(plan: Plan) -> int:
 
 def amplifiers_w(plan: Plan, loss: Any, *, behind: bool) -> Any:
     """Amplifiers behind the board are charged for all of P_T, so that no design gains by radiating less."""
-    keys, count, output = plan.setup.power, plan.chains, plan.transmit_w
+    keys, count, output = plan.setup.power, plan.chains, plan.transmit_w * plan.band.count / plan.band.subcarriers
     if behind:
         count = plan.setup.system.antennas
     elif plan.setup.precoding.power == "radiated":

@@ -22,6 +22,7 @@ from milac_hw.planning._channels import (
 from milac_hw.planning._dimension import best_subspace
 from milac_hw.planning._models import directions, group_waves, has_angles
 from milac_hw.planning._own_channel import FAR_BLOCK
+from milac_hw.radio._band import Band
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
 from milac_hw.radio._delays import DelayProfile, exponential_profile, learn_profile
 from milac_hw.radio._estimation import dft_pilots
@@ -59,11 +60,11 @@ def _from_snapshots(setup: Setup, snapshots: Array, floor: float) -> Statistics:
     if not (band := band_of(setup)).shape:
         return found
     responses = snapshots.swapaxes(1, 2).reshape(-1, band.subcarriers, len(gains))
-    return _with_delays(found, learn_profile(band, responses, np.zeros(len(gains))))
+    return _with_delays(found, learn_profile(band, responses, np.zeros(len(gains))), band)
 
 
-def _with_delays(statistics: Statistics, profile: DelayProfile) -> Statistics:
-    return attrs.evolve(statistics, delays_s=profile.delays_s, delay_powers=profile.powers)
+def _with_delays(statistics: Statistics, profile: DelayProfile, band: Band) -> Statistics:
+    return attrs.evolve(statistics, delays_s=profile.delays_s, delay_powers=profile.powers, bandwidth_hz=band.width_hz)
 
 
 def _of_model(setup: Setup, groups: tuple[Group, ...]) -> Statistics:
@@ -76,7 +77,8 @@ def _of_model(setup: Setup, groups: tuple[Group, ...]) -> Statistics:
     for _, angles in directions(channel, system.users) if has_angles(channel) else ():
         waves = group_waves(channel, system.shape, angles, system.relative_width)
         aperture_s = max(aperture_s, float(np.ptp(waves.paths, axis=0) @ waves.powers) / system.frequency_hz)
-    return _with_delays(found, exponential_profile(channel.delay_spread_s, system.users, system.band, aperture_s))
+    profile = exponential_profile(channel.delay_spread_s, system.users, system.band, aperture_s)
+    return _with_delays(found, profile, system.band)
 
 
 def _usual_gains(setup: Setup) -> Array:

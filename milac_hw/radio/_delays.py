@@ -80,5 +80,7 @@ def learn_profile(band: Band, responses: Array, noise: Array) -> DelayProfile:
     powers[powers < np.maximum(visible, 1e-7 * powers.sum(axis=1, keepdims=True))] = 0
     # The subcarriers show a delay only up to whole symbols. The last quarter is taken to have come early.
     delays_s = ((np.arange(size) + size // 4) % size - size // 4) * band.subcarriers / size / band.width_hz
-    kept = powers.any(axis=0)
-    return DelayProfile(delays_s[kept], powers[:, kept] / powers.sum(axis=1, keepdims=True))
+    # Where only every g-th subcarrier is used, they show it only up to a g-th of a symbol.
+    period_s = band.subcarriers / band.width_hz / (np.gcd.reduce(span) or 1)
+    kept = powers.any(axis=0) & (np.abs(delays_s - period_s / 4) <= period_s / 2)
+    return DelayProfile(delays_s[kept], powers[:, kept] / powers[:, kept].sum(axis=1, keepdims=True))

@@ -112,7 +112,7 @@ def learn(sweeps: BasisSweeps, shape: tuple[int, int], band: Band) -> Statistics
     found = _learn_directions(
         attrs.evolve(sweeps, observed=chosen, variances=sweeps.variances.repeat(each, axis=0)), shape, gains, each
     )
-    return attrs.evolve(found, delays_s=profile.delays_s, delay_powers=profile.powers)
+    return attrs.evolve(found, delays_s=profile.delays_s, delay_powers=profile.powers, bandwidth_hz=band.width_hz)
 
 
 def _learn_directions(sweeps: BasisSweeps, shape: tuple[int, int], gains: Array, each: int) -> Statistics:

@@ -1,4 +1,4 @@
-"""Testing the controller's statistics against the pilots that it receives. docs/statistics.md has the method."""
+"""Testing the controller's statistics against the pilots that it receives. docs/channels.md has the method."""
 
 import math
 

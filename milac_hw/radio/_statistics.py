@@ -93,6 +93,7 @@ class Statistics:
         array, spacing: The (rows, columns) of the array that they were found on, and its spacing in wavelengths.
         delays_s, delay_powers: The power delay profile, where it is known. User k receives the share
             delay_powers[k, p] of its power with the delay delays_s[p].
+        bandwidth_hz: The bandwidth on which the profile was found. A run on a wider band does not use the profile.
     """
 
     groups: tuple[Group, ...]
@@ -104,6 +105,7 @@ class Statistics:
     spacing: float | None = None
     delays_s: Array | None = None
     delay_powers: Array | None = None
+    bandwidth_hz: float | None = None
 
     def _view(self) -> View:
         gains_db, spreads = 10 * np.log10(self.path_gains), []

@@ -14,7 +14,7 @@ import attrs
 from milac_hw._arrays import decibels
 from milac_hw._errors import InputError, suggest
 from milac_hw.devices._bench import board_role
-from milac_hw.devices._correction import STANDARDS
+from milac_hw.devices._correction import STANDARDS, correction_frequencies
 from milac_hw.firmware._design import Design
 from milac_hw.planning._channels import path_gains
 from milac_hw.planning._plan import check_seed
@@ -222,7 +222,8 @@ class VirtualLab:
         options: dict[str, Any] = {"bandwidth_hz": _SOUNDING_BANDWIDTH_HZ} if sounds else {}
         if isinstance(analyzer, _nanovna.NanoVna):
             path, averages = self._folder() / "analyzer.correction", _SOUNDING_AVERAGES if sounds else 16
-            analyzer.calibrated(self._rig.setup.system.frequency_hz, averages).save(path)
+            system = self._rig.setup.system
+            analyzer.calibrated(correction_frequencies(system.frequency_hz, system.relative_width), averages).save(path)
             kind, options = "nanovna", {"correction": str(path), "averages": averages}
         self._add(board_role("analyzer", name), kind, [lambda _: analyzer], **options)
 

@@ -1,4 +1,4 @@
-"""The commands of docs/board-commands.md in Python: a board, a source, a receiver and a channel emulator."""
+"""The commands of docs/firmware.md in Python: a board, a source, a receiver and a channel emulator."""
 
 import functools
 import struct

@@ -134,9 +134,9 @@ class NanoVna(Device):
     def _sealed(self, record: bytes) -> bytes:
         return record + b"\0"
 
-    def calibrated(self, carrier_hz: float, averages: int) -> Correction:
+    def calibrated(self, frequencies: Array, averages: int) -> Correction:
         """What a user gets from its standards."""
-        frequencies, raw = round(carrier_hz) * np.linspace(0.995, 1.005, 11), {}
+        raw = {}
         for self.standard in STANDARDS:
             raw[self.standard] = self._raw(np.tile(frequencies, averages)).reshape(averages, -1, 2, 2).mean(axis=0)
         self.standard = None

@@ -144,6 +144,6 @@ def test_a_hard_drive_draws_advice_and_an_unknown_one_is_called_so():
     for command in (["run", "--blocks=2"], ["compile", "a.npy", "--setup"]):
         assert "lower system.transmit_dbm" in milac(*command, "desk").stdout
         assert "lower system.transmit_dbm" not in milac(*command, "desk-pcb").stdout
-        assert "unknown: the cells' law" in milac(*command, "desk", "--set=board.cell=dtc").stdout
+        assert "unknown for this kind of cell" in milac(*command, "desk", "--set=board.cell=dtc").stdout
     single, cascade = (run_blocks("desk", 3, precoding__architecture=a)[0].summary() for a in ("single", "cascade"))
     assert -12 < cascade["linear_drive_dbm"] < single["linear_drive_dbm"] + 3 < 8

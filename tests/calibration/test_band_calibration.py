@@ -8,6 +8,7 @@ import pytest
 
 from milac_hw import CheckError, InputError, load_setup, open_bench
 from milac_hw.calibration import calibrate, check_drift, fit_plan, load_calibration, write_plan
+from milac_hw.conformance import conform
 from milac_hw.simulator._instruments import TwinAnalyzer
 from support import band, calibrated, make_one_path, relative, run_blocks, virtual_lab, write_network
 
@@ -122,3 +123,49 @@ def test_the_sweeps_of_another_band_are_not_resumed():
     with pytest.raises(InputError, match=r"board\.sweeps"):
         calibrated(load_setup(LUMPED, {"system.symbol_rate_hz": 1e7}), journal="board.sweeps")
     assert accuracies_db(calibrated(LUMPED, journal="board.sweeps"), LUMPED).min() > 50
+
+
+@pytest.mark.parametrize("spread_s", [0, 5e-8])
+def test_the_uplinks_share_of_the_chains_delay_is_found(spread_s):
+    keys = band(32, 1.8e7, spread_s) | {"twin.chain_delay_s": 3e-7, "twin.seed": 3, "training.snr_db": 20}
+    setup = load_setup("desk", keys | {"system.prefix_samples": 16})
+    found = calibrated(setup).uplink_chains.delays_s
+    exact = calibrated(load_setup(setup, {"system.subcarriers": 1})).uplink_chains.delays_s
+    np.testing.assert_allclose(found, exact, atol=1.5e-8)
+
+
+def test_a_spike_away_from_the_carrier_is_measured_again(monkeypatch, caplog):
+    counts, measure = [], TwinAnalyzer.measure
+
+    def spiky(*given):
+        counts.append(network := measure(*given))
+        network.s[0] *= 0.5 if len(counts) == 7 else 1
+        return network
+
+    monkeypatch.setattr(TwinAnalyzer, "measure", spiky)
+    assert min(calibrated(LUMPED, journal="board.sweeps").boards["main"].band_accuracy_db) > 50
+    assert "1 states have a spike" in caplog.text
+
+
+def test_long_cables_do_not_spoil_the_points_between_the_fitted_ones():
+    setup = load_setup(LUMPED, {"twin.line_phase_deg": 3600, "system.symbol_rate_hz": 2.5e7})
+    assert accuracies_db(calibrated(setup), setup).min() > 50
+
+
+def test_the_drift_check_refuses_a_band_that_the_calibration_lacks(etched):
+    with open_bench(wider := load_setup(ETCHED, {"system.symbol_rate_hz": 3e7})) as bench:
+        with pytest.raises(InputError, match="covers 18 MHz"):
+            check_drift(wider, bench, etched)
+
+
+def test_conformance_judges_the_model_that_a_run_uses_just_past_the_band(etched):
+    with open_bench(
+        setup := load_setup(ETCHED, {"system.symbol_rate_hz": 1.82e7, "board.calibration": etched})
+    ) as bench:
+        assert conform(setup, bench, only=["B12"], examples=3)[0].outcome == "passed"
+
+
+def test_files_need_cover_no_more_than_the_band():
+    write_plan(setup := load_setup(LUMPED, {"system.symbol_rate_hz": 7e7}), "plan")
+    write_sweeps(np.linspace(0.965e9, 1.035e9, 13))
+    assert fit_plan(setup, "plan").bandwidth_hz == 7e7

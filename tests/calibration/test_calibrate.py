@@ -119,7 +119,7 @@ def test_recabling_by_hand_resumes_after_an_interruption():
             "progress": lambda *p: reports.append(p),
             "chains": False,
         }
-        with pytest.raises(InputError, match="prompt for recabling"):
+        with pytest.raises(InputError, match="move the"):
             calibrate(lab.setup, bench)
         with pytest.raises(KeyboardInterrupt):
             calibrate(lab.setup, bench, **options)
@@ -302,7 +302,7 @@ def test_offline_in_pairs_behind_a_fixture(fixture_ports):
 
 
 def test_boards_without_codes_have_no_calibration():
-    assert "no curve to calibrate" in milac("calibrate", "paper", "--out=board.cal", status=2).stderr
+    assert "no tuning curve" in milac("calibrate", "paper", "--out=board.cal", status=2).stderr
     with open_bench(setup := load_setup("desk")) as bench, pytest.raises(InputError, match="4×2 matrix"):
         trim(np.ones((3, 2)), setup, bench)
 

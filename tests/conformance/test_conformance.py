@@ -171,8 +171,8 @@ def run_pytest(*arguments):
 
 
 def test_the_pytest_plugin_adds_the_suite_to_a_driver_authors_own_tests():
-    page = (ROOT / "docs/conformance.md").read_text(encoding="utf-8")
-    Path("test_mine.py").write_text(re.search(r"(?s)```python\n(.*?)```", page)[1])
+    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
+    Path("test_mine.py").write_text(re.search(r"(?s)```python\n(from hypothesis.*?)```", page)[1])
     Path("spread.toml").write_text('base = "desk"\n[twin]\ncell_spread = 0.05\n')
     assert "1 skipped" in run_pytest()
     output = run_pytest("--milac-setup=spread.toml", "-k", "mine or B4 or B7")
@@ -198,8 +198,7 @@ def test_a_third_partys_board_joins_through_its_entry_point_and_passes(monkeypat
 
 
 def test_the_manual_lists_the_requirements_and_the_defects():
-    page = (ROOT / "docs/conformance.md").read_text(encoding="utf-8")
-    rows = re.findall(r"(?m)^\| ([A-Z]\d+) \| (.+?) \| `(.+?)` \|$", page)
-    assert rows == [(r.number, r.text, f"{r.check.__module__.split('.')[-1]}.{r.check.__name__}") for r in REQUIREMENTS]
+    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
+    assert re.findall(r"(?m)^\| ([A-Z]\d+) \| (.+?) \|$", page) == [(own.number, own.text) for own in REQUIREMENTS]
     listed = re.findall(r"(?m)^\| `([a-z-]+)` \| (.+?) \| ([A-Z]\d+) \|$", page)
     assert listed == [(name, text, CAUGHT_BY[name]) for name, text in DEFECTS.items()]

@@ -6,6 +6,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from milac_hw import InputError, load_setup, make_plan
+from milac_hw.files import save_statistics
 from milac_hw.tuning._aims import Price
 from milac_hw.tuning._band_aims import BandRate
 from support import (
@@ -222,7 +223,7 @@ def test_the_clock_runs_on_a_band():
         ({"system.prefix_samples": 17}, "longer than the symbol"),
         ({"system.symbol_rate_hz": 2e9}, "above the carrier"),
         ({"board.mixing": "phase"}, "its own digital matrix"),
-        ({"system.subcarriers": 1024}, "coherence_symbols"),
+        ({"system.subcarriers": 512}, "coherence_symbols"),
         ({"channel.model": Paths([0], 12)}, r"\(16, 4, 2\)"),
     ],
 )
@@ -253,3 +254,31 @@ def test_a_wifi_cards_thirty_subcarriers_give_the_rate_of_a_digital_array(statis
     _, blocks = run_blocks(load_setup(IDEAL, keys | {"training.statistics": statistics}), 40)
     truth = np.concatenate([block.channel for block in blocks])
     assert mean_rate(blocks) == pytest.approx(digital_rate(truth, truth, snr=100), rel=0.05)
+
+
+def test_tracking_follows_the_repeats_that_the_boards_chose():
+    keys = band(64, 4e6, 1e-7) | {"system.coherence_symbols": 6000, "system.uplink_noise": "receivers"}
+    setup = load_setup("desk", keys | {"training.tracking_share": 0.25, "training.repeats": "auto"})
+    station, blocks = run_blocks(setup, 2)
+    assert station.plan.combs.shifts != make_plan(setup).combs.shifts
+    assert blocks[1].nmse_db < -10
+
+
+def test_a_profile_from_a_narrower_band_is_not_trusted():
+    keys = band(16, 1e6, 1e-7) | {"training.statistics": "learned", "training.snr_db": 20}
+    save_statistics(run_blocks(load_setup(IDEAL, keys))[0].plan.statistics, "narrow.stats")
+    keys = band(64, 2e7, 1e-7) | {"training.statistics_file": "narrow.stats", "training.snr_db": 20}
+    summary = run_blocks(load_setup(IDEAL, keys), 10)[0].summary()
+    assert summary["nmse_db"] < -15
+    assert any("no delay profile for this band" in line for line in summary["advice"])
+
+
+def test_one_late_path_is_named_and_a_comb_of_used_bins_is_not():
+    def warned(keys):
+        advice = run_blocks(load_setup(IDEAL, keys))[0].summary()["advice"]
+        return any("raise system.prefix_samples" in line for line in advice)
+
+    assert warned({"channel.model": Paths([8], 16, 1e7)})
+    data = np.array([Paths([0, 1], 16).at(block) for block in range(40)])
+    data[:, 1::2] = 0
+    assert not warned({"channel.model": "measured", "channel.file": data, "channel.axes": "nfmk"})

@@ -50,8 +50,8 @@ def test_rzf_equal_gives_each_beam_the_same_power(keys):
 
 def test_a_starved_user_draws_advice_and_the_advice_helps():
     plain, equal = (summary("bench", 30, **UNEQUAL, precoding__method=name) for name in ("rzf", "rzf-equal"))
-    assert any("starves user 1" in line for line in plain["advice"])
-    assert not any("starves" in line for line in equal["advice"] + summary("desk", 30)["advice"])
+    assert any("user 1 has a strong path" in line for line in plain["advice"])
+    assert not any("strong path" in line for line in equal["advice"] + summary("desk", 30)["advice"])
     assert equal["sum_rate"] > 1.3 * plain["sum_rate"]
 
 

@@ -182,3 +182,10 @@ def test_a_planar_array_sees_a_point_source_as_a_plane_wave():
     )
     with pytest.raises(InputError, match=r"system\.array"):
         load_setup("paper", {"system.array": [3, 5], "system.antennas": 16})
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_learning_finds_the_path_gains_far_below_the_noise(seed):
+    known, _ = run_blocks("desk", 0, seed, board__cell="ideal")
+    learned, _ = run_blocks("desk", 0, seed, board__cell="ideal", training__statistics="learned", training__snr_db=-20)
+    assert np.abs(10 * np.log10(learned.plan.path_gains / known.plan.path_gains)).max() < 4

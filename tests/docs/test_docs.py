@@ -2,9 +2,11 @@
 
 import contextlib
 import importlib
+import io
 import re
 import runpy
 import shlex
+import shutil
 import socket
 from pathlib import Path
 
@@ -14,44 +16,75 @@ from milac_hw import load_setup, open_bench
 from milac_hw.simulator import emulate
 from support import ROOT, milac, milac_json, served_lab
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "examples/desk-board/README.md"]
+PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md")), ROOT / "examples/desk-board/README.md"]
+WITH_OUTPUTS = ("README.md", "tutorial.md")
+# An example, and any text block that directly follows it.
+EXAMPLE = re.compile(r"(?ms)^```(\w+)\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?")
 
 
-def fences(page):
-    return re.findall(r"(?ms)^```(python|sh|toml)\n(.*?)^```$", page.read_text("utf-8"))
+def examples(page):
+    return [found for found in EXAMPLE.finditer(page.read_text("utf-8")) if found[1] != "text" or found[3] is not None]
+
+
+def run_example(language, code, names, stack):
+    """What it prints. An example that starts with a file's name is saved under it. A trailing & serves a lab."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        if named := re.match(r"# (\S+\.(py|toml))\n", code):
+            Path(named[1]).write_text(code)
+            if language == "toml":
+                load_setup(named[1])
+        elif language == "python":
+            exec(code, names)
+    lines = {"sh": code.splitlines(), "text": re.findall(r"&& (milac .*)", code)}.get(language, ())
+    for program, *arguments in map(shlex.split, lines):
+        assert program == "milac"
+        if arguments[-1] == "&":
+            stack.enter_context(served_lab(*arguments[1:-1]))
+        else:
+            assert printed.write(milac(*arguments).stdout)
+    return printed.getvalue()
 
 
 def run_page(page):
-    """An example that starts with a file's name is saved under it. A trailing & serves a lab."""
+    """The names that its Python code defines, and each example with what it printed."""
     names = {"__name__": "example"}
     with contextlib.ExitStack() as stack:
-        for language, code in fences(page):
-            if language == "python" and (named := re.match(r"# (\S+\.py)\n", code)):
-                Path(named[1]).write_text(code)
-            elif language == "python":
-                exec(code, names)
-            elif language == "toml" and (named := re.match(r"# (\S+\.toml)\n", code)):
-                Path(named[1]).write_text(code)
-                load_setup(named[1])
-            for program, *arguments in map(shlex.split, code.splitlines() if language == "sh" else ()):
-                assert program == "milac"
-                if arguments[-1] == "&":
-                    stack.enter_context(served_lab(*arguments[1:-1]))
-                else:
-                    assert milac(*arguments).stdout
-    return names
+        return names, [(found, run_example(found[1], found[2], names, stack)) for found in examples(page)]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if fences(page)], ids=lambda page: page.name)
+def words(output):
+    """Numbers, and the units of times, differ from one computer to another."""
+    return re.sub(r"\b([mµn]?s)\b", "", " ".join(re.findall(r"[^\W\d]+", output))).split()
+
+
+def rewrite_outputs(page, outputs):
+    text = page.read_text("utf-8")
+    for found, printed in reversed(outputs):
+        text = text[: found.start(3)] + printed + text[found.end(3) :]
+    page.write_text(text, "utf-8")
+    for figure in Path().glob("tutorial-*.png"):
+        shutil.copy(figure, ROOT / "docs/figures")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 @pytest.mark.usefixtures("own_modules")
-def test_the_examples_run(page, monkeypatch):
+def test_the_examples_run_and_print_what_is_shown(page, monkeypatch, request):
     # The examples need only run, so their one-pass tuners train briefly.
     monkeypatch.setattr("milac_hw.tuning._learned_map._DRAWS_PER_CELL", 250)
-    run_page(page)
+    outputs = [own for own in run_page(page)[1] if own[0][3] is not None and page.name in WITH_OUTPUTS]
+    if outputs and request.config.getoption("--rewrite-outputs"):
+        rewrite_outputs(page, outputs)
+    else:
+        assert [words(printed) for _, printed in outputs] == [words(found[3]) for found, _ in outputs]
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\((\S+\.md)\) \|", (ROOT / "README.md").read_text("utf-8").partition("## The manual")[2])
+    assert {ROOT / name for name in [*listed, "README.md"]} == set(PAGES)
 
 
 def test_the_firmware_examples_bytes_set_a_cell():
-    messages = run_page(ROOT / "docs/board-commands.md")["messages"]
+    messages = run_page(ROOT / "docs/firmware.md")[0]["messages"]
     with emulate(load_setup("bench")) as lab, open_bench(lab.setup) as bench:
         _, host, port, _ = lab.setup.instruments["main"]["address"].split("::")
         with socket.create_connection((host, port)) as raw, raw.makefile("rb") as replies:
@@ -61,9 +94,7 @@ def test_the_firmware_examples_bytes_set_a_cell():
 
 
 def test_the_lab_guides_setup_needs_only_its_addresses_changed():
-    Path("desk.toml").write_text(
-        next(code for language, code in fences(ROOT / "docs/waveforms.md") if language == "toml")
-    )
+    Path("desk.toml").write_text(next(found[2] for found in examples(ROOT / "docs/lab.md") if found[1] == "toml"))
     setup = load_setup("desk.toml")
     with emulate(setup) as lab:
         keys = [f"instruments.{role}.address={lab.setup.instruments[role]['address']}" for role in setup.instruments]
@@ -98,18 +129,8 @@ def test_the_setup_page_is_current():
     assert written["PAGE"].read_text("utf-8") == written["page"](), "run python docs/write_keys.py"
 
 
-def test_the_python_page_lists_exactly_the_public_names():
-    sections = re.findall(r"(?ms)^## `(\S+)`\n(.*?)(?=^## |\Z)", (ROOT / "docs/python.md").read_text("utf-8"))
-    assert len(sections) == 17
-    for module, text in sections:
-        listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (.+?) \|", text)))
-        assert sorted(listed) == sorted(importlib.import_module(module).__all__), module
-
-
 def test_the_papers_equations_are_where_the_manual_says():
-    rows = re.findall(
-        r"(?m)^\| [IV]+-[A-D].* \| `(\S+)` \| (.+) \|$", (ROOT / "docs/architecture.md").read_text("utf-8")
-    )
+    rows = re.findall(r"(?m)^\| [IV]+-[A-D].* \| `(\S+)` \| (.+) \|$", (ROOT / "CONTRIBUTING.md").read_text("utf-8"))
     assert len(rows) >= 15
     for module, names in rows:
         assert set(re.findall(r"`(\w+)`", names)) <= set(vars(importlib.import_module(f"milac_hw.{module}"))), module

@@ -10,6 +10,7 @@ import attrs
 import pytest
 
 import milac_hw
+from support import ROOT
 
 
 def public_modules(name="milac_hw"):
@@ -103,3 +104,8 @@ def test_the_check_sees_each_kind_of_gap():
         "Example.power has no docstring",
         "Example.scale does not name factor",
     ]
+
+
+def test_the_python_page_lists_every_public_module_for_the_api_reference():
+    listed = re.findall(r"(?m)^\| `(milac_hw[\w.]*)` \|", (ROOT / "docs/python.md").read_text("utf-8"))
+    assert set(listed) == {module.__name__ for module in public_modules() if getattr(module, "__all__", None)}

@@ -5,6 +5,9 @@ import pytest
 from scipy.special import erfc
 
 from milac_hw import BaseStation, InputError, InstrumentError, load_setup, open_bench
+from milac_hw.conformance import conform
+from milac_hw.devices._correction import STANDARDS
+from milac_hw.drivers import calibrate_analyzer
 from milac_hw.simulator import emulate
 from support import Paths, band, calibrated, gaussian, heard, ofdm_samples, ofdm_symbols, relative, run_blocks
 
@@ -82,3 +85,17 @@ def test_a_band_that_an_instrument_cannot_give_is_refused(name, keys, cause):
         open_bench(lab.setup) as bench,
     ):
         BaseStation(lab.setup, bench).run_block()
+
+
+def test_a_litevnas_correction_covers_the_band():
+    with emulate(load_setup("desk-vna", band(16, 1.6e7) | {"emulator.analyzer": "litevna"})) as lab:
+        with open_bench(lab.setup) as bench:
+            assert bench.analyzers["main"].measure(8.92e8, 9.08e8, 5).s.shape == (5, 2, 2)
+        standards = iter(STANDARDS)
+        correction = calibrate_analyzer(lab.setup, lambda _: lab.attach(next(standards)))
+    assert correction.frequencies_hz[0] < 8.92e8 < 9.08e8 < correction.frequencies_hz[-1]
+
+
+def test_a_channels_own_echoes_are_no_fault_of_the_bench():
+    with open_bench(setup := load_setup("desk", band(16, 1.8e7, 1e-7))) as bench:
+        assert {result.outcome for result in conform(setup, bench, only=["S7"])} == {"skipped"}

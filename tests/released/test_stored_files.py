@@ -1,6 +1,7 @@
 """Files that a release wrote open whole. Each JSON file beside one is what that release printed for it."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -19,11 +20,15 @@ def _stored(_in_an_empty_folder):
         shutil.copytree(folder, ".", dirs_exist_ok=True)
 
 
+def numbers_in(advice):
+    return [re.findall(r"-?\d+", line) for line in advice]
+
+
 def assert_holds(found, then):
-    """Later releases may add keys."""
+    """Later releases may add keys, and may word their advice anew."""
     if isinstance(then, dict):
         for name, value in then.items():
-            assert_holds(found[name], value)
+            assert_holds(*(map(numbers_in, (found[name], value)) if name == "advice" else (found[name], value)))
     elif isinstance(then, list):
         for item, value in zip(found, then, strict=True):
             assert_holds(item, value)

@@ -59,7 +59,10 @@ def test_a_steady_small_loss_is_no_tie_however_the_drops_scatter(fair):
         own | {"effective_sum_rate": drops.get(row["family"], np.ones(3))}
         for row, own in zip(rows, fair.samples, strict=True)
     ]
-    assert "loses to digital on rate, radiated, by 0.10" in attrs.evolve(fair, rows=rows, samples=samples).verdict()[1]
+    assert (
+        "loses to digital on rate at equal radiated power, by 0.10"
+        in attrs.evolve(fair, rows=rows, samples=samples).verdict()[1]
+    )
 
 
 def test_the_papers_conventions_give_a_plain_runs_rate_and_the_files_resume():
