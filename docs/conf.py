@@ -11,7 +11,7 @@ project, release = "milac-hw", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # it would turn --option into a dash
+smartquotes_action = "D"  # dashes only, since the quotes around a TOML value must stay straight
 
 default_role = "code"
 add_module_names = False

@@ -58,13 +58,13 @@ def test_each_fault_is_recovered_from(arguments, role, command, faults):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "count", "rate"), [(IDEAL, 1000, 0.003), (DESK, 60, 0.006)], ids=["ideal", "desk"]
+    ("arguments", "count", "rate"), [(IDEAL, 400, 0.0075), (DESK, 40, 0.009)], ids=["ideal", "desk"]
 )
 def test_a_long_run_with_seeded_faults(arguments, count, rate):
     with virtual_lab(*arguments, f"emulator.fault_rate={rate}", timeout_s=0.1) as (lab, bench):
         station = BaseStation(lab.setup, bench)
         blocks = [station.run_block() for _ in range(count)]
-    assert set(lab.faults) >= set(REPLY_FAULTS) | ({"rebooted", "missed-trigger"} if count == 1000 else set())
+    assert set(lab.faults) >= set(REPLY_FAULTS) | ({"rebooted", "missed-trigger"} if arguments is IDEAL else set())
     check_blocks(arguments, blocks)
 
 
