@@ -7,10 +7,11 @@ import numpy as np
 
 from milac_hw._arrays import Array, power
 from milac_hw._display import View, shown
-from milac_hw._errors import InputError, suggest
+from milac_hw._errors import InputError
 from milac_hw.boards._cells import CellBoard
 from milac_hw.calibration._cell_probe import Entries, Explanation, Guess, entries_of
 from milac_hw.calibration._measure import Meter, Prompt
+from milac_hw.calibration._states import named_board
 from milac_hw.circuits._cells import Branch, Varactor
 from milac_hw.devices._bench import Bench
 from milac_hw.planning._boards import drawn_models
@@ -87,11 +88,7 @@ def bring_up_lines(result: BringUp) -> list[tuple[str, str]]:
 
 
 def _varactor_board(setup: Setup, name: str) -> CellBoard:
-    if not (models := drawn_models(setup)):
-        raise InputError('training.scheme = "digital" uses no board, so there is none to check')
-    if name not in models:
-        raise InputError(f"the setup has no board {name}; {suggest(name, models)}")
-    model = models[name]
+    model = named_board(drawn_models(setup), name)
     if not isinstance(model, CellBoard) or not isinstance(model.law, Varactor):
         raise InputError(
             f"bring-up checks varactors, and board.cell is {model.cell}; milac calibrate names faulty cells"

@@ -9,10 +9,11 @@ import numpy as np
 
 from milac_hw._arrays import Array, decibels, energy
 from milac_hw._display import View, brief, shown
-from milac_hw._errors import InputError, StateError, suggest
+from milac_hw._errors import InputError, StateError
 from milac_hw.calibration._measure import Meter, Prompt
 from milac_hw.calibration._measurements import Fixture
 from milac_hw.calibration._regression import accuracy_db
+from milac_hw.calibration._states import named_board
 from milac_hw.circuits._network import Load, terminate
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._compile import Compiled, compile_matrix
@@ -68,12 +69,9 @@ class ManualBoard:
         prompt: Prompt | None = None,
     ) -> None:
         self._plan = plan = make_plan(setup, bench.seed)
-        if not plan.models:
-            raise InputError('training.scheme = "digital" uses no board; choose another scheme')
-        if board not in plan.models:
-            raise InputError(f"this setup has no board {board}; {suggest(board, plan.models)}")
+        self.model = named_board(plan.models, board)
         check_identity(plan, bench, board)
-        self.bench, self.model, self._name, self._prompt = bench, plan.models[board], board, prompt
+        self.bench, self._name, self._prompt = bench, board, prompt
         self._fixture = Fixture(fixture, setup.system.frequency_hz, self.model.topology.ports)
         self._setting: tuple[Array, Compiled] | None = None
         self._closed = False

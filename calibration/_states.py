@@ -2,13 +2,14 @@
 
 import math
 import zlib
+from collections.abc import Mapping
 from typing import cast
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import InputError
+from milac_hw._errors import InputError, suggest
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import BoardKind
@@ -156,3 +157,11 @@ def planned_states(setup: Setup, model: CellBoard, count: int, seed: int) -> Arr
     sizes[1:] = np.diff(np.rint(np.r_[0, sizes[1:].cumsum()] * (count - len(states) - sizes[0]) / sizes[1:].sum()))
     sizes[-1] += held
     return np.concatenate([states, groups.missing(states, sizes)])
+
+
+def named_board(models: Mapping[str, BoardKind], name: str) -> BoardKind:
+    if not models:
+        raise InputError('training.scheme = "digital" uses no board; choose another scheme')
+    if name not in models:
+        raise InputError(f"this setup has no board {name}; {suggest(name, models)}")
+    return models[name]

@@ -2,6 +2,7 @@
 
 import _thread
 import functools
+import inspect
 import os
 import signal
 import sys
@@ -105,7 +106,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "replay": _files.replay_command,
 }
 for _name, _command in _COMMANDS.items():
-    app.command(_name)(_guarded(_command))
+    # Without short_help, the list of commands would cut each description off.
+    app.command(_name, short_help=inspect.getdoc(_command))(_guarded(_command))
 
 
 def _use_one_thread() -> None:

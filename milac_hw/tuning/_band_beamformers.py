@@ -14,7 +14,7 @@ from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Information
 from milac_hw.tuning._band_aims import Averaged, BandRate, strongest_directions
 from milac_hw.tuning._digital import digital_drive
-from milac_hw.tuning._goal import Beamformer, Goal, Precoding
+from milac_hw.tuning._goal import Beamformer, Goal, Precoding, snr_scale
 from milac_hw.tuning._synthesis import Tunable
 
 # The board is tuned on this many subcarriers at most. More add little, since its M·L numbers cannot follow them.
@@ -42,7 +42,7 @@ class OnEachSubcarrier(Beamformer):
     def __init__(self, model: Tunable, goal: Goal, subspace: Subspace, load: Load) -> None:
         self._model, self._goal, self._subspace, self._load = model, goal, subspace, load
         self._places = goal.band.spread(MOST_SUBCARRIERS)
-        self._scale = math.sqrt(goal.transmit_w / goal.noise_w / subspace.users)
+        self._scale = snr_scale(goal, subspace.users)
 
     @abc.abstractmethod
     def _set(self, channels: Array) -> tuple[Configuration, int, str | None]:

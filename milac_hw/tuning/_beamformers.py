@@ -1,7 +1,6 @@
 """From an estimate to a configuration and a drive, for any board that can be tuned, and for none."""
 
 import functools
-import math
 
 import attrs
 import numpy as np
@@ -14,7 +13,7 @@ from milac_hw.tuning._aims import Information, Rate
 from milac_hw.tuning._band_aims import Averaged
 from milac_hw.tuning._band_beamformers import BandRateBeamformer, BandSpanBeamformer
 from milac_hw.tuning._digital import driving
-from milac_hw.tuning._goal import Beamformer, Cascade, Goal, Precoding
+from milac_hw.tuning._goal import Beamformer, Cascade, Goal, Precoding, snr_scale
 from milac_hw.tuning._synthesis import (
     Synthesis,
     Tunable,
@@ -102,7 +101,7 @@ class RateBeamformer(TunedBeamformer):
     def design(self, estimate: Array) -> Precoding:
         goal, channel = self._goal, self._to_beams @ estimate
         goal.scale(energy(channel))
-        result = self._tune(Rate(channel * math.sqrt(goal.transmit_w / goal.noise_w / channel.shape[1]), goal.price))
+        result = self._tune(Rate(channel * snr_scale(goal, channel.shape[1]), goal.price))
         if goal.at_drive:
             return self._precoding(result, goal.through(self._transfer(result), result.realised.T @ channel), 0)
         beams, gains, back = np.linalg.svd(result.realised, full_matrices=False)

@@ -2,7 +2,6 @@
 
 import abc
 import hashlib
-import math
 
 import attrs
 import numpy as np
@@ -20,7 +19,7 @@ from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._closed_form import ClosedForm
 from milac_hw.tuning._digital import digital_operations, digital_precoder
 from milac_hw.tuning._direct_tuner import DirectTuner, fingerprint, knows, sketch
-from milac_hw.tuning._goal import Beamformer, Goal, Precoding
+from milac_hw.tuning._goal import Beamformer, Goal, Precoding, snr_scale
 from milac_hw.tuning._learned_map import MOST_CELLS, LearnedMap
 from milac_hw.tuning._one_pass import OnePass, Setter, Setting
 from milac_hw.tuning._tuners import AimedTuner
@@ -79,7 +78,7 @@ class Direct:
 
     def __call__(self, board: Cells, goal: Goal, subspace: Subspace, load: Load) -> Beamformer:
         method = method_for(board)(board, load)
-        amplitudes, tuner = np.sqrt(self.path_gains) * _snr_scale(goal, subspace), self.tuner
+        amplitudes, tuner = np.sqrt(self.path_gains) * snr_scale(goal, subspace.users), self.tuner
         draws, check = self._trial(board, goal, load, Draws(subspace, amplitudes, self.snr, self.estimator))
         share = 0.0 if tuner is None else check.share(self._setter(method, tuner, draws))
         if tuner is None or (self.file is None and share < tuner.share - _STALE_DROP):
@@ -138,11 +137,6 @@ class Direct:
         return _fitted[key]
 
 
-def _snr_scale(goal: Goal, subspace: Subspace) -> float:
-    """What scales a channel to one user's SNR, with P_T shared evenly."""
-    return math.sqrt(goal.transmit_w / goal.noise_w / subspace.users)
-
-
 class _CarrierCheck(Check):
     """R-ZF's sum rate through the board's model, on draws of its own. It is scored on the channel, not the estimate."""
 
@@ -183,7 +177,7 @@ class DirectBeamformer(Beamformer):
     """The board is set for the sum rate. The method is then asked for the channel that the board gives."""
 
     def __init__(self, setter: Setter, goal: Goal, subspace: Subspace) -> None:
-        self._setter, self._goal, self._scale = setter, goal, _snr_scale(goal, subspace)
+        self._setter, self._goal, self._scale = setter, goal, snr_scale(goal, subspace.users)
         self._to_antennas = subspace.columns * complex(self._scale)
 
     def design(self, estimate: Array) -> Precoding:

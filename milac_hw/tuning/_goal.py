@@ -192,3 +192,8 @@ class Cascade:
     beamformer: Beamformer
     stage_b: Configuration
     advice: str | None = None
+
+
+def snr_scale(goal: Goal, users: int) -> float:
+    """The factor that scales a channel to one user's SNR, if all users get the same power."""
+    return math.sqrt(goal.transmit_w / goal.noise_w / users)
