@@ -35,7 +35,8 @@ class BoardSetup:
     )
     loss_weight: float = key(
         DEFAULT_LOSS_WEIGHT,
-        "The weight of insertion loss when a matrix is compiled. Raise it to get less loss and more error.",
+        "The weight of insertion loss when a board is tuned or a matrix is compiled. Raise it to get less loss "
+        "and more error.",
         low=1e-9,
         high=1,
     )
@@ -197,13 +198,15 @@ class TwinSetup:
         0.0, "The typical relative change of a cell from one block to the next.", low=0, high=0.1
     )
     stuck_cells: int | Pairs = key(
-        0, "The cells of the main board that ignore their code. Give their number, or list them.", low=0
+        0, "The cells of the main board that ignore their code. Say how many there are, or list them.", low=0
     )
     dead_cells: int | Pairs = key(
-        0, "The cells of the main board that are open circuits. Give their number, or list them.", low=0
+        0, "The cells of the main board that are open circuits. Say how many there are, or list them.", low=0
     )
     swapped_cells: int | Pairs = key(
-        0, "The crossed bias lines of the main board. Give the number of pairs, or list their cells two by two.", low=0
+        0,
+        "The crossed bias lines of the main board. Say how many pairs there are, or list their cells two by two.",
+        low=0,
     )
     settling_constant_s: float = key(
         0.0, "The cells' true time constant. They do not settle fully if board.settling_s is too short for it.", low=0

@@ -146,8 +146,8 @@ class ChannelSetup:
     )
     path_gain_db: float | tuple[float, ...] | None = key(
         None,
-        "The path gain of all users, of each group or of each user. If unset, the users are placed at "
-        "random, as in the paper.",
+        "The path gain of all users, of each group or of each user. If unset, it comes from the channel data, or "
+        "else from a random drop of the users as in the paper.",
         low=-300,
         high=300,
     )
