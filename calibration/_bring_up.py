@@ -83,7 +83,11 @@ def bring_up_lines(result: BringUp) -> list[tuple[str, str]]:
     if result.unchecked:
         lines.append(("Not checked", f"{', '.join(result.unchecked)}, which those faults hide"))
     if result.passed:
-        return [*lines, ("Result", "Every port and every cell works."), ("Next", "milac calibrate")]
+        return [
+            *lines,
+            ("Result", "Every port and every cell works."),
+            ("Next", "Calibrate the board, with milac calibrate SETUP --out FILE."),
+        ]
     return [*lines, ("Next", "Switch the supply off, repair these faults, and check the board again.")]
 
 

@@ -72,7 +72,7 @@ class DriftCheck:
 
 def drift_line(check: DriftCheck, name: str) -> tuple[str, str]:
     found = "found" if check.drifted else "none"
-    return "Drift", f"{found}: {name} predicts the boards to {check.accuracy_db:.1f} dB now"
+    return "Drift", f"{found}: {name} now has an accuracy of {check.accuracy_db:.1f} dB"
 
 
 def _worst_db(board: BoardCalibration) -> float:

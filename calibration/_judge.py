@@ -268,9 +268,16 @@ class Fit:
 
     def shortfall(self) -> str:
         best = self._best
-        found = "no model fits" if best is self._failed else f"the best model predicts to {best.accuracy_db:.1f} dB"
-        counts = f"from {len(self._data.s)} states {found}, and it needs {len(self.more)} more states"
-        return f"board {self.name} is electrically large: {counts}"
+        found = (
+            "no model fits"
+            if best is self._failed
+            else f"the best model has an accuracy of only {best.accuracy_db:.1f} dB"
+        )
+        counts = f"from {len(self._data.s)} states, {found}. The network model needs {len(self.more)} more states"
+        return (
+            f"board {self.name} is electrically large, which means that its traces are too long for the lumped "
+            f"model: {counts}"
+        )
 
     def disagreement(self) -> str:
         return f"these measurements disagree with the others: {self._selection.names(self.bad)}"
@@ -302,7 +309,7 @@ class Fit:
                 _log.warning("board %s: %s, so the fit leaves them out", self.name, self.disagreement())
             return self._best.board
         reached_db = min(self._plain.accuracy_db, self._best.accuracy_db)
-        result = "fails" if reached_db == -math.inf else f"predicts unseen states to {reached_db:.1f} dB"
+        result = "fails" if reached_db == -math.inf else f"has an accuracy of {reached_db:.1f} dB on unused states"
         raise CheckError(
             f"the fit of board {self.name} {result}, and board.model_accuracy_db is {needed_db:g}. "
             f"Likely cause: {self._cause()}"

@@ -45,7 +45,9 @@ class Response:
         lines = [("Matrix", brief(self.matrix)), ("Error", f"{self.error_db:.1f} dB from the matrix that was set")]
         if self.accuracy_db is None:
             return View([*lines, ("Source", "predicted by the model")])
-        return View([*lines, ("Source", f"measured; the model predicts this S to {self.accuracy_db:.1f} dB")])
+        return View(
+            [*lines, ("Source", f"measured; the model's accuracy for these S-parameters is {self.accuracy_db:.1f} dB")]
+        )
 
 
 @shown

@@ -14,7 +14,7 @@ from milac_hw.devices._precoders import make_precoder
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._motion import doppler_hz
 
-_LEFT_OUT = '. That leaves out the receiver, which a run with timing.clock = "measured" counts'
+_LEFT_OUT = '. The receiver\'s time is not included; a run with timing.clock = "measured" includes it'
 _MOST_REPEATS, _ENOUGH_S = 5, 0.2
 # J0 of this is 0.95, where what has changed in the channel is 10 dB below what has not.
 _PHASE_LIMIT = 0.4501

@@ -328,6 +328,8 @@ class Link:
         suspects = "cable and firmware" if isinstance(error, ValueError) else "power, cable and address"
         if not self.identity and (advice := port_advice(self.address)):
             suspects += f", and baud_rate{advice}"
+        if not self.identity and "::127.0.0.1::" in self.address:
+            suspects += ". If it is part of a virtual lab, start milac emulate again"
         habits = " and ".join(name for name, seen in (("echo", self._echo), ("prompt", self._prompt)) if seen)
         return f"{suspects}, and turn its {habits} off" if habits else suspects
 

@@ -134,8 +134,8 @@ def calibrate_command(
             drift = check_drift(loaded, bench, old, fixture=fixture, chains=wanted, prompt=ask_to_recable)
         if drift.updated is None:
             raise CheckError(
-                f"{check} predicts the boards to {drift.accuracy_db:.1f} dB now, "
-                f"and an update from {drift.states} states is not enough; calibrate again"
+                f"{check} now has an accuracy of {drift.accuracy_db:.1f} dB, and an update from {drift.states} "
+                "states is not enough; calibrate again"
             )
         extra = {"drifted": drift.drifted, "checked_accuracy_db": drift.accuracy_db}
         extra_lines = [drift_line(drift, str(check))]

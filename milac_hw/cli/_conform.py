@@ -28,7 +28,12 @@ def conform_command(
     setup: SetupArgument,
     seed: Seed = 1,
     budget: Annotated[
-        float, typer.Option(metavar="SECONDS", help="The time in seconds that all requirements share.")
+        float,
+        typer.Option(
+            metavar="SECONDS",
+            help="The time in seconds that all requirements share. Each still gets three examples, so a slow bench "
+            "takes longer.",
+        ),
     ] = 60,
     examples: Annotated[
         int, typer.Option(min=1, help="The largest number of random examples for each requirement.")

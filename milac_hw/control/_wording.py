@@ -36,7 +36,7 @@ def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Operations by step", parts),
     ]
     if s["inverts"]:
-        lines.append(("Power", 'not shown, because ideal cells ignore loss unless precoding.power = "drive"'))
+        lines.append(("Power", 'not shown for ideal cells; set precoding.power = "drive" to see it'))
     elif s["power_w"] is not None:
         watts = ", ".join(f"{name.removesuffix('_w')} {value:.3g}" for name, value in s["power_parts"].items())
         lines += [
@@ -53,12 +53,12 @@ def _timing_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         whole = f"{duration(s['latency_s'])} on the {s['clock']} clock, where a block lasts {duration(s['block_s'])}"
         lines += [("Latency", whole), ("Latency by part", parts)]
     if s["clock"] != "ideal" or s["renewal_frames"] or s["precoders"] < s["blocks"]:
-        renewed = ", a pilot frame to renew the digital matrix" * bool(s["renewal_frames"])
+        renewed = "; one more pilot frame renews the digital matrix" * bool(s["renewal_frames"])
         lines += [
             ("New precoders", f"in {s['precoders']} of {s['blocks']} blocks"),
             (
                 "Each block",
-                f"{s['switches']:.2g} changes of setting{renewed}, and {s['data_share']:.1%} of its time for data",
+                f"{s['data_share']:.1%} is data; the setting changes {s['switches']:.2g} times{renewed}",
             ),
         ]
     return lines
@@ -77,16 +77,15 @@ def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     s = summary
     sizes = ", ".join(str(len(users)) for users in s["group_users"])
     ranks = ", ".join(map(str, s["group_ranks"]))
+    system = "{antennas} antennas, {chains} RF chains, {users} users".format_map(s)
+    gains_db = dict.fromkeys(f"{extreme(s['path_gain_db']):.1f}" for extreme in (min, max))
     lines = [
-        (
-            "System",
-            "{antennas} antennas, {chains} RF chains, {users} users; {blocks} blocks with seed {seed}".format_map(s),
-        ),
+        ("System", f"{system}; {s['blocks']} block{'s' * (s['blocks'] != 1)} with seed {s['seed']}"),
         *_band_lines(s),
         ("Methods", f"estimator {s['estimator']}, precoder {s['method']}"),
         ("Statistics", s["statistics"] + f"; renewed {s['reloads']} times" * bool(s["reloads"])),
         ("User groups", f"{len(s['group_ranks'])}; users in each: {sizes}; channel rank of each: {ranks}"),
-        ("Path gain", f"{min(s['path_gain_db']):.1f} to {max(s['path_gain_db']):.1f} dB"),
+        ("Path gain", f"{' to '.join(gains_db)} dB"),
         (
             "Training",
             f"{s['scheme']} scheme with dimension {s['dimension']}, in {s['frames']} frame{'s' * (s['frames'] > 1)}"
@@ -117,7 +116,7 @@ def _both_rates(s: Mapping[str, Any]) -> str:
     radiated = f"{s['sum_rate_radiated']:.2f} bit/s/Hz if P_T is radiated"
     at_input = f"{s['sum_rate_at_drive']:.2f} bit/s/Hz if P_T is the input power"
     tuned, other = (at_input, radiated) if s["held_power"] == "drive" else (radiated, at_input)
-    return f"{tuned} (as tuned), and {other}"
+    return f"{tuned} (the board is tuned for this case), and {other}"
 
 
 def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -166,7 +165,7 @@ def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     linear = "unknown for this kind of cell"
     if drive is not None:
         linear = f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal"
-    bandwidth = "unknown, because the board's model covers too narrow a band"
+    bandwidth = "unknown, because the board's model or calibration does not cover a wide enough band"
     if band is not None:
         bandwidth = f"{band / 1e6:.3g} MHz, in which the error of one setting's beams stays below −20 dB"
     return [("Expected error", expected), ("Linear range", linear), ("Board's bandwidth", bandwidth)]

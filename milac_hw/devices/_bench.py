@@ -133,7 +133,10 @@ def check_identity(plan: Plan, bench: Bench, name: str) -> None:
     required(bench.boards.get(name), name)
     present = board_identity(plan.setup, bench, name)
     if plan.calibration is not None and (known := plan.calibration.boards[name].identity) != present:
-        raise InputError(f"the calibration is of board {known!r}, but this one is {present!r}; calibrate it")
+        raise InputError(
+            f"the calibration is of board {known!r}, but this one is {present!r}; use this board's own "
+            "calibration, or run milac calibrate"
+        )
 
 
 def calibration_advice(plan: Plan, bench: Bench) -> list[str]:

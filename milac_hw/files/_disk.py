@@ -1,6 +1,7 @@
 """Reading text in whatever encoding it was saved."""
 
 import codecs
+import glob
 import os
 from pathlib import Path
 from typing import TypeAlias
@@ -25,10 +26,12 @@ LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f":
 
 def read_start(path: Path, count: int, limit: int | None = None) -> bytes:
     """The first `count` bytes of a file that exists and is no larger than `limit`."""
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"{path} is a link to a file that does not exist")
     if not path.exists():
-        raise InputError(
-            f"{path} is a link to a file that does not exist" if path.is_symlink() else f"{path} does not exist"
-        )
+        with_suffix = sorted(path.parent.glob(f"{glob.escape(path.name)}.*"))
+        hint = f"did you mean {with_suffix[0]}?" if with_suffix else "check its name and its folder"
+        raise InputError(f"{path} does not exist; {hint}")
     if not path.is_file():
         raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a file")
     note_input(path)

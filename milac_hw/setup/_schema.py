@@ -227,6 +227,11 @@ def _board_rules(setup: Setup) -> list[tuple[object, str]]:
     etched = board.layout != "point" or twin.layout
     return [
         (
+            board.cell in ("varactor", "dtc") and 0 < math.tau * setup.system.frequency_hz * board.inductor_h < 1e-3,
+            f"at system.frequency_hz = {setup.system.frequency_hz:g}, the cell's inductor is a short circuit; give the "
+            "frequency in hertz, as in 2.4e9, and board.inductor_h in henries",
+        ),
+        (
             (etched or board.network) and not board.coded,
             'a layout or board.network needs cells with codes, such as board.cell = "varactor"',
         ),

@@ -25,12 +25,14 @@ if TYPE_CHECKING:
 _COLOURS = {"digital": "#444444", "hybrid": "#d9822b", "bound": "#a9c7e8", "milac": "#1f66b0"}
 
 
-_ABOUT = (
-    'All rates are effective rates, after training and switching. In the "radiated" columns, each design radiates P_T, '
-    'and amplifiers before the board make up for its loss. In the "input" columns, each design gets P_T as its input '
-    'power, so its loss costs rate. In the "behind" column, it radiates P_T through an amplifier at each antenna. '
-    "The host's time is a median of up to five blocks on this computer. Ideal and lossless cells cannot be built. "
-    "At equal radiated power, ideal cells invert the channel by themselves, as in the paper, and pass little power."
+_LEGEND = (
+    "Rates are effective rates, after the time for training and for changing the boards' settings.",
+    "radiated: each design radiates P_T, and amplifiers before the board make up for its loss.",
+    "input: each design gets P_T as its input power, so its loss costs rate.",
+    "behind: each design radiates P_T through an amplifier at each antenna, behind the board.",
+    "host: the median time of up to five blocks on this computer. The modelled latency does not use it.",
+    "Ideal and lossless cells cannot be built. An ideal board has a cell for each direction between two ports. At "
+    "equal radiated power it inverts the channel by itself, as in the paper, and reflects most of its input power.",
 )
 
 
@@ -113,8 +115,7 @@ class Comparison:
             "Where the MiLAC loses and wins": _bullets(
                 self.verdict() or ["No board of real cells could run, so there is no verdict."]
             ),
-            "Results": f"<p>{escape(_ABOUT)}</p>"
-            + html_table(*self.table(), tight=True)
+            "Results": html_table(*self.table(), tight=True)
             + _bullets(table_notes(attrs.evolve(self, skipped={})))
             + image(self.plot(), "The results as bars, which are hatched where the board distorts"),
             "Not run": html_table((), self.skipped.items()) if self.skipped else "<p>Every design ran.</p>",
@@ -133,7 +134,7 @@ def _bullets(lines: list[str]) -> str:
 
 
 def table_notes(result: Comparison) -> list[str]:
-    notes = [interval_note(result.rows)]
+    notes = [*_LEGEND, interval_note(result.rows)]
     if limits := [row["linear_drive_dbm"] for row in result.rows if row.get("distorts")]:
         notes.append(
             f"* The board's input power is above its linear range, which ends at {max(limits):z.0f} dBm or lower. "

@@ -65,12 +65,12 @@ def _band(setup: Setup) -> list[str]:
 
 def _assumed(setup: Setup) -> str:
     board, power = setup.board, setup.power
-    lnas = f"{1e3 * power.lna_w:g} mW for a low-noise amplifier, " * (setup.system.uplink_noise != "antennas")
+    lnas = f"A low-noise amplifier draws {1e3 * power.lna_w:g} mW. " * (setup.system.uplink_noise != "antennas")
     return (
-        f"Assumed: the times above; losses of {board.shifter_loss_db:g} dB in a phase shifter, "
-        f"{board.splitter_loss_db:g} dB in a splitter and {board.selector_loss_db:g} dB in a beam switch, which never "
-        f"distort; {1e3 * power.cell_w:g} mW for a cell, {lnas}{1e3 * power.amplifier_idle_w:g} mW idle and "
-        f"{power.amplifier_gain_db:g} dB of gain for a power amplifier, and the converters' bits."
+        f"Assumed: the times above, and the converters' bits. A phase shifter loses {board.shifter_loss_db:g} dB, "
+        f"a splitter {board.splitter_loss_db:g} dB and a beam switch {board.selector_loss_db:g} dB, and they never "
+        f"distort. A cell draws {1e3 * power.cell_w:g} mW. {lnas}A power amplifier draws "
+        f"{1e3 * power.amplifier_idle_w:g} mW when idle, and has {power.amplifier_gain_db:g} dB of gain."
     )
 
 

@@ -86,13 +86,13 @@ def _doubt(own: _Entry, other: _Entry) -> float | None:
     return None if None in widths else math.hypot(*(width or 0 for width in widths)) * own.measure.scale
 
 
-def _against(own: _Entry, other: _Entry, unit: str, subject: str = "") -> str:
+def _against(own: _Entry, other: _Entry, unit: str) -> str:
     lead, doubt, name = own.value - other.value, _doubt(own, other), other.row["design"]
-    rival = (name if name == "digital" else f'"{name}"') + f" on {subject}," * bool(subject)
+    rival = name if name == "digital" else f'"{name}"'
     if doubt is None:
         return f"is {'above' if lead > 0 else 'below'} {rival} by {abs(lead):.2f} {unit}, with no interval"
     if abs(lead) <= doubt:
-        return f"ties with {rival} at a difference of {lead:+z.2f} ± {doubt:.2f} {unit}"
+        return f"ties with {rival} ({lead:+z.2f} ± {doubt:.2f} {unit})"
     return f"{'beats' if lead > 0 else 'loses to'} {rival} by {abs(lead):.2f} ± {doubt:.2f} {unit}"
 
 
@@ -115,13 +115,13 @@ def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None) -> 
         f"{form}."
     ]
     for subject, unit, measures in (
-        ("rate at equal radiated power", "bit/s/Hz", [_RADIATED]),
-        ("rate at equal input power", "bit/s/Hz", [_DRIVE]),
-        ("bits per joule, each in its best form", "Mbit/J", efficiencies),
+        ("Rate at equal radiated power", "bit/s/Hz", [_RADIATED]),
+        ("Rate at equal input power", "bit/s/Hz", [_DRIVE]),
+        ("Bits per joule, with each design's amplifiers in their best place", "Mbit/J", efficiencies),
     ):
         rivals = list(filter(None, (best(measures, "family", family) for family in ("digital", "hybrid"))))
         if (own := best(measures, "design", design)) is not None and rivals:
-            parts = [_against(own, rivals[0], unit, subject), *(_against(own, rival, unit) for rival in rivals[1:])]
+            parts = [_against(own, rival, unit) for rival in rivals]
             distorts = " Its board would distort at that input power." * own.measure.distorts(own.row)
-            lines.append(f"It {', and '.join(parts)}.{distorts}")
+            lines.append(f"{subject}: it {'. It '.join(parts)}.{distorts}")
     return lines

@@ -49,7 +49,7 @@ def test_the_verdict_is_a_paired_t_test_of_a_design_that_it_names(fair):
         for name in (first.split('"')[1], "digital")
     )
     low, high = stats.ttest_rel(own, digital).confidence_interval()
-    assert f"{abs(low + high) / 2:.2f} ± {(high - low) / 2:.2f}" in radiated.split(", and")[0]
+    assert f"{abs(low + high) / 2:.2f} ± {(high - low) / 2:.2f}" in radiated.split(". It")[0]
 
 
 def test_a_steady_small_loss_is_no_tie_however_the_drops_scatter(fair):
@@ -59,10 +59,7 @@ def test_a_steady_small_loss_is_no_tie_however_the_drops_scatter(fair):
         own | {"effective_sum_rate": drops.get(row["family"], np.ones(3))}
         for row, own in zip(rows, fair.samples, strict=True)
     ]
-    assert (
-        "loses to digital on rate at equal radiated power, by 0.10"
-        in attrs.evolve(fair, rows=rows, samples=samples).verdict()[1]
-    )
+    assert "radiated power: it loses to digital by 0.10" in attrs.evolve(fair, rows=rows, samples=samples).verdict()[1]
 
 
 def test_the_papers_conventions_give_a_plain_runs_rate_and_the_files_resume():
