@@ -29,8 +29,8 @@ def read_start(path: Path, count: int, limit: int | None = None) -> bytes:
     if path.is_symlink() and not path.exists():
         raise InputError(f"{path} is a link to a file that does not exist")
     if not path.exists():
-        with_suffix = sorted(path.parent.glob(f"{glob.escape(path.name)}.*"))
-        hint = f"did you mean {with_suffix[0]}?" if with_suffix else "check its name and its folder"
+        with_suffix = " or ".join(sorted(own.name for own in path.parent.glob(f"{glob.escape(path.name)}.*")))
+        hint = f"did you mean {with_suffix}?" if with_suffix else "check its name and its folder"
         raise InputError(f"{path} does not exist; {hint}")
     if not path.is_file():
         raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a file")
