@@ -11,10 +11,13 @@ from milac_hw.conformance import conform
 from milac_hw.simulator import DEFECTS, emulate
 
 SEEDS = 3
+BAND = {"system.subcarriers": 8, "system.symbol_rate_hz": 2e7, "channel.delay_spread_s": 1e-8}
+SEEN_ON_A_BAND = ("late-capture", "skewed-chain", "reversed-sweep", "long-cable")
 
 
 def failures(name: str, seed: int, defect: str | None = None) -> list[str]:
-    with emulate(load_setup(name), seed, defect=defect, timeout_s=0.5) as lab, open_bench(lab.setup, seed) as bench:
+    setup = load_setup(name, BAND if defect in SEEN_ON_A_BAND else {})
+    with emulate(setup, seed, defect=defect, timeout_s=0.5) as lab, open_bench(lab.setup, seed) as bench:
         results = conform(lab.setup, bench, seed=seed)
     return list(dict.fromkeys(result.requirement for result in results if result.outcome == "failed"))
 

@@ -21,7 +21,7 @@ KEYS = {"precoding.power": "drive", "timing.clock": "modelled", "training.snr_db
 DESIGNS = {
     "digital, 16 chains": ({"training.scheme": "digital", "twin.chain_gain_db": 0, "twin.chain_phase_deg": 0}, 1),
     "one-pass tuner": ({"precoding.tuning": "direct"}, 1),
-    "two speeds: the search, and a digital matrix in every block": ({"precoding.renew_digital": True}, 135),
+    "the search, with a new digital matrix in every block": ({"precoding.renew_digital": True}, 135),
     "the search": ({}, 135),
 }
 
@@ -55,7 +55,7 @@ def main(calibration: str, path: str) -> None:
         )
         print(" ±", interval(digital - rates).round(1), flush=True)
     axis.set_xticks(SPEEDS_KMH, [f"{speed:g}" for speed in SPEEDS_KMH])
-    axis.set(ylim=(0, None), title="The etched 16×4 board at 900 MHz, at equal drive, with a 10 GOPS host")
+    axis.set(ylim=(0, None), title="The etched 16×4 board at 900 MHz, at equal input power, with a 10 GOPS host")
     axis.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(path, dpi=120)
