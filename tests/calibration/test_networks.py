@@ -98,7 +98,7 @@ def test_the_accuracy_asked_for_only_accepts_or_refuses():
     for name in ("desk-pcb", "desk"):
         low, usual = (calibrated(load_setup(name, {"board.model_accuracy_db": db}), chains=False) for db in (0, 35))
         assert low.boards["main"].accuracy_db == usual.boards["main"].accuracy_db > 55
-    with pytest.raises(CheckError, match=r"predicts unseen states to 5\d"):
+    with pytest.raises(CheckError, match=r"has an accuracy of 5\d"):
         calibrated(pcb("board.model_accuracy_db=80"))
     with pytest.raises(CheckError, match="electrically large"):
         calibrated(pcb("board.model=lumped"))
