@@ -34,7 +34,9 @@ def _as_mathml(display):
     """Browsers draw MathML by themselves, so the site needs no network."""
 
     def visit(writer, node):
-        writer.body.append(convert(re.sub(r"(\\mathbf) (\w)", r"\1{\2}", node.astext()), display=display))
+        # Browsers stretch and lower the bar of a norm that has a subscript, unless it is plain text.
+        latex = re.sub(r"\\[lr]Vert", r"\\text{‖}", node.astext())
+        writer.body.append(convert(latex, display=display))
         raise nodes.SkipNode
 
     return visit, None
