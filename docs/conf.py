@@ -36,6 +36,7 @@ def _as_mathml(display):
     def visit(writer, node):
         # Browsers stretch and lower the bar of a norm that has a subscript, unless it is plain text.
         latex = re.sub(r"\\[lr]Vert", r"\\text{‖}", node.astext())
+        latex = re.sub(r"\\mathbf (\w)", r"\\mathbf{\1}", latex)  # the converter needs the braces
         writer.body.append(convert(latex, display=display))
         raise nodes.SkipNode
 
