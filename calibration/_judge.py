@@ -69,6 +69,10 @@ class _Candidate:
         return self.board.accuracy_db
 
 
+def _ceiling_db(data: Measurements) -> float:
+    return data.agreement_db + _AVERAGED_DB
+
+
 class Fit:
     """The best model that the states so far give.
 
@@ -125,7 +129,7 @@ class Fit:
 
     @property
     def ceiling_db(self) -> float:
-        return self.data.agreement_db + _AVERAGED_DB
+        return _ceiling_db(self.data)
 
     @property
     def _is_settled(self) -> bool:
@@ -235,7 +239,7 @@ class Fit:
             return self._failed
         if not np.isfinite(by_state_db).all():
             return self._failed
-        board = attrs.evolve(board, accuracy_db=min(board.accuracy_db, data.agreement_db + _AVERAGED_DB))
+        board = attrs.evolve(board, accuracy_db=min(board.accuracy_db, _ceiling_db(data)))
         return _Candidate(board, by_state_db, bad, data)
 
     def _evident_fault(self, needed_db: float) -> str | None:

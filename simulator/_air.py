@@ -83,7 +83,7 @@ class Air(ChannelEmulator, Probe):
         if not self.band.shape:
             return None
         if self._late is None:
-            after_s = (self.band.prefix + 0.5) / self.band.width_hz
+            after_s = self.band.covered_samples / self.band.width_hz
             paths = self._truth.echoes(self.block, self._delay_s, after_s)
             self._late = [(delay_s, part) for delay_s, part in paths if delay_s > after_s]
         return Echoes(self.band, [(delay_s, response(part)) for delay_s, part in self._late]) if self._late else None

@@ -117,6 +117,11 @@ class CellBoard(BoardKind):
         shared = self.law.admittance(np.arange(self.law.max_code + 1), frequency_hz)
         return self.circuit(load, rough=rough, frequency_hz=frequency_hz), self.curves.retuned(shared)
 
+    def scattering_at(self, configuration: Array, offset_hz: float) -> Array:
+        if self.band is None:
+            return super().scattering_at(configuration, offset_hz)
+        return self.band.near(self.frequency_hz + offset_hz).scattering(configuration)
+
     def loaded_at(self, configuration: Array, load: Load, offset_hz: float) -> Load:
         if self.band is None or not offset_hz:
             return super().loaded_at(configuration, load, offset_hz)

@@ -95,6 +95,11 @@ class BoardKind(abc.ABC):
         """What the RF chains see when the board is in a `configuration` and its outputs end in a `load`."""
         return Load(*terminate(self.scattering(configuration), self.topology.inputs, load))
 
+    def scattering_at(self, configuration: Any, offset_hz: float) -> Array:
+        """S of a `configuration` at `offset_hz` from the carrier, by the same model as `loaded_at` uses."""
+        s = self.off_carrier(configuration, self.frequency_hz + offset_hz) if offset_hz else None
+        return self.scattering(configuration) if s is None else s
+
     def loaded_at(self, configuration: Any, load: Load, offset_hz: float) -> Load:
         """`loaded` for a `configuration` and a `load`, at `offset_hz` from the carrier.
 

@@ -70,6 +70,7 @@ def _stays_on_its_subcarrier(trial: Trial, direction: str) -> None:
 def orthogonality(trial: Trial, direction: str) -> None:
     band = trial.plan.band
     delays_s, powers = delay_profile(trial.plan.setup, trial.plan.statistics, band)
-    if band.shape and powers[:, delays_s * band.width_hz > band.prefix + 0.5].sum(axis=1).max() > trial.tolerance**2:
+    late = powers[:, delays_s * band.width_hz > band.covered_samples].sum(axis=1).max()
+    if band.shape and late > trial.tolerance**2:
         raise LackError("the channel's own echoes outlast the cyclic prefix; raise system.prefix_samples")
     _at_both_edges(_stays_on_its_subcarrier, trial, direction)

@@ -181,7 +181,7 @@ class Uplink:
 
     def __init__(self, trial: Trial) -> None:
         self.path, self._model = Path(trial, "uplink"), need(trial.plan.models.get("main"), "board")
-        self._trial, self._array, topology = trial, trial.plan.array.at(self.path.offset_hz), self._model.topology
+        self._array, topology = trial.plan.array.at(self.path.offset_hz), self._model.topology
         combiners, readings = [], []
         for offset in range(math.ceil(1.5 * topology.outputs / topology.inputs) + 2):
             apply(trial, "main", configuration := _configuration(trial.bench.boards["main"].info, trial.seed + offset))
@@ -193,7 +193,7 @@ class Uplink:
         self.fitted = Reading(stacked @ self._solver @ self.measured.values)
 
     def _combiner(self, configuration: Configuration) -> Array:
-        s = self._trial.modelled("main", configuration, self.path.offset_hz)
+        s = self._model.scattering_at(configuration, self.path.offset_hz)
         return terminate(s.T, self._model.topology.inputs, self._array)[1].T
 
     def through(self, combiner: Array, tolerance: float) -> Reading:
@@ -223,7 +223,7 @@ def eye_on(trial: Trial, name: str) -> Eye | None:
     if analyzer_on(trial, name) is not None:
 
         def predict(state: Configuration) -> Reading:
-            return Reading(trial.modelled(name, state, trial.offset_hz))
+            return Reading(trial.plan.models[name].scattering_at(state, trial.offset_hz))
 
         return Eye(lambda: scattering(trial, name), predict, trial.tolerance)
     if name == "main":

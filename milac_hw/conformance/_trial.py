@@ -10,10 +10,8 @@ import hypothesis
 import numpy as np
 from hypothesis import strategies as st
 
-from milac_hw._arrays import Array
 from milac_hw._errors import MilacError
-from milac_hw.boards._cells import CellBoard
-from milac_hw.circuits._values import CellValues, Configuration
+from milac_hw.circuits._values import CellValues
 from milac_hw.devices._bench import Bench
 from milac_hw.planning._plan import Plan
 
@@ -103,14 +101,6 @@ class Trial:
     @property
     def frequency_hz(self) -> float:
         return self.plan.setup.system.frequency_hz + self.offset_hz
-
-    def modelled(self, name: str, configuration: Configuration, offset_hz: float) -> Array:
-        """A board's S by the model that a run would use at this distance from the carrier."""
-        model = self.plan.models[name]
-        if isinstance(model, CellBoard) and model.band is not None:
-            return model.band.near(model.frequency_hz + offset_hz).scattering(np.asarray(configuration))
-        s = model.off_carrier(configuration, model.frequency_hz + offset_hz) if offset_hz else None
-        return model.scattering(configuration) if s is None else s
 
     def out_of_time(self, done: int) -> bool:
         return done >= _FEWEST_EXAMPLES and time.monotonic() > self._start + self.budget_s

@@ -47,7 +47,7 @@ def _prefix_advice(plan: Plan) -> list[str]:
     samples, held = delays_s[order] * band.width_hz, np.pad(powers[:, order].cumsum(axis=1), ((0, 0), (1, 0)))
     from_a_file = setup.channel.file is not None and snapshot_count(setup) is not None
     if setup.backend == "twin" and not from_a_file:
-        within = held[:, np.searchsorted(samples, band.prefix + 0.5)]
+        within = held[:, np.searchsorted(samples, band.covered_samples)]
     else:
         within = (held[:, np.searchsorted(samples, samples + band.prefix + 1)] - held[:, :-1]).max(axis=1)
     if (late := 1 - within.min()) < _LATE_SHARE:

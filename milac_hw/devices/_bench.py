@@ -199,11 +199,12 @@ def check_bursts(setup: Setup, bench: Bench, role: str) -> None:
     """Refuse a setup whose longest burst does not fit the source in this role."""
     system, downlink, most = setup.system, setup.downlink, getattr(getattr(bench, role), "max_symbols", math.inf)
     band, repeats = system.band, setup.training.repeats
-    frame, samples = Combs(band, system.users).symbols * band.symbol_samples, band.symbol_samples
+    combs = Combs(band, system.users)
+    frame, samples = combs.samples, band.symbol_samples
     sizes = "system.subcarriers" if band.shape else "system.users"
     bursts = {sizes: frame} | ({"training.repeats": frame * repeats} if isinstance(repeats, int) else {})
     if setup.training.learns:
-        bursts[sizes] *= Combs(band, system.users).period
+        bursts[sizes] *= combs.period
     if role == "downlink_source":
         bursts = {sizes: 2 * system.users * samples, "downlink.sounding_symbols": sounding_symbols(setup) * samples}
         if downlink.modulation != "none" and downlink.data_symbols:

@@ -14,7 +14,7 @@ from milac_hw.devices._milac import Milac
 from milac_hw.planning._loop import Loop
 from milac_hw.planning._plan import Plan
 from milac_hw.radio._estimation import Observation
-from milac_hw.tuning._band_beamformers import band_transfer
+from milac_hw.tuning._band_beamformers import band_transfer, is_flat
 
 
 class TrainingCombiner(Milac):
@@ -57,7 +57,7 @@ class TrainingCombiner(Milac):
         loop, chains, model = self._loop, self._loop.chains, self._loop.models["main"]
         band, dimension = loop.goal.band, basis.shape[1]
         self.digital, self.levels_w = np.zeros((loop.frames, *band.shape, chains, chains), complex), []
-        each = () if model.flat and loop.array.elsewhere is None else band.shape
+        each = () if is_flat(model, loop.array) else band.shape
         if not model.exact or self._receiver_noise or each:
             if each and 16 * band.subcarriers * basis.size > MAX_ARRAY_BYTES // 4:
                 most = MAX_ARRAY_BYTES // (64 * basis.size)

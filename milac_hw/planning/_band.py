@@ -1,10 +1,8 @@
 """What the controller knows of a setup's band: the delay profile, and what its pilots are worth."""
 
-import numpy as np
-
 from milac_hw._arrays import Array
 from milac_hw.radio._band import Band
-from milac_hw.radio._band_estimation import smoothers, visible_modes
+from milac_hw.radio._band_estimation import common_snr, smoothers, visible_modes
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._delays import DelayProfile, exponential_profile
 from milac_hw.radio._statistics import Statistics
@@ -36,4 +34,4 @@ def estimate_snr(setup: Setup, statistics: Statistics, combs: Combs) -> float:
     if not combs.band.shape:
         return setup.training.snr * combs.repeats
     users = smoothers(statistics.groups, delay_modes(setup, statistics, combs), combs, setup.training.snr)
-    return 1 / float(np.mean([1 / own.snr for own in users]))
+    return common_snr(users)

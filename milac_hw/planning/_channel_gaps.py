@@ -132,17 +132,28 @@ def _describe_gaps(snapshots: Array, users: Sequence[int]) -> str:
     return "; ".join(gaps[:_MOST_RANGES]) + ("; and so on" if len(gaps) > _MOST_RANGES else "")
 
 
+def _users_and_whole(
+    data: Array, subcarriers: Sequence[int] | Array, channel: ChannelSetup, users: int
+) -> tuple[Sequence[int], Array]:
+    """The users to take, and whether they all have a channel, for each snapshot and each of these subcarriers."""
+    present = _has_channel(data)[:, subcarriers]
+    chosen = _chosen_users(np.asarray(present.any(axis=(0, 1))), channel, users)
+    return chosen, np.asarray(present[:, :, chosen].all(axis=2))
+
+
+def _note_poor(channel: ChannelSetup, subcarriers: Sequence[int] | Array) -> None:
+    passed_over = _counted("subcarrier", np.sort(subcarriers))
+    _log.warning("most snapshots of %s have NaN or a user without a path on %s", channel.file, passed_over)
+
+
 def whole_snapshots(data: Array, channel: ChannelSetup, users: int) -> Array:
     """(N, M, K) on one subcarrier. All that is passed over is named in a warning."""
     subcarriers = usable_subcarriers(data, channel)
-    present = _has_channel(data)[:, subcarriers]
-    chosen = _chosen_users(np.asarray(present.any(axis=(0, 1))), channel, users)
-    whole = np.asarray(present[:, :, chosen].all(axis=2))
+    chosen, whole = _users_and_whole(data, subcarriers, channel, users)
     # The one nearest the middle is taken, unless it has lost most of the snapshots that another keeps.
     best = int(np.argmax(2 * whole.sum(axis=0) > whole.sum(axis=0).max()))
     if best:
-        passed_over = _counted("subcarrier", sorted(subcarriers[:best]))
-        _log.warning("most snapshots of %s have NaN or a user without a path on %s", channel.file, passed_over)
+        _note_poor(channel, subcarriers[:best])
     note_subcarrier(channel, data.shape[1], subcarriers[best])
     return _kept(data[:, subcarriers[best]][:, :, chosen], whole[:, best], chosen, channel)
 
@@ -150,12 +161,9 @@ def whole_snapshots(data: Array, channel: ChannelSetup, users: int) -> Array:
 def whole_band(data: Array, channel: ChannelSetup, users: int) -> Array:
     """(n, N, M, K), with zeros on the subcarriers that carry no channel. A warning names all that is passed over."""
     subcarriers = np.sort(usable_subcarriers(data, channel))
-    present = _has_channel(data)[:, subcarriers]
-    chosen = _chosen_users(np.asarray(present.any(axis=(0, 1))), channel, users)
-    whole = np.asarray(present[:, :, chosen].all(axis=2))
+    chosen, whole = _users_and_whole(data, subcarriers, channel, users)
     if (poor := 2 * whole.sum(axis=0) < whole.sum(axis=0).max()).any():
-        passed_over = _counted("subcarrier", subcarriers[poor])
-        _log.warning("most snapshots of %s have NaN or a user without a path on %s", channel.file, passed_over)
+        _note_poor(channel, subcarriers[poor])
     used = np.isin(np.arange(data.shape[1]), subcarriers[~poor])
     if used[[1, -1]].all() and len(used) > 7 and not used[len(used) // 2 - 1 : len(used) // 2 + 2].any():
         _log.warning(

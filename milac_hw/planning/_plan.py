@@ -158,7 +158,7 @@ class Plan(Framing):
     @property
     def frame_symbols(self) -> int:
         """The length of one frame: K times `repeats` on one carrier, and else the samples of its OFDM symbols."""
-        return self.combs.symbols * self.band.symbol_samples
+        return self.combs.samples
 
     @property
     def training_symbols(self) -> int:

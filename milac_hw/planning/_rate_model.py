@@ -40,7 +40,7 @@ class _Training:
         return estimate_snr(self._setup, self._statistics, Combs(self.band, self._setup.system.users, repeats))
 
     def frame_symbols(self, repeats: int) -> int:
-        return Combs(self.band, self._setup.system.users, repeats).symbols * self.band.symbol_samples
+        return Combs(self.band, self._setup.system.users, repeats).samples
 
     def data_share(self, subspace: Subspace, repeats: int) -> float:
         system, precoding = self._setup.system, self._setup.precoding

@@ -22,12 +22,11 @@ from milac_hw.planning._channels import (
 from milac_hw.planning._dimension import best_subspace
 from milac_hw.planning._models import directions, group_waves, has_angles
 from milac_hw.planning._own_channel import FAR_BLOCK
-from milac_hw.radio._band import Band
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
-from milac_hw.radio._delays import DelayProfile, exponential_profile, learn_profile
+from milac_hw.radio._delays import exponential_profile, learn_profile
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._motion import neighbour_correlation
-from milac_hw.radio._statistics import Group, Statistics, Subspace, choose_subspace
+from milac_hw.radio._statistics import Group, Statistics, Subspace, choose_subspace, with_delays
 from milac_hw.setup._schema import Setup
 
 # The paper's users have about this path gain. It stands in where the seed's drop must not matter, or is not known.
@@ -60,11 +59,7 @@ def _from_snapshots(setup: Setup, snapshots: Array, floor: float) -> Statistics:
     if not (band := band_of(setup)).shape:
         return found
     responses = snapshots.swapaxes(1, 2).reshape(-1, band.subcarriers, len(gains))
-    return _with_delays(found, learn_profile(band, responses, np.zeros(len(gains))), band)
-
-
-def _with_delays(statistics: Statistics, profile: DelayProfile, band: Band) -> Statistics:
-    return attrs.evolve(statistics, delays_s=profile.delays_s, delay_powers=profile.powers, bandwidth_hz=band.width_hz)
+    return with_delays(found, learn_profile(band, responses, np.zeros(len(gains))), band)
 
 
 def _of_model(setup: Setup, groups: tuple[Group, ...]) -> Statistics:
@@ -78,7 +73,7 @@ def _of_model(setup: Setup, groups: tuple[Group, ...]) -> Statistics:
         waves = group_waves(channel, system.shape, angles, system.relative_width)
         aperture_s = max(aperture_s, float(np.ptp(waves.paths, axis=0) @ waves.powers) / system.frequency_hz)
     profile = exponential_profile(channel.delay_spread_s, system.users, system.band, aperture_s)
-    return _with_delays(found, profile, system.band)
+    return with_delays(found, profile, system.band)
 
 
 def _usual_gains(setup: Setup) -> Array:

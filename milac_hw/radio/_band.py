@@ -54,6 +54,11 @@ class Band:
         return self.subcarriers + self.prefix
 
     @property
+    def covered_samples(self) -> float:
+        """The longest delay that the prefix covers. Each sample is taken in the middle of its interval."""
+        return self.prefix + 0.5
+
+    @property
     def efficiency(self) -> float:
         """The share of the time that the prefix leaves."""
         return self.subcarriers / self.symbol_samples

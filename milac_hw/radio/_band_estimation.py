@@ -61,6 +61,11 @@ def smoothers(groups: Sequence[Group], modes: Sequence[Array], combs: Combs, snr
     return [Smoother(own, combs.counts[:, user], snr, group_of[user]) for user, own in enumerate(modes)]
 
 
+def common_snr(users: Sequence[Smoother]) -> float:
+    """The SNR at which the noise is the mean of theirs."""
+    return 1 / float(np.mean([1 / own.snr for own in users]))
+
+
 class _SeparableFilter:
     """One user's MMSE estimator, where the frames show the same on every subcarrier."""
 
@@ -126,7 +131,7 @@ class _GroupOnEachSubcarrier:
 
     def __init__(self, view: View, method: EstimationMethod, path_gains: Array, users: Sequence[Smoother]) -> None:
         self._smoothers, seen = [users[user] for user in view.group.users], view.observation
-        snr = 1 / float(np.mean([1 / own.snr for own in self._smoothers]))
+        snr = common_snr(self._smoothers)
         each = [seen] if seen is None or seen.combiner.ndim == 2 else map(seen.on, range(len(seen.combiner)))
         self._filters = [
             method.filter(View(view.subspace, view.group, view.rows, snr, own), path_gains) for own in each

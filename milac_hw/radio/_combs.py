@@ -39,6 +39,11 @@ class Combs:
         """Those of one frame."""
         return self.code * self.repeats
 
+    @property
+    def samples(self) -> int:
+        """Those of one frame, with its cyclic prefixes."""
+        return self.symbols * self.band.symbol_samples
+
     @functools.cached_property
     def _teeth(self) -> Array:
         """Whether a user sends on a used subcarrier, for each shift: (used, K, shifts)."""

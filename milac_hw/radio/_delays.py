@@ -66,9 +66,10 @@ def learn_profile(band: Band, responses: Array, noise: Array) -> DelayProfile:
     )
     noise = np.maximum(noise[:, None], 1e-7 * found.max(axis=1, keepdims=True))
     kernel = power(np.fft.fft(window, size))
+    blur = np.fft.rfft(kernel)
 
-    def blurred(values: Array, by: Array = kernel) -> Array:
-        return np.maximum(np.fft.irfft(np.fft.rfft(values) * np.fft.rfft(by), size), 1e-300)
+    def blurred(values: Array) -> Array:
+        return np.maximum(np.fft.irfft(np.fft.rfft(values) * blur, size), 1e-300)
 
     powers = found / size
     for _ in range(_DECONVOLUTIONS):

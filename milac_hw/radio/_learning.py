@@ -12,7 +12,7 @@ from milac_hw._arrays import Array, energy, power
 from milac_hw.radio._band import Band
 from milac_hw.radio._covariances import Sighting, Spectrum, as_group, plane_waves, shrunk, whitener
 from milac_hw.radio._delays import learn_profile
-from milac_hw.radio._statistics import Statistics, cluster
+from milac_hw.radio._statistics import Statistics, cluster, with_delays
 
 _STEPS = 30
 # Users share a group while they differ by less than this many times what their sampling explains.
@@ -112,7 +112,7 @@ def learn(sweeps: BasisSweeps, shape: tuple[int, int], band: Band) -> Statistics
     found = _learn_directions(
         attrs.evolve(sweeps, observed=chosen, variances=sweeps.variances.repeat(each, axis=0)), shape, gains, each
     )
-    return attrs.evolve(found, delays_s=profile.delays_s, delay_powers=profile.powers, bandwidth_hz=band.width_hz)
+    return with_delays(found, profile, band)
 
 
 def _learn_directions(sweeps: BasisSweeps, shape: tuple[int, int], gains: Array, each: int) -> Statistics:

@@ -16,8 +16,8 @@ from milac_hw.radio._signals import ChainResponse
 
 
 def late_samples(band: Band, delay_s: float) -> int:
-    """How many of a symbol's samples an echo spoils. Each is taken in the middle of its interval."""
-    return max(math.ceil(delay_s * band.width_hz - band.prefix - 0.5), 0)
+    """How many of a symbol's samples an echo spoils."""
+    return max(math.ceil(delay_s * band.width_hz - band.covered_samples), 0)
 
 
 class Echoes:

@@ -9,6 +9,7 @@ import numpy as np
 from milac_hw._arrays import Array, energy, hermitian, power
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
+from milac_hw.radio._band import Band
 from milac_hw.radio._correlation import fix_phases, joint_span
 from milac_hw.radio._delays import DelayProfile
 
@@ -122,6 +123,11 @@ class Statistics:
                 *spreads,
             ]
         )
+
+
+def with_delays(statistics: Statistics, profile: DelayProfile, band: Band) -> Statistics:
+    """With a profile that was found on this band."""
+    return attrs.evolve(statistics, delays_s=profile.delays_s, delay_powers=profile.powers, bandwidth_hz=band.width_hz)
 
 
 def group_of_user(members: Sequence[Array]) -> Array:

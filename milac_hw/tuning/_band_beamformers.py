@@ -21,6 +21,11 @@ from milac_hw.tuning._synthesis import Tunable
 MOST_SUBCARRIERS = 32
 
 
+def is_flat(model: Tunable, load: Load) -> bool:
+    """Whether the board in this load is the same at every frequency."""
+    return model.flat and load.elsewhere is None
+
+
 def band_transfer(model: Tunable, configuration: Configuration, load: Load, band: Band) -> tuple[Array, int]:
     """The board's transmission to the antennas, (…, M, L), and the operations that finding it took."""
     unit, solves = np.eye(model.topology.inputs), list[float]()
@@ -29,7 +34,7 @@ def band_transfer(model: Tunable, configuration: Configuration, load: Load, band
         solves.append(offset_hz)
         return model.loaded_at(configuration, load, offset_hz).forward(unit)
 
-    if model.flat and load.elsewhere is None:
+    if is_flat(model, load):
         transfer = at(0.0)
         return np.broadcast_to(transfer, (*band.shape, *transfer.shape)), 0
     transfer = band.across(at)

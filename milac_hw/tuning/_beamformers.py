@@ -11,7 +11,7 @@ from milac_hw.circuits._network import Load, terminate
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Information, Rate
 from milac_hw.tuning._band_aims import Averaged
-from milac_hw.tuning._band_beamformers import BandRateBeamformer, BandSpanBeamformer
+from milac_hw.tuning._band_beamformers import BandRateBeamformer, BandSpanBeamformer, is_flat
 from milac_hw.tuning._digital import driving
 from milac_hw.tuning._goal import Beamformer, Cascade, Goal, Precoding, snr_scale
 from milac_hw.tuning._synthesis import (
@@ -138,7 +138,7 @@ def tuned_cascade(stage_a: Tunable, stage_b: Tunable, goal: Goal, subspace: Subs
     else:
         result = goal_b.tune(stage_b, span, array, thorough=True)
     load = Load(*terminate(stage_b.scattering(result.configuration), stage_b.topology.inputs, array))
-    if goal.band.shape and not (stage_b.flat and array.elsewhere is None):
+    if goal.band.shape and not is_flat(stage_b, array):
         elsewhere = functools.partial(stage_b.loaded_at, result.configuration, array)
         load = attrs.evolve(load, elsewhere=functools.lru_cache(maxsize=64)(elsewhere))
     beams = orthonormal_span(load.forward(np.eye(stage_b.topology.inputs)), 1e-8)

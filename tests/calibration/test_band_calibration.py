@@ -21,12 +21,13 @@ def etched():
     return calibrated(ETCHED)
 
 
-def accuracies_db(calibration, setup, model_frequency_hz=None):
+def accuracies_db(calibration, setup, model_frequency_hz=None, block=0):
     """At nine frequencies across the band, against the noiseless twin on codes that the fit never saw."""
     model, half_hz = calibration.boards["main"].model, setup.system.symbol_rate_hz / 2
     states = np.rint(np.random.default_rng(99).random((6, 21)) ** 3 * 4095).astype(int)
     frequencies_hz, true = setup.system.frequency_hz + np.linspace(-half_hz, half_hz, 9), []
     with open_bench(load_setup(setup, {"twin.analyzer_noise_db": None})) as bench:
+        bench.channel_emulator.set_block(block)
         for codes in states:
             bench.boards["main"].store(0, codes)
             bench.boards["main"].select(0)
@@ -83,6 +84,17 @@ def test_the_drift_check_covers_the_band(etched):
         check = check_drift(ETCHED, bench, etched)
     assert check.updated.bandwidth_hz == 1.8e7
     assert accuracies_db(check.updated, ETCHED).min() > 45
+
+
+def test_a_drifted_board_is_followed_across_the_band():
+    setup = load_setup(LUMPED, {"twin.drift_per_block": 1e-4})
+    with open_bench(setup) as bench:
+        calibration = calibrate(setup, bench)
+        bench.channel_emulator.set_block(200)
+        check = check_drift(setup, bench, calibration)
+    assert check.drifted
+    assert accuracies_db(calibration, setup, block=200).max() < 30
+    assert accuracies_db(check.updated, setup, block=200).min() > 45
 
 
 def test_a_one_path_analyzer_calibrates_a_band():

@@ -119,7 +119,7 @@ def test_recabling_by_hand_resumes_after_an_interruption():
             "progress": lambda *p: reports.append(p),
             "chains": False,
         }
-        with pytest.raises(InputError, match="move the"):
+        with pytest.raises(InputError, match="or a prompt that asks you to move the cables"):
             calibrate(lab.setup, bench)
         with pytest.raises(KeyboardInterrupt):
             calibrate(lab.setup, bench, **options)

@@ -73,7 +73,7 @@ def test_a_person_moves_the_cables_where_there_is_no_switch():
 
         unprompted = ManualBoard(lab.setup, bench)
         unprompted.set(WANTED)
-        with pytest.raises(InputError, match="or a prompt"):
+        with pytest.raises(InputError, match="or a prompt that asks you to move the cables"):
             unprompted.measure()
         board = ManualBoard(lab.setup, bench, prompt=move_cables)
         compiled, found = board.set(WANTED), board.measure()

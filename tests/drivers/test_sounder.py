@@ -133,7 +133,7 @@ def test_cables_that_are_on_the_users_are_not_taken_for_the_boards():
     with virtual_lab("desk", *keys) as (lab, bench):
         outcomes = {r.requirement: r.outcome for r in conform(lab.setup, bench, examples=3, only=["B7", "B9"])}
         assert outcomes == {"B7": "passed", "B9": "skipped"}
-        with pytest.raises(InputError, match="move the"):
+        with pytest.raises(InputError, match="you must be asked to move them"):
             calibrate(lab.setup, bench)
 
 

@@ -38,7 +38,7 @@ def test_every_result_is_brief():
     for result in every_result():
         text, name = repr(result), type(result).__name__
         assert text.startswith(f"{name}\n  ")
-        assert len(text) < 2200, text
+        assert len(text) < 2000, text
         assert "array([" not in text
         assert f"<b>{name}</b>" in result._repr_html_()
 
