@@ -19,7 +19,7 @@ from tuning import DIGITAL, DRIVE, PERFECT, share
 
 from milac_hw import BaseStation, CheckError, Setup, load_setup, open_bench
 from milac_hw.calibration import bring_up, calibrate
-from milac_hw.planning._calibrated_twin import BOARD_ERRORS
+from milac_hw.simulator._options import BOARD_ERRORS
 
 COPPER = skrf.Network(Path(__file__).parent.parent / "examples/desk-board/copper.s33p")
 DESK, CARRIER_HZ = load_setup("desk-board", {"training.statistics": "known"}), 9e8

@@ -20,6 +20,7 @@ from tuning import sized
 
 from milac_hw import load_setup
 from milac_hw.studies._designs import fair_keys
+from milac_hw.studies._experiments import FromSetup
 from milac_hw.studies._grid import Point
 from milac_hw.studies._means import Means, interval
 from milac_hw.studies._sweep import Work, run_points
@@ -64,7 +65,7 @@ def measure(folder: Path, antennas: int, dbm: int) -> dict[tuple[str, str], Mean
     forms.remove(("digital", "lnas"))
     points = [Point(keys := designs[design] | {"system.uplink_noise": noise}, keys) for design, noise in forms]
     work = Work(BLOCKS, DROPS, 1, folder / f"{antennas}-{dbm}", False, workers=1, scheduler=None, progress=None)
-    found = run_points(load_setup(setup, fair_keys(setup)), points, work, {}, distortion=True)
+    found = run_points(FromSetup(load_setup(setup, fair_keys(setup))), points, work, {}, distortion=True)
     return dict(zip(forms, found, strict=True))
 
 

@@ -10,6 +10,7 @@ import sys
 import numpy as np
 
 from milac_hw import load_setup
+from milac_hw.studies._experiments import FromSetup
 from milac_hw.studies._grid import Point
 from milac_hw.studies._means import interval
 from milac_hw.studies._sweep import Work, run_points
@@ -27,7 +28,7 @@ CASES = {
 def study(keys: dict, blocks: int, drops: int, seed: int) -> dict[str, tuple[float, float]]:
     """Each result's mean, and half the width of its interval."""
     work = Work(blocks, drops, seed, folder=None, overwrite=False, workers=1, scheduler=None, progress=None)
-    own, digital = run_points(load_setup("bench", SYSTEM | keys), POINTS, work, {})
+    own, digital = run_points(FromSetup(load_setup("bench", SYSTEM | keys)), POINTS, work, {})
     found = {name: (own.row[name], own.row[f"{name}_ci"]) for name in ("nmse_db", "effective_sum_rate")}
     for name in ("effective_sum_rate", "bits_per_joule"):
         difference = own.samples[name] - digital.samples[name]

@@ -10,12 +10,13 @@ from sionna.phy.mimo import rzf_precoding_matrix
 from timing import report, side_by_side
 
 from milac_hw import load_setup, make_plan
+from milac_hw.setup._channels import channel_of
 from milac_hw.studies._batch import BatchedStudy
 
 BLOCKS = 512
 torch.set_num_threads(1)
 plan = make_plan(load_setup("paper"))
-study, groups = BatchedStudy(plan), plan.subspace.groups
+study, groups = BatchedStudy(plan, channel_of(plan.setup, plan.seed)), plan.subspace.groups
 bases = [torch.from_numpy(group.basis.T.copy()) for group in groups]
 shrinkages = [torch.from_numpy(group.eigenvalues / (group.eigenvalues + 1 / plan.snr)) for group in groups]
 filters = [basis.mH @ (shrink[:, None] * basis) for basis, shrink in zip(bases, shrinkages, strict=True)]

@@ -26,20 +26,20 @@ from milac_hw.calibration._network import refit_network
 from milac_hw.calibration._regression import accuracy_db
 from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.circuits._ways import Ways
-from milac_hw.setup._loop_sections import SystemSetup
+from milac_hw.control._design import Design
 
 # The fitted frequencies are at most this share of the carrier apart, up to so many on each side.
 _STEP, _MOST_STEPS = 0.0125, 8
 _SPIKE = 10.0
 
 
-def band_frequencies(system: SystemSetup, *, whole_hertz: bool = False) -> Array:
+def band_frequencies(design: Design, *, whole_hertz: bool = False) -> Array:
     """The points of each sweep, with the carrier in the middle. Every second one is fitted, and the others judge."""
-    steps = 2 * min(math.ceil(system.relative_width / 2 / _STEP - 1e-9), _MOST_STEPS)
-    half_hz = system.symbol_rate_hz / 2 if steps else 0.0
+    steps = 2 * min(math.ceil(design.band.relative_width(design.frequency_hz) / 2 / _STEP - 1e-9), _MOST_STEPS)
+    half_hz = design.symbol_rate_hz / 2 if steps else 0.0
     if whole_hertz and steps:
         half_hz = steps * math.ceil(half_hz / steps)
-    return np.asarray(system.frequency_hz + half_hz * np.arange(-steps, steps + 1) / max(steps, 1))
+    return np.asarray(design.frequency_hz + half_hz * np.arange(-steps, steps + 1) / max(steps, 1))
 
 
 def states_with_a_spike(sweeps: Sweeps) -> Array:
@@ -109,6 +109,6 @@ def accepted_across(
             f"the fit of board {fit.name} reaches {board.accuracy_db:.1f} dB at the carrier, but only "
             f"{accuracies_db.min():.1f} dB at {frequencies_hz[accuracies_db.argmin()] / 1e6:g} MHz, and "
             f"board.model_accuracy_db is {fit.needed_db:g}. Check that the analyzer is corrected across the band and "
-            "up to the board's connectors, or lower system.symbol_rate_hz"
+            "up to the board's connectors, or lower design.symbol_rate_hz"
         )
     return attrs.evolve(board, band_accuracy_db=tuple(accuracies_db.tolist()))

@@ -9,13 +9,14 @@ from milac_hw._arrays import Array, power
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw.boards._cells import CellBoard
+from milac_hw.boards._stage import Stage
 from milac_hw.calibration._cell_probe import Entries, Explanation, Guess, entries_of
 from milac_hw.calibration._measure import Meter, Prompt
-from milac_hw.calibration._states import named_board
-from milac_hw.circuits._cells import Branch, Varactor
+from milac_hw.circuits._cells import Branch
+from milac_hw.circuits._tuned_parts import Varactor
+from milac_hw.control._adapters import Setup, as_designed
+from milac_hw.control._design import Design, named_stage, speaking_for
 from milac_hw.devices._bench import Bench
-from milac_hw.planning._boards import drawn_models
-from milac_hw.setup._schema import Setup, check_setup
 
 # A healthy cell moves S by about 0.3. A cell or a port that moves by less than this is still.
 _STILL = 0.01
@@ -91,8 +92,8 @@ def bring_up_lines(result: BringUp) -> list[tuple[str, str]]:
     return [*lines, ("Next", "Switch the supply off, repair these faults, and check the board again.")]
 
 
-def _varactor_board(setup: Setup, name: str) -> CellBoard:
-    model = named_board(drawn_models(setup), name)
+def _varactor_board(design: Design, name: str) -> CellBoard:
+    model = named_stage(design, name).model
     if not isinstance(model, CellBoard) or not isinstance(model.law, Varactor):
         raise InputError(
             f"bring-up checks varactors, and board.cell is {model.cell}; milac calibrate names faulty cells"
@@ -187,19 +188,21 @@ def _diagnose(model: CellBoard, entries: Entries) -> tuple[list[Finding], list[s
     return findings, [labels[cell] for cell in np.flatnonzero(hidden)]
 
 
-def bring_up(setup: Setup, bench: Bench, *, board: str = "main", prompt: Prompt | None = None) -> BringUp:
+def bring_up(
+    setup: Setup | Design | Stage, bench: Bench, *, board: str = "main", prompt: Prompt | None = None
+) -> BringUp:
     """Check a new varactor board port by port and cell by cell. It needs no calibration.
 
     All cells stay at the lowest bias, and one at a time goes to the highest.
 
     Args:
-        setup: The board's design. It should have `board.layout` or `board.network`, unless the board is lumped.
-        bench: The instruments, from `open_bench`.
-        board: Which board of a cascade.
+        setup: The board, or a design or a setup that has it. It should have its layout, unless it is lumped.
+        bench: The instruments.
+        board: The stage that is meant, by its name.
         prompt: As for `calibrate`.
     """
-    check_setup(setup, "bring_up")
-    model = _varactor_board(setup, board)
+    with speaking_for(design := as_designed(setup, "bring_up")):
+        model = _varactor_board(design, board)
     pairs = model.topology.pairs
     states = model.curves.max_code * np.eye(len(pairs) + 1, len(pairs), -1, dtype=int)
 

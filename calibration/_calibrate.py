@@ -11,7 +11,9 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import CheckError, InstrumentError
+from milac_hw.boards._bias import bias_keys
 from milac_hw.boards._calibration import BoardCalibration, Calibration
+from milac_hw.boards._stage import Stage
 from milac_hw.calibration._band import accepted_across, at_point, band_frequencies, states_with_a_spike
 from milac_hw.calibration._chains import measure_chains
 from milac_hw.calibration._journal import Journal
@@ -24,13 +26,13 @@ from milac_hw.calibration._states import (
     calibrated_boards,
     planned_states,
 )
-from milac_hw.devices._bench import Bench, board_identity
+from milac_hw.control._adapters import Setup, drivers_options, without_calibration
+from milac_hw.control._design import Design, speaking_for
+from milac_hw.control._fitness import board_identity
+from milac_hw.control._plan import Plan, make_plan
+from milac_hw.devices._bench import Bench
 from milac_hw.files._disk import PathLike
 from milac_hw.files._touchstone import OptionalNetwork
-from milac_hw.planning._bias import bias_keys
-from milac_hw.planning._plan import Plan, make_plan
-from milac_hw.setup._loading import load_setup
-from milac_hw.setup._schema import Setup
 
 _log = logging.getLogger("milac_hw.calibration")
 Progress = Callable[[int, int], None]
@@ -40,12 +42,12 @@ def now() -> str:
     return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
-def drawn_plan(setup: Setup, bench: Bench) -> Plan:
-    return make_plan(load_setup(setup, {"board.calibration": None}), bench.seed)
+def drawn_plan(setup: Setup | Design | Stage, bench: Bench, function: str) -> Plan:
+    return make_plan(without_calibration(setup, function), bench.seed)
 
 
 def with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration], wanted: bool) -> Calibration:
-    calibration = Calibration(plan.setup.system.frequency_hz, now(), boards)
+    calibration = Calibration(plan.design.frequency_hz, now(), boards)
     if not wanted or bench.sounding or bench.downlink_source is None or bench.uplink_receiver is None:
         return calibration
     try:
@@ -67,7 +69,7 @@ def ask_for_chains(meters: Mapping[str, Meter], bench: Bench, prompt: Prompt | N
 
 
 def calibrate(
-    setup: Setup,
+    setup: Setup | Design | Stage,
     bench: Bench,
     *,
     states: int = DEFAULT_STATES,
@@ -85,8 +87,9 @@ def calibrate(
     and the model covers the band.
 
     Args:
-        setup: The boards' design, which the fit starts from.
-        bench: The instruments, from `open_bench`.
+        setup: A design, a setup or just the board, which the fit starts from. A Butler matrix, phase shifters or a
+            network beside a board of cells are taken as designed. The RF chains need a design or a setup.
+        bench: The instruments.
         states: How many states to measure at first. With `board.model = "auto"`, more follow if a board proves to be
             electrically large.
         fixture: What lies between the analyzer and the board, as a Touchstone file, a `Touchstone` or a
@@ -99,19 +102,21 @@ def calibrate(
         save: Called with the result before the journal is marked as finished, so that a save which fails loses no
             sweep.
     """
-    models, plan, frequency = calibrated_boards(setup), drawn_plan(setup, bench), setup.system.frequency_hz
-    frequencies = band_frequencies(setup.system, whole_hertz=True)  # some analyzers take no other steps
+    plan, chains = drawn_plan(setup, bench, "calibrate"), chains and isinstance(setup, Setup | Design)
+    design, models, frequency = plan.design, calibrated_boards(plan.design), plan.design.frequency_hz
+    biases = {name: bias_keys(name, design.stages[name], drivers_options(setup, bench).get(name)) for name in models}
+    frequencies = band_frequencies(design, whole_hertz=True)  # some analyzers take no other steps
     middle = len(frequencies) // 2
     meters = {name: Meter(bench, name, frequencies, prompt) for name in models}
     fixtures = {name: [Fixture(fixture, own, meter.ports) for own in frequencies] for name, meter in meters.items()}
-    codes = {name: planned_states(setup, model, states, bench.seed) for name, model in models.items()}
-    identities = {name: board_identity(setup, bench, name) for name in models}
-    with contextlib.ExitStack() as stack:
+    codes = {name: planned_states(design.stages[name], model, states, bench.seed) for name, model in models.items()}
+    identities = {name: board_identity(design, bench, name) for name in models}
+    with speaking_for(design), contextlib.ExitStack() as stack:
         saved = None
         if journal is not None:
             routes = {name: len(meter.connections[0]) for name, meter in meters.items()}
             definition = {"frequency_hz": frequency, "boards": identities, "analyzer_ports": routes}
-            definition["bias"] = {name: bias_keys(setup, name, model) for name, model in models.items()}
+            definition["bias"] = biases
             definition["band_hz"] = frequencies.tolist() if middle else []
             saved = stack.enter_context(contextlib.closing(Journal(Path(journal), definition, codes)))
             codes = dict(saved.states)
@@ -133,7 +138,7 @@ def calibrate(
             data = Measurements(
                 at_point(sweeps[name], middle), len(codes[name]), fixtures[name][middle], selection.fitted
             )
-            return Fit(setup, name, identities[name], models[name], selection, data)
+            return Fit(design.stages[name], name, identities[name], biases[name], selection, data)
 
         def forget(name: str, bad: Array) -> None:
             sweeps[name] = {key: s for key, s in sweeps[name].items() if key[0] not in bad}

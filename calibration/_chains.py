@@ -14,13 +14,14 @@ from milac_hw._arrays import Array, decibels, energy, hermitian, power
 from milac_hw._errors import CheckError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import BoardCalibration
+from milac_hw.boards._fixed import is_fixed
 from milac_hw.boards._kind import BoardKind, through_stages
 from milac_hw.calibration._states import random_states
 from milac_hw.circuits._values import Configuration
+from milac_hw.control._design import delay_profile
 from milac_hw.control._exchange import Exchange
+from milac_hw.control._plan import Plan
 from milac_hw.devices._bench import Bench, required
-from milac_hw.planning._band import delay_profile
-from milac_hw.planning._plan import Plan
 from milac_hw.radio._band import Band
 from milac_hw.radio._signals import ChainResponse
 
@@ -109,7 +110,7 @@ class _Subcarriers:
         turns = 2j * np.pi * band.numbers[places] / band.subcarriers
         heard = np.array([(band.demodulate(own) / self._phases).mean(axis=-1)[places] for own in from_users])
         heard = np.hstack(list(heard * np.exp(np.outer(turns, relative_delays))))
-        delays_s, powers = delay_profile(plan.setup, plan.statistics, band)
+        delays_s, powers = delay_profile(plan.design, plan.statistics)
         root = np.exp(-np.outer(turns, delays_s * band.width_hz)) * np.sqrt(powers.mean(axis=0))
         whitener = np.linalg.inv(np.linalg.cholesky(root @ hermitian(root) + _PROFILE_FLOOR * np.eye(len(places))))
         trials = both_ways / 2 + np.linspace(-1, 1, _TRIAL_DELAYS) * (abs(both_ways) / 2 + 1)
@@ -126,7 +127,7 @@ def measure_chains(
     plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration]
 ) -> tuple[ChainResponse, ChainResponse]:
     """The uplink's and the downlink's chains, each with a mean gain of 0 dB and its first phase at 0."""
-    models = {name: board.model for name, board in boards.items()}
+    models = {**plan.models, **{name: board.model for name, board in boards.items()}}
     least_db = _LEAST_FIT_WITH_SWITCH_DB if any(board.ways for board in boards.values()) else _LEAST_FIT_DB
     chains, rng = plan.chains, generator(bench.seed, Purpose.CALIBRATION, 1)
     receiver = required(bench.uplink_receiver, "uplink_receiver")
@@ -136,9 +137,14 @@ def measure_chains(
     stages = [name for name, _ in plan.downlink_places]
     responses, reflections, from_users = [], [], []
     for _ in range(_STATES):
-        states = {name: random_states(model, 1, rng)[0] for name, model in models.items()}
-        for name, codes in states.items():
-            bench.boards[name].store(0, codes)
+        states = {
+            name: random_states(model, 1, rng)[0]
+            if name in boards
+            else model.encoding.random(np.arange(len(model.topology.pairs)), rng)
+            for name, model in models.items()
+        }
+        for name in (name for name, model in models.items() if not is_fixed(model)):
+            bench.boards[name].store(0, states[name])
             bench.boards[name].select(0)
         reflections.append(_reflections(plan, [(models[name], states[name]) for name in stages]))
         responses.append(tones.responses(loopback.capture(math.sqrt(level_w) * tones.burst, level_w).symbols))
@@ -162,7 +168,7 @@ def measure_chains(
             f"the RF chains' loopback agrees with the board's reflections to only {fit_db:.0f} dB; check the "
             "couplers and the order of the chains, or pass --no-chains (chains=False in Python)"
         )
-    symbol_s = 1 / plan.setup.system.symbol_rate_hz
+    symbol_s = 1 / plan.design.symbol_rate_hz
     return (
         ChainResponse(_unit_mean(left[:, 0]), (up_delays + common) * symbol_s),
         ChainResponse(_unit_mean(right[0]), (down_delays - common) * symbol_s),

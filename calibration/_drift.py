@@ -11,11 +11,13 @@ from milac_hw._arrays import Array
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
+from milac_hw.boards._bias import calibrated_model
 from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._coded import CodedBoard
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._network import NetworkBoard
+from milac_hw.boards._stage import Stage
 from milac_hw.calibration._band import at_point, band_accuracies_db, with_band
 from milac_hw.calibration._calibrate import ask_for_chains, drawn_plan, with_chains
 from milac_hw.calibration._judge import judged
@@ -28,10 +30,11 @@ from milac_hw.calibration._states import (
     random_states,
     spread_states,
 )
-from milac_hw.devices._bench import Bench, calibration_covers, check_identity
+from milac_hw.control._adapters import Setup, drivers_options
+from milac_hw.control._design import Design
+from milac_hw.control._fitness import calibration_covers, check_identity
+from milac_hw.devices._bench import Bench
 from milac_hw.files._touchstone import OptionalNetwork
-from milac_hw.planning._bias import calibrated_model
-from milac_hw.setup._schema import Setup
 
 _UPDATE_STATES, _CHECK_STATES = 4, 2
 # Drift is a loss of this much accuracy, unless what remains is more than any loop can use.
@@ -93,7 +96,7 @@ def _following(board: BoardCalibration, states: Array, measured: Sequence[Array]
 
 
 def check_drift(
-    setup: Setup,
+    setup: Setup | Design | Stage,
     bench: Bench,
     calibration: Calibration,
     *,
@@ -108,16 +111,18 @@ def check_drift(
         calibration: The calibration to check. It is not changed.
         chains: Whether the update measures the RF chains again, if the calibration has them.
     """
-    plan, needed_db = drawn_plan(setup, bench), setup.board.model_accuracy_db
+    plan, chains = drawn_plan(setup, bench, "check_drift"), chains and isinstance(setup, Setup | Design)
+    design, names = plan.design, calibrated_boards(plan.design)
+    needed_db = max(design.stages[name].model_accuracy_db for name in names)
     if not calibration_covers(calibration, plan.band):
         raise InputError(
             f"the calibration covers {calibration.bandwidth_hz / 1e6:g} MHz, and this setup has a band of "
             f"{plan.band.width_hz / 1e6:g} MHz; check it with the band that it was made for, or calibrate again"
         )
     rng, boards, meters, worst, drifted = generator(bench.seed, Purpose.CALIBRATION, 2), {}, {}, np.inf, False
-    for name in calibrated_boards(setup):
-        model = calibrated_model(setup, calibration, name, plan.models[name])
-        check_identity(attrs.evolve(plan, calibration=calibration), bench, name)
+    for name in names:
+        model = calibrated_model(calibration, name, design.stages[name], drivers_options(setup, bench).get(name))
+        check_identity(design, calibration, bench, name)
         states = np.concatenate([spread_states(model, _UPDATE_STATES, rng), random_states(model, _CHECK_STATES, rng)])
         old, frequencies = calibration.boards[name], calibration.boards[name].band_hz or (calibration.frequency_hz,)
         meter = meters[name] = Meter(bench, name, np.array(frequencies), prompt)

@@ -7,8 +7,8 @@ A state is blamed only by a model that predicts the other states well, since a p
 import functools
 import logging
 import math
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -18,6 +18,7 @@ from milac_hw._errors import CheckError
 from milac_hw.boards._calibration import BoardCalibration, Fault
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._stage import Stage
 from milac_hw.calibration._checks import check_data, evident_fault, is_still
 from milac_hw.calibration._lumped import faults_of, fit_lumped
 from milac_hw.calibration._measurements import Measurements, copies
@@ -26,8 +27,6 @@ from milac_hw.calibration._regression import accuracies_db, accuracy_db, rough_l
 from milac_hw.calibration._selections import Selection, Start
 from milac_hw.calibration._states import groups_of, inner_wiring
 from milac_hw.circuits._network import behind_lines
-from milac_hw.planning._bias import bias_keys
-from milac_hw.setup._schema import Setup
 
 # From the states to fit: the model, its faults, and the measurements as that fit corrected them.
 Method: TypeAlias = Callable[[Array], tuple[BoardKind, tuple[Fault, ...], Measurements]]
@@ -80,10 +79,11 @@ class Fit:
     """
 
     def __init__(
-        self, setup: Setup, name: str, identity: str, drawn: CellBoard, selection: Selection, data: Measurements
+        self, stage: Stage, name: str, identity: str, bias: Mapping[str, Any], selection: Selection, data: Measurements
     ) -> None:
-        self._setup, self.name, self._drawn, self._selection, self._data = setup, name, drawn, selection, data
-        self.needed_db = setup.board.model_accuracy_db
+        drawn = cast(CellBoard, stage.model)
+        self._stage, self.name, self._drawn, self._selection, self._data = stage, name, drawn, selection, data
+        self.needed_db = stage.model_accuracy_db
         codes, self._first = selection.codes, data.s[: selection.first]
         self._copies = copies(codes, data.s)
         self._suspects = np.union1d(self._copies, data.inconsistent)
@@ -94,7 +94,6 @@ class Fit:
         if data.ways is not None:
             self._ample_db = min(self._ample_db, data.agreement_db - _NEAR_AGREEMENT_DB)
         self._good_db = max(min(self._ample_db, _USABLE_DB), _GROSS_DB)
-        bias = bias_keys(setup, name, drawn)
         blank = BoardCalibration(identity, drawn, len(codes), -math.inf, np.zeros(0), noise=math.sqrt(noise), bias=bias)
         self._best = self._failed = _Candidate(blank, np.zeros(0), np.zeros(0, int), data)
         # The best fit with every state in it, bad ones included.
@@ -102,9 +101,9 @@ class Fit:
         self.more, self._tried_network = codes[:0], False
         if is_still(self._first, selection.repeat):
             return
-        if setup.board.model != "network" and drawn.topology.kind != "numbered":
+        if stage.fitted_model != "network" and drawn.topology.kind != "numbered":
             self._try(self._lumped, np.arange(selection.first))
-        if setup.board.model != "lumped" and not self._is_settled:
+        if stage.fitted_model != "lumped" and not self._is_settled:
             self._fit_network()
         if len(self._best.bad) and self._are_only_hard_to_predict(self._plain, self._best):
             self._best = self._plain
@@ -159,7 +158,7 @@ class Fit:
         return model, faults_of(model), self._data
 
     def _network(self, start: Start, fitted: Array) -> tuple[BoardKind, tuple[Fault, ...], Measurements]:
-        codes, wiring = self._selection.codes[fitted], inner_wiring(self._setup, self._drawn)
+        codes, wiring = self._selection.codes[fitted], inner_wiring(self._stage, self._drawn)
         start, data = attrs.evolve(start, stages=start.stages[fitted]), self._data
         fit = functools.partial(fit_network, self._drawn, wiring, codes, noise=self._noise, start=start)
         model, thru = fit(data.s[fitted], free_thru=data.thru_is_unknown)
@@ -170,8 +169,8 @@ class Fit:
         return *identified(model, self._drawn, codes, data.s[fitted]), data
 
     def _fit_network(self) -> None:
-        groups = groups_of(self._setup, self._drawn)
-        for start in self._selection.starts(groups, insist=self._setup.board.model == "network"):
+        groups = groups_of(self._stage, self._drawn)
+        for start in self._selection.starts(groups, insist=self._stage.fitted_model == "network"):
             self._tried_network = True
             self._try(functools.partial(self._network, start), np.arange(len(self._data.s)))
             if self._is_settled:
@@ -261,12 +260,12 @@ class Fit:
     @property
     def is_accepted(self) -> bool:
         """Bad states may be left out only where the fit would have passed with them."""
-        return self._plain.accuracy_db >= self._setup.board.model_accuracy_db
+        return self._plain.accuracy_db >= self._stage.model_accuracy_db
 
     @property
     def wants_more(self) -> bool:
         """Not if the measurements themselves would be refused, however many more there were."""
-        needed_db = min(self._setup.board.model_accuracy_db, _USABLE_DB)
+        needed_db = min(self._stage.model_accuracy_db, _USABLE_DB)
         hopeless = not self.is_accepted and (len(self.bad) or self._evident_fault(needed_db) is not None)
         return bool(len(self.more)) and not hopeless
 
@@ -287,7 +286,7 @@ class Fit:
         return f"these measurements disagree with the others: {self._selection.names(self.bad)}"
 
     def _cause(self) -> str:
-        board, shown = self._setup.board, self._best.accuracy_db >= self._good_db
+        board, shown = self._stage, self._best.accuracy_db >= self._good_db
         if len(self.bad) and shown:
             return f"{self.disagreement()}; {self._selection.remedy}"
         if len(self.bad) and not is_still(self._first, self._selection.repeat):
@@ -295,10 +294,10 @@ class Fit:
             return f"{self.disagreement()}; {how}, so {self._selection.remedy}"
         if (fault := self._evident_fault(board.model_accuracy_db)) is not None:
             return fault
-        if board.model == "lumped":
+        if board.fitted_model == "lumped":
             return 'the board is electrically large, or its connectors reflect; set board.model = "network"'
         if not self._tried_network:
-            wanted = groups_of(self._setup, self._drawn).sizes(blind=self._drawn.network is None).sum()
+            wanted = groups_of(self._stage, self._drawn).sizes(blind=self._drawn.network is None).sum()
             return f"{len(self._data.s)} states are too few for an electrically large board, which needs about {wanted}"
         return (
             "the measurements are clean but do not fit; measure more states, lower the analyzer's power, check "
@@ -307,7 +306,7 @@ class Fit:
 
     def accepted(self) -> BoardCalibration:
         """The best model, or CheckError with the likely cause."""
-        needed_db = self._setup.board.model_accuracy_db
+        needed_db = self._stage.model_accuracy_db
         if self.is_accepted and self._best.accuracy_db >= needed_db:
             if len(self._best.bad):
                 _log.warning("board %s: %s, so the fit leaves them out", self.name, self.disagreement())

@@ -6,10 +6,11 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError
+from milac_hw.boards._front_end import TRAINING_BOARD, board_role
 from milac_hw.circuits._sweeps import Sweeps, assemble, driven_ports
 from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
-from milac_hw.devices._bench import Bench, board_role, required
+from milac_hw.devices._bench import Bench, required
 from milac_hw.devices._capabilities import connections, sweep_at
 
 Prompt = Callable[[str], object]
@@ -32,7 +33,7 @@ class Meter:
             np.ravel(frequencies_hz),
         )
         self._analyzer = required(
-            bench.analyzers.get(name) or bench.analyzers.get("main"), board_role("analyzer", name)
+            bench.analyzers.get(name) or bench.analyzers.get(TRAINING_BOARD), board_role("analyzer", name)
         )
         self._switch, self._prompt = bench.switches.get(name), prompt
         self.ports = self._board.info.topology.ports

@@ -9,9 +9,8 @@ from milac_hw._errors import InputError
 from milac_hw.circuits._sweeps import Sweeps, agreement_db, assemble, driven_ports
 from milac_hw.circuits._way_fit import fit_ways, inconsistent_states, passive_gauge
 from milac_hw.circuits._ways import Ways
-from milac_hw.devices._capabilities import as_network
 from milac_hw.files._objects import hold, refusal
-from milac_hw.files._touchstone import OptionalNetwork, read_touchstone
+from milac_hw.files._touchstone import OptionalNetwork, as_network, read_touchstone
 
 # A switch's few terms are well known from this many states.
 _STATES_FOR_WAYS = 40

@@ -3,16 +3,18 @@
 import functools
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from milac_hw._arrays import Array, present
 from milac_hw._errors import CheckError, InputError
+from milac_hw.boards._bias import bias_keys, check_bias
 from milac_hw.boards._calibration import BoardCalibration, Calibration
-from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import cell_columns
+from milac_hw.boards._stage import Stage
 from milac_hw.calibration._band import accepted_across, band_frequencies
 from milac_hw.calibration._calibrate import now
 from milac_hw.calibration._folders import STATES_FILE, completed, own_sweeps, planned_sweeps
@@ -21,14 +23,15 @@ from milac_hw.calibration._measurements import Fixture, Measurements
 from milac_hw.calibration._selections import Own, Planned
 from milac_hw.calibration._states import DEFAULT_STATES, calibrated_boards, planned_states
 from milac_hw.circuits._sweeps import Sweeps
-from milac_hw.devices._bench import board_identity, open_bench, serial_identity
+from milac_hw.control._adapters import Setup, as_designed, drivers_options
+from milac_hw.control._design import Design
+from milac_hw.control._fitness import board_identity, serial_identity
 from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, check_version, read_text
 from milac_hw.files._output import refuse_existing, take_back, write_text
 from milac_hw.files._tables import write_columns
 from milac_hw.files._touchstone import OptionalNetwork
-from milac_hw.planning._bias import bias_keys, check_bias
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._benches import open_bench
 
 _FORMAT_VERSION = 1
 _INSTRUCTIONS = """\
@@ -46,29 +49,46 @@ Then run: milac calibrate SETUP --from THIS_FOLDER --out FILE
 """
 
 
-def _identities(setup: Setup, names: list[str]) -> dict[str, str]:
-    if setup.board.serial:
-        return {name: serial_identity(setup, name) for name in names}
-    if not setup.instruments:
-        raise InputError("a calibration is tied to its board, so give the board a name in board.serial, or connect it")
-    with open_bench(setup) as bench:
-        return {name: board_identity(setup, bench, name) for name in names}
+class _Planned(NamedTuple):
+    """What a plan is made for: a setup or objects, and their design."""
+
+    given: Setup | Design | Stage
+    design: Design
+
+    def bias(self, name: str) -> dict[str, Any]:
+        return bias_keys(name, self.design.stages[name], drivers_options(self.given).get(name))
+
+    def identities(self, names: Iterable[str]) -> dict[str, str]:
+        named = {name: serial_identity(self.design, name) or "" for name in names}
+        if all(named.values()):
+            return named
+        if not isinstance(self.given, Setup) or not self.given.instruments:
+            raise InputError(
+                "a calibration is tied to its board, so give the board a name in board.serial, or connect it"
+            )
+        with open_bench(self.given) as bench:
+            return {name: board_identity(self.design, bench, name) for name in named}
 
 
 def _state_paths(folder: Path, name: str, first: int, count: int) -> list[Path]:
     return [folder / f"{name}-{number:02d}.csv" for number in range(first + 1, count + 1)]
 
 
-def _write_states(setup: Setup, folder: Path, name: str, model: CellBoard, states: Array, first: int) -> list[Path]:
+def _write_states(stage: Stage, folder: Path, name: str, states: Array, first: int) -> list[Path]:
     paths = _state_paths(folder, name, first, len(states))
     for path, state in zip(paths, states[first:], strict=True):
-        bias = present(code=state, bias_v=model.volts(state, setup.board.bias_v))
-        write_columns(path, cell_columns(model.topology.pairs) | bias)
+        bias = present(code=state, bias_v=stage.model.volts(state, stage.bias_range_v))
+        write_columns(path, cell_columns(stage.model.topology.pairs) | bias)
     return paths
 
 
 def write_plan(
-    setup: Setup, folder: PathLike, *, states: int = DEFAULT_STATES, seed: int = 1, overwrite: bool = False
+    setup: Setup | Design | Stage,
+    folder: PathLike,
+    *,
+    states: int = DEFAULT_STATES,
+    seed: int = 1,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Write the states that a calibration needs, so that they can be measured by other means.
 
@@ -82,24 +102,24 @@ def write_plan(
     Returns:
         The paths of the CSV files.
     """
-    folder, models, frequency = Path(folder), calibrated_boards(setup), setup.system.frequency_hz
-    planned = {name: planned_states(setup, model, states, seed) for name, model in models.items()}
+    planned_for = _Planned(setup, design := as_designed(setup, "write_plan"))
+    folder, models, frequency = Path(folder), calibrated_boards(design), design.frequency_hz
+    planned = {name: planned_states(design.stages[name], model, states, seed) for name, model in models.items()}
     listed = (path for name, codes in planned.items() for path in _state_paths(folder, name, 0, len(codes)))
     for path in (folder / "plan.json", folder / "README.txt", *listed):
         refuse_existing(path, overwrite)
-    identities, boards, paths = _identities(setup, list(models)), {}, []
-    for name, model in models.items():
-        codes = planned[name]
-        boards[name] = {"identity": identities[name], "states": codes.tolist(), "bias": bias_keys(setup, name, model)}
-        paths += _write_states(setup, folder, name, model, codes, 0)
-    band = " to ".join(f"{own:.12g}" for own in np.unique(band_frequencies(setup.system)[[0, -1]]))
-    write_text(folder / "README.txt", _INSTRUCTIONS.format(band=band, ports=models["main"].topology.ports))
+    identities, boards, paths = planned_for.identities(models), {}, []
+    for name, codes in planned.items():
+        boards[name] = {"identity": identities[name], "states": codes.tolist(), "bias": planned_for.bias(name)}
+        paths += _write_states(design.stages[name], folder, name, codes, 0)
+    band = " to ".join(f"{own:.12g}" for own in np.unique(band_frequencies(design)[[0, -1]]))
+    write_text(folder / "README.txt", _INSTRUCTIONS.format(band=band, ports=next(iter(models.values())).topology.ports))
     plan = {"format": "milac-hw plan", "version": _FORMAT_VERSION, "frequency_hz": frequency, "boards": boards}
     write_text(folder / "plan.json", json.dumps(plan) + "\n")
     return paths
 
 
-def fit_plan(setup: Setup, folder: PathLike, *, fixture: OptionalNetwork = None) -> Calibration:
+def fit_plan(setup: Setup | Design | Stage, folder: PathLike, *, fixture: OptionalNetwork = None) -> Calibration:
     """Fit the boards' models to the Touchstone files in a folder. The RF chains are not measured.
 
     Where a board proves to be electrically large, a plan is extended by the states that it needs. That raises
@@ -112,31 +132,33 @@ def fit_plan(setup: Setup, folder: PathLike, *, fixture: OptionalNetwork = None)
     """
     folder = Path(folder)
     if (folder / "plan.json").exists():
-        return _fit_planned(setup, folder, fixture)
+        return _fit_planned(_Planned(setup, as_designed(setup, "fit_plan")), folder, fixture)
     if (folder / STATES_FILE).exists():
-        return _fit_own(setup, folder, fixture)
+        return _fit_own(_Planned(setup, as_designed(setup, "fit_plan")), folder, fixture)
     raise InputError(
         f"there is neither a plan.json nor a {STATES_FILE} in {folder}. Write a plan with --plan, or list your own "
         f"sweeps in {STATES_FILE}, under the titles file, V1, V2…"
     )
 
 
-def _fit_own(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibration:
-    models, frequency = calibrated_boards(setup), setup.system.frequency_hz
+def _fit_own(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) -> Calibration:
+    design = planned_for.design
+    models, frequency = calibrated_boards(design), design.frequency_hz
     if len(models) > 1:
         raise InputError(f'{STATES_FILE} describes one board, so set precoding.architecture = "single"')
-    model, identity = models["main"], _identities(setup, ["main"])["main"]
-    read = functools.partial(own_sweeps, folder, model, setup.board.bias_v)
+    ((name, model),) = models.items()
+    stage, identity = design.stages[name], planned_for.identities(models)[name]
+    read = functools.partial(own_sweeps, folder, model, stage.bias_range_v)
     codes, files, sweeps = read(frequency)
     selection = Own(codes, model.curves.position, files)
     data = Measurements(sweeps, len(codes), Fixture(fixture, frequency, model.topology.ports), selection.fitted)
-    fit = Fit(setup, "main", identity, model, selection, data)
-    return Calibration(frequency, now(), {"main": _accepted(setup, fit, lambda own: read(own)[2], fixture)})
+    fit = Fit(stage, name, identity, planned_for.bias(name), selection, data)
+    return Calibration(frequency, now(), {name: _accepted(design, fit, lambda own: read(own)[2], fixture)})
 
 
-def _accepted(setup: Setup, fit: Fit, read: Callable[[float], Sweeps], fixture: OptionalNetwork) -> BoardCalibration:
+def _accepted(design: Design, fit: Fit, read: Callable[[float], Sweeps], fixture: OptionalNetwork) -> BoardCalibration:
     """`read` gives the files' sweeps at any frequency."""
-    frequencies, ports = band_frequencies(setup.system), fit.data.s.shape[1]
+    frequencies, ports = band_frequencies(design), fit.data.s.shape[1]
     fixtures = [Fixture(fixture, own, ports) for own in frequencies]
     return accepted_across(fit, frequencies, lambda point: read(frequencies[point]), fixtures)
 
@@ -147,8 +169,9 @@ def _read_round(folder: Path, name: str, planned: int, count: int, ports: int, f
     return completed(sweeps, [own.stem for own in _state_paths(folder, name, 0, count)], ports, folder)
 
 
-def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibration:
-    path, models, frequency = folder / "plan.json", calibrated_boards(setup), setup.system.frequency_hz
+def _fit_planned(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) -> Calibration:
+    design = planned_for.design
+    path, models, frequency = folder / "plan.json", calibrated_boards(design), design.frequency_hz
     text, fits, readers, wanted = read_text(path), {}, {}, []
     with reading(path, "plan"):
         plan = json.loads(text)
@@ -162,7 +185,7 @@ def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibr
     for name, (identity, states) in planned.items():
         model, board = models[name], plan["boards"][name]
         ends = [*board.get("rounds", ()), len(states)]
-        check_bias("the plan", board.get("bias", {}), bias_keys(setup, name, model))
+        check_bias("the plan", board.get("bias", {}), planned_for.bias(name))
         ports = model.topology.ports
         sweeps = planned_sweeps(folder, name, len(states), ports, frequency)
         # The fit takes the states up to the end of the last round that has been begun.
@@ -173,7 +196,7 @@ def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibr
             functools.partial(_read_round, folder, name, len(states), count, ports),
         )
         data = Measurements(sweeps, count, Fixture(fixture, frequency, ports), selection.fitted)
-        fit = fits[name] = Fit(setup, name, identity, model, selection, data)
+        fit = fits[name] = Fit(design.stages[name], name, identity, planned_for.bias(name), selection, data)
         if fit.wants_more:
             if count == len(states):
                 states = np.concatenate([states, fit.more])
@@ -181,7 +204,7 @@ def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibr
                     if new.exists():
                         raise InputError(f"{fit.shortfall()}, but {new} is in the way; move an earlier plan's files")
                 take_back(path)
-                _write_states(setup, folder, name, model, states, count)
+                _write_states(design.stages[name], folder, name, states, count)
                 board |= {"states": states.tolist(), "rounds": ends}
                 write_text(path, json.dumps(plan) + "\n")
             files = f"{name}-{count + 1:02d}.csv to {name}-{len(states):02d}.csv"
@@ -191,5 +214,5 @@ def _fit_planned(setup: Setup, folder: Path, fixture: OptionalNetwork) -> Calibr
     for message in wanted:
         logging.getLogger("milac_hw.calibration").warning("%s", message)
     return Calibration(
-        frequency, now(), {name: _accepted(setup, fit, readers[name], fixture) for name, fit in fits.items()}
+        frequency, now(), {name: _accepted(design, fit, readers[name], fixture) for name, fit in fits.items()}
     )

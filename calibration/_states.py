@@ -2,31 +2,34 @@
 
 import math
 import zlib
-from collections.abc import Mapping
 from typing import cast
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import InputError, suggest
+from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
+from milac_hw.boards._bias import to_calibrate
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._layouts import lines_of_cells
+from milac_hw.boards._stage import Stage
 from milac_hw.circuits._curves import CellCurves
-from milac_hw.planning._boards import drawn_models
-from milac_hw.planning._copper import lines_of_cells
-from milac_hw.setup._schema import Setup
+from milac_hw.control._design import Design
 
 DEFAULT_STATES = 24
 UNSEEN_STATES = 4
 FEWEST_STATES, _MOST_STATES = 12, 20_000
 
 
-def calibrated_boards(setup: Setup) -> dict[str, CellBoard]:
-    if not (models := drawn_models(setup)):
+def calibrated_boards(design: Design) -> dict[str, CellBoard]:
+    """The models of its boards of cells, as designed."""
+    if not design.stages:
         raise InputError('training.scheme = "digital" uses no board, so there is none to calibrate')
-    models["main"].cell_curves()
+    models = {name: stage.model for name, stage in to_calibrate(design.stages).items()}
+    for model in models.values():
+        model.cell_curves()
     return cast(dict[str, CellBoard], models)
 
 
@@ -134,19 +137,19 @@ class Groups:
         return self.model.curves.nearest_codes(radii * rng.uniform(-1, 1, (len(radii), states.shape[1])))
 
 
-def groups_of(setup: Setup, model: CellBoard) -> Groups:
-    return Groups(model, len(inner_wiring(setup, model)))
+def groups_of(stage: Stage, model: CellBoard) -> Groups:
+    return Groups(model, len(inner_wiring(stage, model)))
 
 
-def inner_wiring(setup: Setup, model: CellBoard) -> Array:
-    return model.lines_of_cells if model.wiring is not None else lines_of_cells(setup, len(model.topology.pairs))
+def inner_wiring(stage: Stage, model: CellBoard) -> Array:
+    return model.lines_of_cells if model.wiring is not None else lines_of_cells(stage.diodes, len(model.topology.pairs))
 
 
-def planned_states(setup: Setup, model: CellBoard, count: int, seed: int) -> Array:
+def planned_states(stage: Stage, model: CellBoard, count: int, seed: int) -> Array:
     """The first states to measure. For a network, the default `count` stands for as many as it wants."""
-    if setup.board.model != "network":
+    if stage.fitted_model != "network":
         return plan_states(model, count, seed)
-    states, groups = plan_states(model, min(count, DEFAULT_STATES), seed), groups_of(setup, model)
+    states, groups = plan_states(model, min(count, DEFAULT_STATES), seed), groups_of(stage, model)
     _check_count(count)
     sizes = groups.sizes(blind=model.network is None or count > 0.6 * groups.sizes(blind=True).sum() + DEFAULT_STATES)
     if count == DEFAULT_STATES:
@@ -157,11 +160,3 @@ def planned_states(setup: Setup, model: CellBoard, count: int, seed: int) -> Arr
     sizes[1:] = np.diff(np.rint(np.r_[0, sizes[1:].cumsum()] * (count - len(states) - sizes[0]) / sizes[1:].sum()))
     sizes[-1] += held
     return np.concatenate([states, groups.missing(states, sizes)])
-
-
-def named_board(models: Mapping[str, BoardKind], name: str) -> BoardKind:
-    if not models:
-        raise InputError('training.scheme = "digital" uses no board; choose another scheme')
-    if name not in models:
-        raise InputError(f"this setup has no board {name}; {suggest(name, models)}")
-    return models[name]

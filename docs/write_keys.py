@@ -4,12 +4,12 @@ from pathlib import Path
 
 import attrs
 
+from milac_hw.control._user_ports import SounderOptions
 from milac_hw.drivers import LinkOptions
 from milac_hw.drivers.analyzers import _analyzer, _nanovna
 from milac_hw.drivers.boards import _controller, _qdac2, _scpi_dac
 from milac_hw.drivers.switches import _mini_circuits, _pin_switch, _switch
 from milac_hw.drivers.waveforms import _keysight_33500, _oscilloscope
-from milac_hw.planning._user_ports import SounderOptions
 from milac_hw.setup._loading import describe_key, format_value
 from milac_hw.setup._schema import SECTIONS
 

@@ -6,13 +6,16 @@ from collections.abc import Callable, Mapping
 import attrs
 import numpy as np
 
-from milac_hw._errors import InputError, MilacError
-from milac_hw.devices._bench import SIGNAL_ROLES, Bench, check_bursts, check_identity, open_bench
+from milac_hw._errors import MilacError
+from milac_hw.control._fitness import check_bursts, check_identity
+from milac_hw.control._plan import Plan, make_plan
+from milac_hw.devices._bench import SIGNAL_ROLES, Bench, assemble
 from milac_hw.devices._capabilities import NetworkAnalyzer
-from milac_hw.drivers._lab import assemble, open_roles
+from milac_hw.devices._milac import check_slots
+from milac_hw.drivers._lab import lab_of, open_roles
 from milac_hw.drivers._pace import pace, pace_text
-from milac_hw.planning._boards import drawn_models
-from milac_hw.planning._plan import Plan, make_plan
+from milac_hw.setup._benches import open_bench
+from milac_hw.setup._builder import stages_in_setup
 from milac_hw.setup._schema import Setup
 
 
@@ -50,9 +53,9 @@ def _left_unsafe(role: str, bench: Bench) -> str:
     return f"left on: {', '.join(outputs)}" if outputs else ""
 
 
-def _examine(role: str, bench: Bench, setup: Setup, plan: Plan | None) -> Finding:
+def _examine(role: str, bench: Bench, plan: Plan | None) -> Finding:
     state = _attempt(role, lambda: _left_unsafe(role, bench) if bench.hardware else "")
-    finding = _attempt(role, lambda: _check_role(role, bench, setup, plan))
+    finding = _attempt(role, lambda: _check_role(role, bench, plan))
     if state.ok:
         return attrs.evolve(finding, unsafe=state.detail)
     return state if finding.ok else finding
@@ -63,25 +66,20 @@ def _make_safe(bench: Bench) -> str:
     return "applied to every instrument that was reached"
 
 
-def _check_role(role: str, bench: Bench, setup: Setup, plan: Plan | None) -> str:
-    if role.endswith("source"):
-        check_bursts(setup, bench, role)
+def _check_role(role: str, bench: Bench, plan: Plan | None) -> str:
+    if plan is not None and role.endswith("source"):
+        check_bursts(plan.design, bench, role, lambda: plan.data_symbols, learns=plan.design.learning_blocks > 0)
     if plan is not None and role in bench.boards:
-        check_identity(plan, bench, role)
-        needed = plan.frames + (plan.setup.precoding.architecture == "single") if role == "main" else 1
-        if (slots := bench.boards[role].info.slots) < needed:
-            raise InputError(
-                f"board {role} has {slots} slots, and this setup needs {needed}; use more RF chains or a higher "
-                "channel.rank_floor, which take fewer frames"
-            )
+        check_identity(plan.design, plan.calibration, bench, role)
+        check_slots(role, bench.boards[role], plan.frames + plan.is_single if role in plan.routes[0].names else 1)
     if isinstance(instrument := bench.instruments()[role], NetworkAnalyzer):
         instrument.check_ready()
     return instrument.identity
 
 
-def _timing(plan: Plan, bench: Bench) -> Finding:
+def _timing(plan: Plan, bench: Bench, extra_delay_s: float) -> Finding:
     try:
-        figures = pace(plan, bench)
+        figures = pace(plan, bench, extra_delay_s)
     except MilacError as error:
         return Finding("timing", False, str(error))
     return Finding("timing", True, pace_text(figures, hardware=bench.hardware), figures=figures)
@@ -109,9 +107,9 @@ def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:
     findings = [_attempt("setup", check_plan)]
     with contextlib.ExitStack() as stack:
         try:
-            needed = [*drawn_models(setup), *(() if "sounder" in setup.instruments else SIGNAL_ROLES)]
+            needed = [*stages_in_setup(setup), *(() if "sounder" in setup.instruments else SIGNAL_ROLES)]
             if setup.backend == "visa":
-                opened, faults = open_roles(setup, stack)
+                opened, faults = open_roles(lab_of(setup), stack)
                 bench = assemble(opened, 1)
             else:
                 bench, faults = stack.enter_context(open_bench(setup)), {}
@@ -120,10 +118,10 @@ def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:
         present = bench.instruments()
         if make_safe:
             findings.append(_attempt("safe state", lambda: _make_safe(bench)))
-        findings += [_examine(role, bench, setup, plan) for role in present]
+        findings += [_examine(role, bench, plan) for role in present]
         findings += [Finding(role, False, str(error)) for role, error in faults.items()]
         absent = [role for role in needed if role not in present and role not in faults]
         findings += [Finding(role, False, f"milac run needs [instruments.{role}]") for role in absent]
         if plan is not None and all(finding.ok for finding in findings):
-            findings.append(_timing(plan, bench))
+            findings.append(_timing(plan, bench, setup.timing.extra_delay_s))
         return findings

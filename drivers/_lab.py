@@ -1,33 +1,47 @@
-"""The "visa" back end: a bench of the instruments that a setup lists."""
+"""Opening drivers: one by its address, or all that a setup lists, which is the "visa" back end."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import attrs
 
 from milac_hw._errors import InputError, InstrumentError, MilacError, suggest
 from milac_hw._plugins import load_entry_point
-from milac_hw.devices._bench import SIGNAL_ROLES, Bench, Sounding, board_role
+from milac_hw.boards._front_end import board_role
+from milac_hw.boards._stage import Stage
+from milac_hw.control._adapters import Setup, as_designed
+from milac_hw.control._design import Design, speaking_for
+from milac_hw.devices._bench import SIGNAL_ROLES, Bench, Sounding, assemble, held_open, lend, lender, roles_of
 from milac_hw.devices._board import Board
 from milac_hw.devices._capabilities import ChannelEmulator, Instrument, NetworkAnalyzer, Receiver, Source, Switch
 from milac_hw.drivers.analyzers._sounder import Sounder
 from milac_hw.drivers.link._link import Link
 from milac_hw.drivers.link._locks import reserved
-from milac_hw.drivers.link._site import Site
-from milac_hw.planning._boards import drawn_models
-from milac_hw.setup._schema import BOARD_NAMES, Setup
+from milac_hw.drivers.link._site import Site, board_in
 
-# Each role's capability, and the board that it belongs to.
-_ROLES: dict[str, tuple[type[Instrument], str | None]] = {
-    **{name: (Board, name) for name in BOARD_NAMES},
-    **{role: (Source if role.endswith("source") else Receiver, None) for role in SIGNAL_ROLES},
-    "channel_emulator": (ChannelEmulator, None),
-    **{board_role("analyzer", name): (NetworkAnalyzer, name) for name in BOARD_NAMES},
-    **{board_role("switch", name): (Switch, name) for name in BOARD_NAMES},
-}
+# The boards that a setup can have. A sweep may turn to a scheme or an architecture without some of them.
+_USUAL_BOARDS = ("main", "stage_a", "stage_b")
+
+
+class Lab(NamedTuple):
+    """`tables` hold each role's driver and options."""
+
+    setup: Setup | None
+    design: Design
+    tables: Mapping[str, Mapping[str, Any]]
+
+
+def _kinds(boards: Iterable[str]) -> dict[str, type[Instrument]]:
+    """The capability of each role that a bench of these boards can have."""
+    kinds: dict[str, Any] = dict.fromkeys(boards := list(boards), Board)
+    kinds |= {role: Source if role.endswith("source") else Receiver for role in SIGNAL_ROLES}
+    kinds |= {"channel_emulator": ChannelEmulator} | {board_role("analyzer", name): NetworkAnalyzer for name in boards}
+    return kinds | {board_role("switch", name): Switch for name in boards}
 
 
 def _open(site: Site, kind: type[Instrument]) -> Instrument:
-    name = site.setup.instruments[site.role].get("driver")
+    name = site.tables[site.role].get("driver")
     if not isinstance(name, str):
         raise InputError(f"instruments.{site.role}.driver is missing")
     driver = load_entry_point("milac_hw.drivers", name, "driver")
@@ -39,9 +53,9 @@ def _open(site: Site, kind: type[Instrument]) -> Instrument:
     return instrument
 
 
-def _reserve(setup: Setup, stack: contextlib.ExitStack) -> None:
+def _reserve(lab: Lab, stack: contextlib.ExitStack) -> None:
     """All before the first is reached, so that a lab in use hears nothing from us."""
-    for table in setup.instruments.values():
+    for table in lab.tables.values():
         listed = table.get("address")
         for address in listed if isinstance(listed, list | tuple) else [listed]:
             if isinstance(address, str):
@@ -49,66 +63,128 @@ def _reserve(setup: Setup, stack: contextlib.ExitStack) -> None:
 
 
 def _sounder(site: Site, seed: int) -> dict[str, Any]:
-    if site.setup.instruments["sounder"].get("driver") != "sounder":
+    if site.tables["sounder"].get("driver") != "sounder":
         raise InputError('instruments.sounder.driver must be "sounder"')
-    if doubled := [role for role in SIGNAL_ROLES if role in site.setup.instruments]:
+    if doubled := [role for role in SIGNAL_ROLES if role in site.tables]:
         raise InputError(f"instruments.sounder takes the place of instruments.{doubled[0]}; remove one of them")
     sounder = Sounder(site, seed)
     return {**sounder.ends(), "sounder": Sounding(sounder.shares_cables, sounder.remark, sounder.input_routes)}
 
 
-def open_roles(
-    setup: Setup, stack: contextlib.ExitStack, seed: int = 1
-) -> tuple[dict[str, Any], dict[str, MilacError]]:
+def _open_role(
+    lab: Lab, role: str, links: dict[str, Link], stack: contextlib.ExitStack, opened: dict[str, Any], seed: int
+) -> dict[str, Any]:
+    design, kinds = lab.design, _kinds([*_USUAL_BOARDS, *lab.design.stages])
+    if role not in (*kinds, "sounder"):
+        raise InputError(f"unknown role instruments.{role}; {suggest(role, [*kinds, 'sounder'])}")
+    stage, is_of_a_board = design.stages.get(board_in(role)), role not in (*SIGNAL_ROLES, "channel_emulator")
+    channels = design.chains if role in ("uplink_receiver", "downlink_source", "sounder") else design.users
+    model = stage.model if stage and is_of_a_board else None
+    site = Site(lab.setup, role, model, channels, links, stack, opened, design=design, tables=lab.tables)
+    if role == "sounder":
+        return _sounder(site, seed)
+    return {} if is_of_a_board and stage is None else {role: _open(site, kinds[role])}
+
+
+def open_roles(lab: Lab, stack: contextlib.ExitStack, seed: int = 1) -> tuple[dict[str, Any], dict[str, MilacError]]:
     """Every instrument that opens, and the error of each that does not. No output changes."""
-    models, system = drawn_models(setup), setup.system
-    chains = system.rf_chains if models else system.antennas
-    _reserve(setup, stack)
+    _reserve(lab, stack)
     links: dict[str, Link] = {}
     opened: dict[str, Any] = {}
     faults = {}
     # A switch may work through its board, and the sounder through both.
-    for role in sorted(setup.instruments, key=lambda role: (role == "sounder", role not in BOARD_NAMES)):
+    for role in sorted(lab.tables, key=lambda role: (role == "sounder", role not in lab.design.stages)):
         try:
-            if role == "sounder":
-                opened |= _sounder(Site(setup, role, models.get("main"), chains, links, stack, opened), seed)
-                continue
-            if role not in _ROLES:
-                raise InputError(f"unknown role instruments.{role}; {suggest(role, [*_ROLES, 'sounder'])}")
-            kind, board = _ROLES[role]
-            if board is not None and board not in models:
-                continue  # a sweep may turn to a scheme or an architecture without this board
-            channels = chains if role in ("uplink_receiver", "downlink_source") else system.users
-            site = Site(setup, role, models.get(board or ""), channels, links, stack, opened)
-            opened[role] = _open(site, kind)
+            opened |= _open_role(lab, role, links, stack, opened, seed)
         except MilacError as error:
             faults[role] = error
-    return opened, faults
-
-
-def assemble(opened: dict[str, Any], seed: int) -> Bench:
-    def by_board(kind: str) -> dict[str, Any]:
-        return {name: opened[role] for name in BOARD_NAMES if (role := board_role(kind, name)) in opened}
-
-    return Bench(
-        seed,
-        {name: opened[name] for name in BOARD_NAMES if name in opened},
-        analyzers=by_board("analyzer"),
-        switches=by_board("switch"),
-        hardware=True,
-        sounding=opened.get("sounder"),
-        **{role: opened.get(role) for role in (*SIGNAL_ROLES, "channel_emulator")},
-    )
+    return {role: opened[role] for role in (*lab.design.stages, *opened) if role in opened}, faults
 
 
 @contextlib.contextmanager
-def open_lab(setup: Setup, seed: int) -> Iterator[Bench]:
+def open_instruments(lab: Lab, seed: int) -> Iterator[Bench]:
     with contextlib.ExitStack() as stack:
-        opened, faults = open_roles(setup, stack, seed)
-        bench = assemble(opened, seed)
+        opened, faults = open_roles(lab, stack, seed)
+        bench = attrs.evolve(assemble(opened, seed), options=lab.tables)
         if faults:
             with contextlib.suppress(MilacError):
                 bench.safe()
             kind = InputError if any(isinstance(fault, InputError) for fault in faults.values()) else InstrumentError
             raise kind("\n".join(map(str, faults.values())))
         yield bench
+
+
+def lab_of(setup: Setup) -> Lab:
+    return Lab(setup, as_designed(setup, "open_bench"), setup.instruments)
+
+
+def open_lab(setup: Setup, seed: int) -> contextlib.AbstractContextManager[Bench]:
+    return open_instruments(lab_of(setup), seed)
+
+
+def _usual_role(driver: str, design: Design) -> str:
+    """That of the only kind of instrument that the driver can be."""
+    if driver == "sounder":
+        return driver
+    found = load_entry_point("milac_hw.drivers", driver, "driver")
+    roles = [
+        role
+        for role, kind in _kinds(list(design.stages)[:1]).items()
+        if isinstance(found, type) and issubclass(found, kind)
+    ]
+    if len(roles) != 1:
+        raise InputError(
+            f"say which role the driver {driver} has, as role=; {suggest('', roles or _kinds(design.stages))}"
+        )
+    return roles[0]
+
+
+def open_driver(
+    driver: str,
+    address: str | Sequence[str] | None,
+    design: Design | Stage,
+    *,
+    role: str | None = None,
+    through: Iterable[Instrument] = (),
+    **options: Any,
+) -> Any:
+    """Open one instrument by its address. `Bench.of` puts several together.
+
+    It stays open until it or its bench is closed, works in a with block, and is left safe when Python exits.
+
+    Args:
+        driver: The driver's name, such as "qdac2" or "pna". docs/instruments.md lists them.
+        address: Its VISA address or serial port, or one for each unit. None if it works only through others.
+        design: The design that it serves, or just the board.
+        role: A stage's name for a board, "analyzer", "switch", "uplink_source", "uplink_receiver", "downlink_source",
+            "downlink_receiver" or "channel_emulator". Another stage's analyzer is "stage_b_analyzer", and so on.
+            By default it follows from the driver, and the board is "main".
+        through: Open drivers that it works through or shares a connection with, such as the board whose pins drive a
+            switch. The driver "sounder" takes the board, its analyzer and any switch, and stands for all four sources
+            and receivers.
+        options: The driver's options, as in docs/setup.md.
+
+    Returns:
+        The instrument: a `Board`, a `NetworkAnalyzer`, a `Source`, and so on.
+    """
+    known = design if isinstance(design, Design) else as_designed(design, "open_driver")
+    role = role or _usual_role(driver, known)
+    opened: dict[str, Any] = {}
+    table = {"driver": driver, **({} if address is None else {"address": address}), **options}
+    tables: dict[str, Mapping[str, Any]] = {role: table}
+    links: dict[str, Link] = {}
+    for peer in through:
+        opened, tables = opened | roles_of(lender(peer)), dict(lender(peer).options) | tables
+        links |= {link.address: link for link in getattr(peer, "links", ())}
+
+    @contextlib.contextmanager
+    def opening() -> Iterator[Bench]:
+        with contextlib.ExitStack() as stack:
+            with speaking_for(known):
+                _reserve(lab := Lab(None, known, tables), stack)
+                if not (found := _open_role(lab, role, links, stack, opened, 1)):
+                    raise InputError(f"the design has no board for the role {role}; {suggest(role, known.stages)}")
+            yield attrs.evolve(assemble(found, 1), options={role: table})
+
+    bench = held_open(opening(), real=True)
+    return lend(bench, next(iter(bench.instruments())))

@@ -5,13 +5,12 @@ import statistics
 import time
 from collections.abc import Callable
 
-import attrs
-
+from milac_hw.analysis._timing import duration
 from milac_hw.control._clock import Latency
-from milac_hw.control._timing import duration
+from milac_hw.control._design import quickly_fitted
+from milac_hw.control._plan import Plan, with_design
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._precoders import make_precoder
-from milac_hw.planning._plan import Plan
 from milac_hw.radio._motion import doppler_hz
 
 _LEFT_OUT = '. The receiver\'s time is not included; a run with timing.clock = "measured" includes it'
@@ -30,24 +29,22 @@ def _seconds(work: Callable[[], object]) -> float:
 
 
 def _host_s(plan: Plan) -> float:
-    """A one-pass tuner takes the same time however well it is fitted, so one draw will do."""
-    precoding = attrs.evolve(plan.setup.precoding, tuner_draws=1)
-    precoder = make_precoder(attrs.evolve(plan, setup=attrs.evolve(plan.setup, precoding=precoding)), {})
+    precoder = make_precoder(with_design(plan, quickly_fitted(plan.design)), {})
     estimate = plan.drawn_estimates(1)[0]
     return _seconds(lambda: precoder.design(estimate))
 
 
-def pace(plan: Plan, bench: Bench) -> dict[str, float]:
+def pace(plan: Plan, bench: Bench, extra_delay_s: float) -> dict[str, float]:
     """Reading every cell back stands for sending it, and asking for the active slot stands for a switch's command."""
-    setup, block_s, link_s, switch_s = plan.setup, plan.setup.system.block_s, 0.0, 0.0
+    design, block_s, link_s, switch_s = plan.design, plan.design.block_s, 0.0, 0.0
     for name, _ in plan.downlink_places[:1]:
         link_s = _seconds(bench.boards[name].read_back)
-        switch_s = _seconds(bench.boards[name].active_slot) + setup.board.settling_s
-    latency = Latency(_host_s(plan), link_s, switch_s, setup.timing.extra_delay_s)
+        switch_s = _seconds(bench.boards[name].active_slot) + design.settling_s
+    latency = Latency(_host_s(plan), link_s, switch_s, extra_delay_s)
     switching_s = (plan.frames + 1) * switch_s
-    blocks = max(math.ceil(max(latency.host_s, link_s, switching_s) / block_s), setup.precoding.hold_blocks)
+    blocks = max(math.ceil(max(latency.host_s, link_s, switching_s) / block_s), design.downlink.hold_blocks)
     age_s = sum(latency) + blocks * block_s / 2
-    speed = _PHASE_LIMIT / (2 * math.pi * age_s * doppler_hz(1, setup.system.frequency_hz))
+    speed = _PHASE_LIMIT / (2 * math.pi * age_s * doppler_hz(1, design.frequency_hz))
     return latency._asdict() | {"latency_s": sum(latency), "age_s": age_s, "speed_m_per_s": speed}
 
 

@@ -7,16 +7,21 @@ _HOMES = {
     "_errors": "CaptureError CheckError InputError InstrumentError MilacError StateError StorageError",
     "_inspection": "Description inspect_file",
     "_version": "__version__",
-    "calibration._manual": "ManualBoard Response open_board",
-    "control._compile": "Compiled compile_matrix",
-    "control._results": "Block",
-    "control._station": "BaseStation",
-    "devices._bench": "open_bench",
-    "planning._plan": "Plan make_plan",
-    "planning._setup_file": "write_setup",
-    "records._running": "RunResult run_setup",
+    "analysis._compile": "Compiled",
+    "analysis._results": "Block",
+    "calibration._manual": "ManualBoard Response",
+    "control._design": "Design",
+    "control._plan": "Plan make_plan",
+    "records._result": "RunResult",
+    "records._running": "run_setup",
+    "records._station": "BaseStation",
+    "setup._benches": "open_bench",
+    "setup._builder": "make_design",
+    "setup._compiling": "compile_matrix",
     "setup._loading": "load_setup",
+    "setup._manual": "open_board",
     "setup._schema": "Setup",
+    "setup._writing": "write_setup",
 }
 
 TYPE_CHECKING = False  # importing typing takes longer than all else here
@@ -32,16 +37,21 @@ if TYPE_CHECKING:
     )
     from milac_hw._inspection import Description, inspect_file
     from milac_hw._version import __version__
-    from milac_hw.calibration._manual import ManualBoard, Response, open_board
-    from milac_hw.control._compile import Compiled, compile_matrix
-    from milac_hw.control._results import Block
-    from milac_hw.control._station import BaseStation
-    from milac_hw.devices._bench import open_bench
-    from milac_hw.planning._plan import Plan, make_plan
-    from milac_hw.planning._setup_file import write_setup
-    from milac_hw.records._running import RunResult, run_setup
+    from milac_hw.analysis._compile import Compiled
+    from milac_hw.analysis._results import Block
+    from milac_hw.calibration._manual import ManualBoard, Response
+    from milac_hw.control._design import Design
+    from milac_hw.control._plan import Plan, make_plan
+    from milac_hw.records._result import RunResult
+    from milac_hw.records._running import run_setup
+    from milac_hw.records._station import BaseStation
+    from milac_hw.setup._benches import open_bench
+    from milac_hw.setup._builder import make_design
+    from milac_hw.setup._compiling import compile_matrix
     from milac_hw.setup._loading import load_setup
+    from milac_hw.setup._manual import open_board
     from milac_hw.setup._schema import Setup
+    from milac_hw.setup._writing import write_setup
 else:
 
     def __getattr__(name: str) -> object:
@@ -66,6 +76,7 @@ __all__ = [
     "CheckError",
     "Compiled",
     "Description",
+    "Design",
     "InputError",
     "InstrumentError",
     "ManualBoard",
@@ -80,6 +91,7 @@ __all__ = [
     "compile_matrix",
     "inspect_file",
     "load_setup",
+    "make_design",
     "make_plan",
     "open_bench",
     "open_board",

@@ -105,6 +105,14 @@ def lapack() -> Any:
 
 
 def positive_solve(matrix: Array, right: Array) -> Array:
-    """For a positive definite matrix. Where rounding has made it indefinite, LU takes over."""
+    """For positive definite matrices. Where rounding has made it indefinite, LU takes over."""
+    if matrix.ndim > 2:
+        return np.linalg.solve(matrix, right)
     _, solution, failed = lapack().zposv(matrix, right)
     return np.linalg.solve(matrix, right) if failed else solution
+
+
+def svd_operations(rows: int, columns: int) -> int:
+    """The real operations of a thin complex SVD with its vectors, by Golub and Van Loan's count."""
+    fewer, more = sorted((rows, columns))
+    return 4 * fewer**2 * min(14 * more + 8 * fewer, 6 * more + 20 * fewer)

@@ -1,9 +1,10 @@
 """Functions that a setup names: an entry point, `module:function`, or an object that was passed in Python."""
 
-import contextlib
+import contextvars
 import functools
 import hashlib
 import importlib
+import inspect
 import io
 import os
 import pickle
@@ -11,16 +12,18 @@ import re
 import sys
 import sysconfig
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
+import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import InputError, MethodError
+from milac_hw._errors import InputError, MethodError, suggest
+from milac_hw._parts import kind_of
 from milac_hw._plugins import entry_point
 
 _PATH_FORM = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
@@ -28,10 +31,29 @@ _CACHED_FUNCTION: Any = type(functools.cache(print))
 
 
 class Plugin(NamedTuple):
-    """An entry-point group, and the word for what it holds."""
+    """An entry-point group, the word for what it holds, and the classes whose `objects` serve in a function's place."""
 
     group: str
     kind: str
+    objects: tuple[type, ...] = ()
+    names: tuple[str, ...] = ()  # those that the setup's builder knows, in a group without entry points
+
+
+class Context(NamedTuple):
+    """What a user's estimator or precoder is told of its call, if it has a parameter `context`.
+
+    Attributes:
+        block: The block's index. It is None for trial calls before the first block, which are on drawn channels.
+        time_s: The time at which the block starts, or None before the first block.
+        users: The number of the user in each column, from 0. An estimator is called for one group at a time.
+    """
+
+    block: int | None
+    time_s: float | None
+    users: tuple[int, ...]
+
+
+present_block = contextvars.ContextVar[tuple[int, float] | tuple[None, None]]("present_block", default=(None, None))
 
 
 class Named(str):
@@ -63,7 +85,9 @@ class Named(str):
 
 
 def named(value: Any) -> Any:
-    """Text stays as it is, and a callable gets a name."""
+    """Text stays as it is, and a callable gets a name. Each of our own methods has one already."""
+    if type(value).__module__.startswith("milac_hw.") and (name := vars(type(value)).get("name")):
+        return name if isinstance(name, str) else value.name
     return named_object(value) if callable(value) else value
 
 
@@ -82,9 +106,13 @@ def check_name(plugin: Plugin, name: str) -> None:
     """Refuse what can never be found, without importing anything."""
     if isinstance(name, Named) or _PATH_FORM.fullmatch(name.replace(".py:", "/:")):
         return
+    if name in plugin.names:
+        return
     if ":" in name or name.endswith(".py"):
         raise InputError(f"{name!r} cannot name the {plugin.kind}; write module:function, as mine:function for mine.py")
     try:
+        if not plugin.group:
+            raise InputError(f"unknown {plugin.kind} {name!r}; {suggest(name, plugin.names)}")
         entry_point(plugin.group, name, plugin.kind)
     except InputError as error:
         raise InputError(
@@ -191,7 +219,8 @@ def _by_value(name: str, function: Any) -> bytes:
     import cloudpickle
 
     registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for module in _modules_beside(function) if module.__name__ not in registered]
+    beside = (module for own in getattr(function, "users_objects", [function]) for module in _modules_beside(own))
+    modules = [module for module in dict.fromkeys(beside) if module.__name__ not in registered]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -207,6 +236,8 @@ def _by_value(name: str, function: Any) -> bytes:
 
 def carried(plugin: Plugin, name: str) -> tuple[str, str]:
     """The name as a sweep sends it to its workers, and a digest that changes with the code. Ours need neither."""
+    if name in plugin.names:
+        return name, ""
     if ":" not in name and entry_point(plugin.group, name, plugin.kind).module.startswith("milac_hw."):
         return name, ""
     function = load_function(plugin, name)
@@ -221,12 +252,16 @@ def carried(plugin: Plugin, name: str) -> tuple[str, str]:
     return Named(name, function, stamp=stamp), digest.hexdigest()
 
 
-def checked_call(what: str, function: Callable[..., Any], shape: tuple[int, ...], *arguments: Array | float) -> Array:
-    """Call a user's function on copies, and return a finite complex array of the given shape."""
+def _called(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        result = function(*(value.copy() if isinstance(value, np.ndarray) else value for value in arguments))
+        return function(*(value.copy() if isinstance(value, np.ndarray) else value for value in arguments))
     except (Exception, SystemExit) as error:
         raise MethodError(f"{what} raised {describe_error(error)}") from error
+
+
+def checked_call(what: str, function: Callable[..., Any], shape: tuple[int, ...], *arguments: Array | float) -> Array:
+    """Call a user's function on copies, and return a finite complex array of the given shape."""
+    result = _called(what, function, *arguments)
     try:
         values = np.asarray(result)
     except (TypeError, ValueError, RuntimeError):
@@ -240,9 +275,69 @@ def checked_call(what: str, function: Callable[..., Any], shape: tuple[int, ...]
     return np.array(values, complex)
 
 
-@contextlib.contextmanager
-def blaming(block: int) -> Iterator[None]:
-    try:
-        yield
-    except MethodError as error:
-        raise MethodError(f"in block {block}, {error}") from error.__cause__
+@attrs.frozen(slots=False, repr=False)
+class UserFunction:
+    """A user's function under its name. One that is only named, as in a run file, is imported when it is called."""
+
+    plugin: Plugin
+    name: str
+
+    @classmethod
+    def loaded(cls, plugin: Plugin, given: Any) -> Self:
+        """From a function, or from its name."""
+        if not isinstance(name := named(given), str):
+            raise InputError(
+                f"the {plugin.kind} must be one of our objects, a function or a name, not {kind_of(given)}"
+            )
+        if isinstance(function := load_function(plugin, name), type):
+            raise InputError(f"the {plugin.kind} {name} is a class; pass an object of it, as in {function.__name__}()")
+        return cls(plugin, name if isinstance(name, Named) else Named(name, function))
+
+    @property
+    def function(self) -> Any:
+        return load_function(self.plugin, self.name)
+
+    @property
+    def what(self) -> str:
+        return f"the {self.plugin.kind} {self.name}"
+
+    @functools.cached_property
+    def takes_context(self) -> bool:
+        try:
+            return "context" in inspect.signature(self.function).parameters
+        except (TypeError, ValueError):
+            return False
+
+    @property
+    def remembers(self) -> bool:
+        """Whether its result may depend on earlier calls."""
+        return self.takes_context or _described(self.function) is type(self.function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return _called(self.what, self.function, *arguments)
+
+    def array(self, shape: tuple[int, ...], users: Iterable[int], *arguments: Array | float) -> Array:
+        """As `checked_call`, with a `Context` for these users if it wants one."""
+        function = self.function
+        if self.takes_context:
+            block, time_s = present_block.get()
+            function = functools.partial(function, context=Context(block, time_s, tuple(map(int, users))))
+        return checked_call(self.what, function, shape, *arguments)
+
+    def __repr__(self) -> str:
+        return str(self.name)
+
+
+class InBlock:
+    """Within it, users' functions are told the block, and their errors name it."""
+
+    def __init__(self, block: int, block_s: float) -> None:
+        self._present = block, block * block_s
+
+    def __enter__(self) -> None:
+        self._token = present_block.set(self._present)
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        present_block.reset(self._token)
+        if isinstance(error, MethodError):
+            raise MethodError(f"in block {self._present[0]}, {error}") from error.__cause__

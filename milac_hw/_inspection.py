@@ -14,20 +14,21 @@ import numpy as np
 from milac_hw._arrays import Array, as_pairs, decibels
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
+from milac_hw.analysis._wording import summary_lines
 from milac_hw.boards._calibration import Calibration, calibration_lines, load_calibration
+from milac_hw.boards._network import taken_ports
 from milac_hw.calibration._journal import JOURNAL_FORMAT
 from milac_hw.control._learning import LEARNING_FORMAT
-from milac_hw.control._wording import summary_lines
 from milac_hw.devices._correction import Correction
 from milac_hw.files._archive import archive_kind, is_archive
 from milac_hw.files._arrays import read_array, reading
 from milac_hw.files._database import application_id, from_blob
 from milac_hw.files._disk import PathLike, read_start, read_text, user_path
+from milac_hw.files._port_order import port_lines
 from milac_hw.files._statistics import load_statistics
 from milac_hw.files._touchstone import is_touchstone, read_touchstone
-from milac_hw.planning._boards import drawn_models
-from milac_hw.planning._port_files import port_lines, taken_ports
 from milac_hw.records._reader import open_run
+from milac_hw.setup._builder import stages_in_setup
 from milac_hw.setup._loading import built_in, load_setup, to_tables, to_toml
 from milac_hw.studies._checkpoint import SWEEP_FORMAT
 from milac_hw.tuning._direct_tuner import load_tuner, tuner_lines
@@ -73,8 +74,14 @@ def _preview(array: Array) -> str:
 def _describe_run(path: Path) -> _Found:
     with open_run(path) as run:
         summary = run.summary()
-        about = {"created": run.created, "versions": run.versions, "bench": run.bench, "setup": to_tables(run.setup)}
-        lines = [("Run", f"recorded {run.created} by milac-hw {run.versions['milac-hw']}"), *summary_lines(summary)]
+        about = {
+            "created": run.created,
+            "versions": run.versions,
+            "bench": run.bench,
+            "setup": run.setup and to_tables(run.setup),
+        }
+        lines = [("Run", f"recorded {run.created} by milac-hw {run.versions['milac-hw']}")]
+        lines += summary_lines(summary, run.plan.design)
         return {"kind": "run", **summary, **about}, lines + [
             (role, item["identity"]) for role, item in run.bench.items()
         ]
@@ -135,7 +142,7 @@ def _describe_setup(source: PathLike) -> _Found:
     lines = [("Setup", to_toml(setup))]
     if setup.board.network is not None:
         try:
-            result["network_ports"] = {name: taken_ports(model) for name, model in drawn_models(setup).items()}
+            result["network_ports"] = {name: taken_ports(own.model) for name, own in stages_in_setup(setup).items()}
         except InputError as error:  # the setup itself is valid, and its files may lie on another computer
             lines.append(("Ports", f"unknown: {error}"))
         for name, ports in result.get("network_ports", {}).items():

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._errors import InputError
 
 
 class Purpose(enum.IntEnum):
@@ -72,3 +73,8 @@ class BlockStream:
         for block, own in enumerate(words, start):
             own[:] = self.at(block).bit_generator.random_raw(shape)
         return _box_muller(words)
+
+
+def check_seed(seed: int) -> None:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"the seed must be 0 or more, and a whole number, not {seed!r}")

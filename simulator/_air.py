@@ -3,23 +3,24 @@
 import functools
 import math
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
+import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, hermitian, transpose, watts
+from milac_hw._arrays import Array, energy, hermitian, transpose
 from milac_hw._errors import InputError
 from milac_hw._random import BlockStream, Purpose
+from milac_hw.boards._antennas import AntennaArray, across_band, antenna_load
 from milac_hw.circuits._blocks import Solved, as_matrix
 from milac_hw.circuits._network import Load, terminate
+from milac_hw.control._design import Design, waveform_of
+from milac_hw.control._options import uplink_noises
 from milac_hw.devices._capabilities import ChannelEmulator, Probe
-from milac_hw.planning._boards import antenna_load, antenna_scattering, band_antennas
-from milac_hw.planning._channels import band_of
-from milac_hw.planning._true_channel import true_channel
+from milac_hw.radio._channel import Channel
 from milac_hw.radio._estimation import noise_factor
 from milac_hw.radio._propagation import Echoes, propagate
 from milac_hw.radio._signals import ChainResponse
-from milac_hw.setup._schema import Setup
 from milac_hw.simulator._board import TwinBoard
 
 # The boards are solved on a few subcarriers, until those predict further ones this well.
@@ -31,21 +32,25 @@ class Air(ChannelEmulator, Probe):
 
     def __init__(
         self,
-        setup: Setup,
+        design: Design,
+        truth: Channel,
+        used: Array | None,
         seed: int,
         boards: Mapping[str, TwinBoard],
         chains: tuple[ChainResponse | None, ChainResponse | None],
     ) -> None:
-        self._setup, self._boards = setup, boards
+        self._design, self._truth, self._boards = design, truth, boards
+        self._receiving, self._sending = ([boards[name] for name in route.names] for route in design.routes)
         self.uplink_chains, self.downlink_chains = chains
-        self._truth = true_channel(setup, seed)
-        self.band, self._whole_band = band_of(setup), setup.system.band
-        self._array = antenna_load(self.band, antenna_scattering(setup), band_antennas(setup))
+        self._whole_band = waveform_of(design).band
+        self.band = attrs.evolve(self._whole_band, used=design.band.used if used is None else used)
+        array = design.array or AntennaArray()
+        self._array = antenna_load(
+            self.band, array.scattering(design.frequency_hz), across_band(array, design.frequency_hz, self.band)
+        )
         self._bare = None if self._array.through is None else self._across(self._array_through)
-        self._noise = math.sqrt(watts(setup.system.noise_dbm))
-        stated = (setup.twin.receiver_noise_dbm, setup.system.receiver_noise_dbm)
-        self._own_noise = math.sqrt(setup.system.chain_noise_w(next((own for own in stated if own is not None), None)))
-        self._antenna_noise = self._noise * math.sqrt(setup.system.antenna_noise)
+        self._noise, (before, behind_w) = math.sqrt(design.noise_w), uplink_noises(design.receivers, design.noise_w)
+        self._antenna_noise, self._own_noise = self._noise * math.sqrt(before), math.sqrt(behind_w)
         purposes = (Purpose.UPLINK_NOISE, Purpose.DOWNLINK_NOISE, Purpose.RECEIVER_NOISE)
         self._streams = {purpose: BlockStream(seed, purpose) for purpose in purposes}
         self._combiners: weakref.WeakKeyDictionary[Solved, tuple[Array, Array]] = weakref.WeakKeyDictionary()
@@ -76,7 +81,7 @@ class Air(ChannelEmulator, Probe):
         return self.band.across(function, _TOLERANCE_DB)
 
     def _array_through(self, offset_hz: float) -> Array:
-        return self._array.at(offset_hz).forward(np.eye(self._setup.system.antennas))
+        return self._array.at(offset_hz).forward(np.eye(self._design.antennas))
 
     def _echoes(self, response: Callable[[Array], Array]) -> Echoes | None:
         """`response` takes a part of the channel to its part of the whole path."""
@@ -93,14 +98,14 @@ class Air(ChannelEmulator, Probe):
 
         By reciprocity it is the transpose of radiating. Both are None for matched antennas without a board.
         """
-        if (board := self._boards.get("main")) is None:
+        if not self._receiving:
             return (combiner := None if self._bare is None else transpose(self._bare)), combiner
-        if (solved := board.solve(self._array.reflection, reverse=True)) not in self._combiners:
+        at_carrier = self._solved(self._receiving, 0.0, reverse=True)
+        if (solved := at_carrier[0]) not in self._combiners:
 
             def at(offset_hz: float) -> Array:
-                array = self._array.at(offset_hz)
-                own = board.solve(array.reflection, reverse=True, offset_hz=offset_hz) if offset_hz else solved
-                return array.forward(own.through).T
+                stages = self._solved(self._receiving, offset_hz, reverse=True) if offset_hz else at_carrier
+                return self._through(stages, offset_hz).T
 
             # M noise sources seen through L chains are drawn as L, with the same covariance.
             combiner = self._across(at)
@@ -128,7 +133,7 @@ class Air(ChannelEmulator, Probe):
         """What the first downlink board reflects into the RF chains' own receivers."""
 
         def at(offset_hz: float) -> Array:
-            load = self._downlink_stages(offset_hz)[0] if self._boards else self._array.at(offset_hz)
+            load = self._solved(self._sending, offset_hz)[0] if self._boards else self._array.at(offset_hz)
             reflection = as_matrix(load.reflection)
             return np.zeros((len(symbols),) * 2, complex) if reflection is None else reflection
 
@@ -136,21 +141,24 @@ class Air(ChannelEmulator, Probe):
         ends = {"sending": self.downlink_chains, "receiving": self.uplink_chains}
         return propagate(self.band, self._across(at), symbols, noise, echoes=None, **ends)
 
-    def _downlink_stages(self, offset_hz: float = 0.0) -> list[Solved]:
-        reflection = self._array.at(offset_hz).reflection
-        if "stage_b" in self._boards:
-            last = self._boards["stage_b"].solve(reflection, offset_hz=offset_hz)
-            return [self._boards["stage_a"].solve(last.reflection, offset_hz=offset_hz), last]
-        return [self._boards["main"].solve(reflection, offset_hz=offset_hz)] if self._boards else []
+    def _solved(self, boards: Sequence[TwinBoard], offset_hz: float, *, reverse: bool = False) -> list[Solved]:
+        """Each stage in the load of those after it, from the RF chains on."""
+        reflection, stages = self._array.at(offset_hz).reflection, list[Solved]()
+        for board in reversed(boards):
+            stages.insert(0, board.solve(reflection, reverse=reverse, offset_hz=offset_hz))
+            reflection = stages[0].reflection
+        return stages
+
+    def _through(self, stages: Sequence[Solved], offset_hz: float) -> Array:
+        waves = functools.reduce(lambda waves, stage: stage.through @ waves, stages[1:], stages[0].through)
+        return self._array.at(offset_hz).forward(waves)
 
     def _radiated(self) -> Array | None:
         """What the antennas radiate for each RF chain, (M, L). None where they are matched and have no board."""
-        if (at_carrier := self._downlink_stages()) != self._radiating[0]:
+        if (at_carrier := self._solved(self._sending, 0.0)) != self._radiating[0]:
 
             def at(offset_hz: float) -> Array:
-                first, *others = self._downlink_stages(offset_hz) if offset_hz else at_carrier
-                through = functools.reduce(lambda waves, stage: stage.through @ waves, others, first.through)
-                return self._array.at(offset_hz).forward(through)
+                return self._through(self._solved(self._sending, offset_hz) if offset_hz else at_carrier, offset_hz)
 
             self._radiating = at_carrier, self._across(at)
         return self._radiating[1]
@@ -172,12 +180,12 @@ class Air(ChannelEmulator, Probe):
 
     def _near(self, frequency_hz: float) -> tuple[Array, Load]:
         """The channel and the array on the subcarrier nearest to a frequency."""
-        offset_hz = frequency_hz - self._setup.system.frequency_hz
+        offset_hz = frequency_hz - self._design.frequency_hz
         return self._whole_band.near(self._channel, offset_hz), self._array.at(offset_hz)
 
     def link(self, frequency_hz: float) -> Array:
-        """S among the main board's inputs and then the users' antennas, which are matched and do not couple."""
-        board, (channel, array) = self._boards["main"], self._near(frequency_hz)
+        """S among the one board's inputs and then the users' antennas, which are matched and do not couple."""
+        board, (channel, array) = self._receiving[0], self._near(frequency_hz)
         s, chains = board.scattering(frequency_hz), board.info.topology.inputs
         reflection, sent = terminate(s, chains, array)
         heard = terminate(s.T, chains, array)[1].T

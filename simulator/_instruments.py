@@ -13,11 +13,11 @@ from milac_hw.devices._capabilities import (
     NetworkAnalyzer,
     Receiver,
     Source,
-    as_network,
     check_arming,
     check_burst,
     sweep_frequencies,
 )
+from milac_hw.files._touchstone import as_network
 
 if TYPE_CHECKING:
     import skrf

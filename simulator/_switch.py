@@ -14,9 +14,9 @@ from milac_hw._arrays import Array, solve
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import behind_connectors, behind_lines, delay_lines
 from milac_hw.devices._capabilities import Switch
-from milac_hw.setup._hardware_sections import TwinSetup
 from milac_hw.simulator._air import Air
 from milac_hw.simulator._board import TwinBoard
+from milac_hw.simulator._options import ErrorSizes
 
 _COMMON, _THROWS = slice(0, 1), slice(1, None)
 
@@ -28,7 +28,7 @@ def _amplitude(loss_db: float | None) -> float:
 class _AbsorptiveSwitch:
     """Port 0 is the common one. The ports `with_leads` have a cable. It is the same at every frequency."""
 
-    def __init__(self, twin: TwinSetup, throws: int, with_leads: slice, rng: np.random.Generator) -> None:
+    def __init__(self, twin: ErrorSizes, throws: int, with_leads: slice, rng: np.random.Generator) -> None:
         def turns(*shape: int) -> Array:
             return np.asarray(np.exp(2j * np.pi * rng.random(shape)))
 
@@ -62,7 +62,7 @@ class SwitchNetwork:
     """
 
     def __init__(
-        self, twin: TwinSetup, rng: np.random.Generator, board: TwinBoard, air: Air, analyzer_ports: int, users: int
+        self, twin: ErrorSizes, rng: np.random.Generator, board: TwinBoard, air: Air, analyzer_ports: int, users: int
     ) -> None:
         self._board, self._air, topology = board, air, board.info.topology
         self.analyzer_ports, self.cables = analyzer_ports, topology.ports + users

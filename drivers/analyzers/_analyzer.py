@@ -9,12 +9,13 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError
+from milac_hw._keys import key
 from milac_hw._limits import MAX_BLOCK_BYTES
-from milac_hw.devices._capabilities import NetworkAnalyzer, as_network, sweep_frequencies
+from milac_hw.devices._capabilities import NetworkAnalyzer, sweep_frequencies
 from milac_hw.drivers.link._link import EarlierError, Link
 from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model
 from milac_hw.drivers.link._wire import flag, format_number, integer, refuse_markers
-from milac_hw.setup._keys import key
+from milac_hw.files._touchstone import as_network
 
 if TYPE_CHECKING:
     import skrf

@@ -31,7 +31,7 @@ class LibreVna(Analyzer):
         for name, value, (low, high) in (
             (f"instruments.{site.role}.power_dbm", self._options.power_dbm, self._limits("POW")),
             (f"instruments.{site.role}.bandwidth_hz", self._options.bandwidth_hz, self._limits("IFBW")),
-            ("system.frequency_hz", site.setup.system.frequency_hz, self._range_hz),
+            ("system.frequency_hz", site.design.frequency_hz, self._range_hz),
         ):
             if not low <= value <= high:
                 raise InputError(f"{name} is {value:g}, but {self.link.name} takes {low:g} to {high:g}")

@@ -13,13 +13,14 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError
 from milac_hw._interrupts import Uninterrupted
-from milac_hw.devices._capabilities import NetworkAnalyzer, as_network, sweep_frequencies
+from milac_hw._keys import key
+from milac_hw.devices._capabilities import NetworkAnalyzer, sweep_frequencies
 from milac_hw.devices._correction import Correction
 from milac_hw.drivers.link._site import LinkOptions, Site
 from milac_hw.drivers.link._transport import Transport, open_transport, port_advice
 from milac_hw.drivers.link._wire import Reader
 from milac_hw.files._held import located
-from milac_hw.setup._keys import key
+from milac_hw.files._touchstone import as_network
 
 if TYPE_CHECKING:
     import skrf
@@ -92,7 +93,7 @@ class NanoVna(NetworkAnalyzer):
         if any(serial := self._registers(_SERIAL, _SERIAL_BYTES)) and serial != self._registers(_STEP, _SERIAL_BYTES):
             self._serial = serial.hex()
         if options.attenuation_db is not None:
-            self._check_power_can_be_set(site.setup.system.frequency_hz)
+            self._check_power_can_be_set(site.design.frequency_hz)
         self._correction = None if options.correction is None else Correction.load(located(options.correction))
         # A correction without a serial number can be held only to the model.
         if self._correction is not None and self._correction.identity not in (self.identity, self._model):

@@ -10,10 +10,13 @@ import numpy as np
 from milac_hw._arrays import Array, complex_normal, decibels, hermitian, power, solve, transpose
 from milac_hw._errors import CaptureError, InputError, StateError
 from milac_hw._random import Purpose, generator
+from milac_hw.boards._front_end import TRAINING_BOARD
 from milac_hw.circuits._network import terminate
 from milac_hw.circuits._sweeps import driven_ports
 from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
+from milac_hw.control._plan import Plan
+from milac_hw.control._user_ports import user_ports
 from milac_hw.devices._capabilities import (
     Capture,
     Instrument,
@@ -24,12 +27,10 @@ from milac_hw.devices._capabilities import (
     check_burst,
     sweep_at,
 )
-from milac_hw.drivers.link._site import Site, board_model
-from milac_hw.planning._plan import Plan, make_plan
-from milac_hw.planning._user_ports import user_ports
+from milac_hw.drivers.link._site import Site, board_model, plan_at
 from milac_hw.radio._estimation import noise_factor
 from milac_hw.radio._propagation import propagate
-from milac_hw.tuning._band_beamformers import band_transfer
+from milac_hw.tuning._response import band_transfer
 
 _NOISE_SWEEPS = 16
 _AMPLE_RANGE_DB = 25
@@ -49,14 +50,14 @@ class Sounder:
     """The chains are the board's inputs, on the first ports. `shares_cables` if a user has another of its ports."""
 
     def __init__(self, site: Site, seed: int) -> None:
-        setup, self._name = site.setup, f"instruments.{site.role}"
-        if site.model is None or setup.precoding.architecture != "single":
+        self._name = f"instruments.{site.role}"
+        if site.model is None or len(site.design.stages) != 1:
             raise InputError(f'{self._name} needs one board for both directions: precoding.architecture = "single"')
         self._site, self._seed = site, seed
-        self._board, self.analyzer = site.peer("main"), site.peer("analyzer")
-        self._switch = site.peer("switch") if "switch" in setup.instruments else None
+        self._board, self.analyzer = site.peer(TRAINING_BOARD), site.peer("analyzer")
+        self._switch = site.peer("switch") if "switch" in site.tables else None
         topology = board_model(site).topology
-        self._chains, self._users = list(range(topology.inputs)), user_ports(setup)
+        self._chains, self._users = list(range(topology.inputs)), user_ports(site.design, site.tables)
         if self._switch is not None:
             self._routes = _routes(self._chains, self._users, self.analyzer.ports)
         elif max(self._users) < self.analyzer.ports:
@@ -81,7 +82,7 @@ class Sounder:
 
     @functools.cached_property
     def _plan(self) -> Plan:
-        return make_plan(self._site.setup, self._seed)
+        return plan_at(self._site, self._seed)
 
     def _connect(self, chains: list[int], users: list[int]) -> tuple[Array, Array]:
         """The analyzer's ports that they are on."""
@@ -92,7 +93,7 @@ class Sounder:
 
     def _sweep(self) -> Array:
         """S (…, ports, ports) on all subcarriers. What a one-path analyzer cannot drive follows from reciprocity."""
-        system = self._site.setup.system
+        system = self._site.design
         try:
             s = sweep_at(self.analyzer, system.frequency_hz + system.band.offsets_hz)
         except InputError as error:
@@ -120,9 +121,9 @@ class Sounder:
         A wave sent to one input comes back from the switch into all of them, by the board's modelled reflection.
         """
         plan = self._plan
-        if self._switch is None or plan.calibration is None or plan.ways("main") is None:
+        if self._switch is None or plan.calibration is None or plan.ways(TRAINING_BOARD) is None:
             return gains
-        board, model = plan.calibration.boards["main"], plan.models["main"]
+        board, model = plan.calibration.boards[TRAINING_BOARD], plan.models[TRAINING_BOARD]
 
         def incident(offset_hz: float) -> Array:
             reflection = cast(Array, model.loaded_at(configuration, plan.array, offset_hz).reflection)
@@ -140,7 +141,7 @@ class Sounder:
 
     def _uplink_noise(self, configuration: Configuration, shape: tuple[int, ...]) -> Array:
         """The antennas' noise passes the board. No port sees that path, so the board's model shapes it."""
-        plan, model, chains = self._plan, self._plan.models["main"], len(self._chains)
+        plan, model, chains = self._plan, self._plan.models[TRAINING_BOARD], len(self._chains)
         if model.reciprocal:
             combiner = transpose(band_transfer(model, configuration, plan.array, plan.band)[0])
         else:
@@ -169,7 +170,7 @@ class Sounder:
         return {"user_ports": [port + 1 for port in self._users], "added_noise_seed": self._seed}
 
     def remark(self, path_gain: float) -> str:
-        noise_dbm, floor_db = self._site.setup.system.noise_dbm, decibels(max(self._variance, 1e-30))
+        noise_dbm, floor_db = self._site.design.noise_dbm, decibels(max(self._variance, 1e-30))
         margin_db = decibels(path_gain) - floor_db
         return (
             f"an analyzer measured the link, and noise of {noise_dbm:g} dBm was added from seed {self._seed}. The "

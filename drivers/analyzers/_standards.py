@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 from milac_hw._errors import InputError
-from milac_hw.devices._bench import open_bench
+from milac_hw.boards._front_end import TRAINING_BOARD
 from milac_hw.devices._correction import BARREL_DELAY_S, STANDARDS, Correction, correction_frequencies
 from milac_hw.drivers.analyzers._nanovna import NanoVna
+from milac_hw.setup._benches import open_bench
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup, check_setup
 
@@ -37,7 +38,7 @@ def calibrate_analyzer(
         )
     frequencies = correction_frequencies(setup.system.frequency_hz, setup.system.relative_width)
     with open_bench(load_setup(setup, {"instruments.analyzer.correction": None})) as bench:
-        analyzer, raw = bench.analyzers.get("main"), {}
+        analyzer, raw = bench.analyzers.get(TRAINING_BOARD), {}
         if not isinstance(analyzer, NanoVna):
             raise InputError("this setup has no board, so it has no use for an analyzer")
         for name in STANDARDS:
@@ -46,7 +47,7 @@ def calibrate_analyzer(
                 if name == "thru"
                 else f"Put the {name} on the cable of board port 1."
             )
-            if "main" in bench.switches:
-                bench.switches["main"].connect((0, 1))
+            if TRAINING_BOARD in bench.switches:
+                bench.switches[TRAINING_BOARD].connect((0, 1))
             raw[name] = analyzer.raw(frequencies)
         return Correction.solve(analyzer.identity, frequencies, raw, thru_delay_s)

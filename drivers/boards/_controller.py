@@ -9,13 +9,13 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InstrumentError
+from milac_hw._keys import key
 from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board, BoardInfo, empty_slot
 from milac_hw.drivers.boards._watchdog import Feeder
 from milac_hw.drivers.link._link import Message, RefusedError
 from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model
 from milac_hw.drivers.link._wire import format_number, integer, number, refuse_markers
-from milac_hw.setup._keys import key
 
 _RECORDS = {kind: np.dtype([("cell", "<u4"), ("value", value)]) for kind, value in (("i", "<u4"), ("c", "<c16"))}
 
@@ -64,7 +64,7 @@ class ControllerBoard(Linked, Board):
         options, model = site.options(ControllerOptions), board_model(site)
         super().__init__(options, [site.connect(options)])
         *found, cell_map, slots = self.link.query("BOARD:GEOM?", _geometry, twice=True)
-        self.info = BoardInfo.of(model, slots, site.setup.board.range_s)
+        self.info = BoardInfo.of(model, slots, site.stage.range_s)
         topology, max_code = model.topology, self.info.max_code
         zeros = self.info.encoding.as_array(self.info.safe_configuration())
         self._cells, self._record = zeros.size, _RECORDS[zeros.dtype.kind]
@@ -79,14 +79,14 @@ class ControllerBoard(Linked, Board):
                 f"{self.link.name} lists its cells in another order than board.topology does; correct the setup, "
                 "or write the firmware again"
             )
-        self._settling_s = site.setup.board.settling_s
+        self._settling_s = site.stage.settling_s
         # They go with every whole upload, which is what follows a restart.
         self._settings = [f"BOARD:SETT {format_number(self._settling_s)}"]
         self._slots: dict[int, _Slot] = {}
         self.route: list[str] = []
         self.version = self._ask_version()
-        if self.version > 1 and model.volts(0, site.setup.board.bias_v) is not None:
-            self._check_bias(site.setup.board.bias_v)
+        if self.version > 1 and model.volts(0, site.stage.bias_range_v) is not None:
+            self._check_bias(site.stage.bias_range_v)
         self._watched = self.version > 1 and options.watchdog_s > 0
         self._settings += [f"BOARD:WATC {format_number(options.watchdog_s)}"] * (self.version > 1)
         self._feeder = Feeder(functools.partial(self.link.write, "BOARD:FEED"), options.watchdog_s)

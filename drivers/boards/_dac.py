@@ -10,13 +10,13 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import CaptureError, InputError, InstrumentError
+from milac_hw._keys import key
+from milac_hw._parts import Pairs
 from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board, BoardInfo, empty_slot
 from milac_hw.drivers.link._link import EarlierError, Link
 from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model, unit_addresses
 from milac_hw.drivers.link._wire import voltage
-from milac_hw.setup._hardware_sections import Pairs
-from milac_hw.setup._keys import key
 
 _MOST_SETUPS = 8
 _SLOTS = 4096
@@ -69,9 +69,9 @@ class DacBoard(Linked, Board):
     """Only the cells that changed are sent. A unit whose outputs are in doubt is set up again."""
 
     def __init__(self, site: Site, options: DacOptions, unit: DacUnit, extra_settling_s: float = 0) -> None:
-        board, self.info = site.setup.board, BoardInfo.of(board_model(site), _SLOTS)
-        if (volts := board_model(site).volts(np.arange((self.info.max_code or 0) + 1), board.bias_v)) is None:
-            raise InputError(f"a DAC biases varactor or table cells, but board.cell is {board.cell!r}")
+        board, self.info = site.stage, BoardInfo.of(board_model(site), _SLOTS)
+        if (volts := board_model(site).volts(np.arange((self.info.max_code or 0) + 1), board.bias_range_v)) is None:
+            raise InputError(f"a DAC biases varactor or table cells, but board.cell is {board.model.cell!r}")
         if options.gain == 0:
             raise InputError(f"instruments.{site.role}.gain must not be 0")
         self._volts = volts / options.gain + 0.0

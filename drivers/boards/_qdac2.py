@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import attrs
 
+from milac_hw._keys import key
 from milac_hw.drivers.boards._dac import DacBoard, DacOptions, DacUnit
 from milac_hw.drivers.link._link import Link, Message
 from milac_hw.drivers.link._site import Site
-from milac_hw.setup._keys import key
 
 _FILTERS_HZ = {"dc": 10.0, "med": 10e3, "high": 300e3}
 _WAVEFORMS = ("sine", "squ", "tri", "awg")

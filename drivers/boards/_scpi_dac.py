@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import attrs
 
+from milac_hw._keys import key
 from milac_hw.drivers.boards._dac import DacBoard, DacOptions, DacUnit
 from milac_hw.drivers.link._link import Link
 from milac_hw.drivers.link._site import Site, check_template
 from milac_hw.drivers.link._wire import format_number
-from milac_hw.setup._keys import key
 
 
 @attrs.frozen(kw_only=True)

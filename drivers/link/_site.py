@@ -1,6 +1,7 @@
 """What a driver is given: its place on the bench, its options and its links."""
 
 import contextlib
+import functools
 import re
 import string
 import types
@@ -10,12 +11,18 @@ from typing import Any, TypeVar
 import attrs
 
 from milac_hw._errors import InputError, InstrumentError
+from milac_hw._keys import key, structure
+from milac_hw.boards._front_end import TRAINING_BOARD, board_of
 from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._stage import Stage
+from milac_hw.control._adapters import Setup, as_designed
+from milac_hw.control._design import Design
+from milac_hw.control._plan import Plan, make_plan
+from milac_hw.devices._bench import SIGNAL_ROLES
 from milac_hw.devices._capabilities import Instrument
 from milac_hw.drivers.link._link import Link
 from milac_hw.drivers.link._locks import reserved
-from milac_hw.setup._keys import key, structure
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._describing import setup_for
 
 T = TypeVar("T")
 
@@ -43,26 +50,46 @@ class LinkOptions:
 
 @attrs.frozen(eq=False)
 class Site:
-    """One role of a setup. A driver is a callable that takes a site and returns an instrument.
+    """One role on a bench. A driver is a callable that takes a site and returns an instrument.
 
     Attributes:
-        setup: The whole setup.
-        role: The name of the instrument's table in `[instruments]`.
+        setup: The whole setup. In a lab that was built from objects, it is one that describes the design.
+        role: The instrument's role, such as "main", "analyzer" or "uplink_source".
         model: The nominal model of the board that the role belongs to, if any.
         channels: How many channels a source or a receiver needs.
+        design: The base station that the bench is for, with its carrier and its band.
+        tables: The driver and the options of each role on the bench.
     """
 
-    setup: Setup
+    _setup: Setup | None
     role: str
     model: BoardKind | None
     channels: int
     _links: dict[str, Link]
     _stack: contextlib.ExitStack
     _opened: Mapping[str, Any] = types.MappingProxyType({})
+    design: Design = attrs.field(kw_only=True, default=None)
+    tables: Mapping[str, Mapping[str, Any]] = attrs.field(kw_only=True, default=None)
+
+    def __attrs_post_init__(self) -> None:
+        if self.design is None:
+            object.__setattr__(self, "design", as_designed(self.setup, "Site"))
+            object.__setattr__(self, "tables", self.setup.instruments)
+
+    @functools.cached_property
+    def setup(self) -> Setup:
+        """The whole setup, or else one that describes the design."""
+        return self._setup or setup_for(self.design, self.design.stages.get(board_in(self.role)), self.tables)
+
+    @property
+    def stage(self) -> Stage:
+        """The board that the role belongs to, with its bias range and its settling time."""
+        board_model(self)
+        return self.design.stages[board_in(self.role)]
 
     def options(self, cls: type[T]) -> T:
         """The role's table as an instance of `cls`, an attrs class of `key` fields. InputError names every bad key."""
-        table = {name: value for name, value in self.setup.instruments[self.role].items() if name != "driver"}
+        table = {name: value for name, value in self.tables[self.role].items() if name != "driver"}
         return structure(cls, table, f"instruments.{self.role}")
 
     def connect_all(
@@ -116,13 +143,25 @@ class Site:
         """The instrument of another `role`, which this one works through. Boards are opened before all others."""
         if role in self._opened:
             return self._opened[role]
-        if role in self.setup.instruments:
+        if role in self.tables:
             raise InstrumentError(f"{self.role} works through {role}, which did not open")
-        raise InputError(f"instruments.{self.role} needs [instruments.{role}], which the setup lacks")
+        lacking = "setup lacks" if self._setup else "drivers in through= lack"
+        raise InputError(f"instruments.{self.role} needs [instruments.{role}], which the {lacking}")
 
     def on_close(self, action: Callable[[], object]) -> None:
         """Run `action` when the bench closes, while the links are still open."""
         self._stack.callback(action)
+
+
+def board_in(role: str) -> str:
+    """The name of the board that a role belongs to. Sources and receivers count as the training board's."""
+    if role in (*SIGNAL_ROLES, "channel_emulator", "sounder"):
+        return TRAINING_BOARD
+    return board_of(role, "analyzer") or board_of(role, "switch") or role
+
+
+def plan_at(site: Site, seed: int) -> Plan:
+    return make_plan(site._setup or site.design, seed)
 
 
 def unit_addresses(options: LinkOptions) -> Sequence[str]:

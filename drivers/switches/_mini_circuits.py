@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import attrs
 
 from milac_hw._errors import InputError, InstrumentError
+from milac_hw._keys import key
 from milac_hw.devices._capabilities import Switch, connections
 from milac_hw.drivers.link._link import Link, Message, RefusedError
 from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model
 from milac_hw.drivers.link._wire import Reader, integer
 from milac_hw.drivers.switches._switch import check_ports, switch_ports
-from milac_hw.setup._keys import key
 
 # A state for each (unit, switch), both from 0.
 States = dict[tuple[int, int], int]

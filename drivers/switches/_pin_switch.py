@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import attrs
 
 from milac_hw._errors import InputError, InstrumentError
+from milac_hw._keys import key
 from milac_hw.devices._capabilities import Switch
 from milac_hw.drivers.boards._controller import ControllerBoard
-from milac_hw.drivers.link._site import Site
+from milac_hw.drivers.link._site import Site, board_in
 from milac_hw.drivers.link._wire import integer
 from milac_hw.drivers.switches._switch import check_ports, switch_ports
-from milac_hw.setup._keys import key
 
 
 @attrs.frozen(kw_only=True)
@@ -24,7 +24,7 @@ class PinSwitchOptions:
 class PinSwitch(Switch):
     def __init__(self, site: Site) -> None:
         self._settling_s, self._ports = site.options(PinSwitchOptions).settling_s, switch_ports(site)
-        board = site.peer(site.role.removesuffix("switch").removesuffix("_") or "main")
+        board = site.peer(board_in(site.role))
         if not isinstance(board, ControllerBoard) or board.version < 2:
             raise InputError(f'instruments.{site.role} needs a board with driver = "milac-board", of version 2')
         self._board, self._link = board, board.link

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import attrs
 
 from milac_hw._errors import InputError, InstrumentError
+from milac_hw._keys import key
+from milac_hw.control._user_ports import user_ports
 from milac_hw.devices._capabilities import Switch
 from milac_hw.drivers.link._site import Linked, LinkOptions, Site, board_model, check_template
 from milac_hw.drivers.link._wire import flag
-from milac_hw.planning._user_ports import user_ports
-from milac_hw.setup._keys import key
 
 
 @attrs.frozen(kw_only=True)
@@ -30,8 +30,13 @@ class SwitchOptions(LinkOptions):
 
 def switch_ports(site: Site) -> int:
     """The board's ports, and after them any that a sounder's users have."""
-    sounded = site.role == "switch" and "sounder" in site.setup.instruments
-    return max([board_model(site).topology.ports, *(port + 1 for port in (user_ports(site.setup) if sounded else ()))])
+    sounded = site.role == "switch" and "sounder" in site.tables
+    return max(
+        [
+            board_model(site).topology.ports,
+            *(port + 1 for port in (user_ports(site.design, site.tables) if sounded else ())),
+        ]
+    )
 
 
 def check_ports(board_ports: Sequence[int], count: int) -> None:

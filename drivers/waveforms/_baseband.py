@@ -17,7 +17,7 @@ class _Baseband(Linked):
     def __init__(self, site: Site, subsystem: str) -> None:
         options = site.options(LinkOptions)
         super().__init__(options, [site.connect(options)])
-        self.channels, self._symbol_s = site.channels, 1 / site.setup.system.symbol_rate_hz
+        self.channels, self._symbol_s = site.channels, 1 / site.design.symbol_rate_hz
         if (found := self.link.query(f"{subsystem}:CHAN?", integer, twice=True)) != site.channels:
             raise InstrumentError(
                 f"{self.link.name} has {found} channels, but the setup needs {site.channels}; check its address, "

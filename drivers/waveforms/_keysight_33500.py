@@ -8,13 +8,13 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, InstrumentError, StateError
+from milac_hw._keys import key
 from milac_hw.devices._capabilities import Source, check_burst
 from milac_hw.drivers.link._acquisition import trigger
 from milac_hw.drivers.link._link import Link, Message
 from milac_hw.drivers.link._site import Linked, Site
 from milac_hw.drivers.link._wire import flag, format_number
 from milac_hw.drivers.waveforms._passband import PEAK_VOLTS_PER_ROOT_WATT, PassbandOptions, carrier_hz, modulate
-from milac_hw.setup._keys import key
 
 _AMPLITUDES_VPP = (1e-3, 10.0)  # into 50 Ω
 _FULL_SCALE = 32767
@@ -44,7 +44,7 @@ class Keysight33500(Linked, Source):
 
     def __init__(self, site: Site) -> None:
         self._options = options = site.options(GeneratorOptions)
-        self._role, self.channels, symbol_rate = site.role, site.channels, site.setup.system.symbol_rate_hz
+        self._role, self.channels, symbol_rate = site.role, site.channels, site.design.symbol_rate_hz
         self._cycles = carrier_hz(site, options) / symbol_rate
         self._samples = max(_FEWEST_POINTS, math.ceil(_SAMPLES_PER_CYCLE * self._cycles))
         self._sample_rate = self._samples * symbol_rate

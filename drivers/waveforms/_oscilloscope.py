@@ -8,6 +8,7 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import CaptureError, InputError
+from milac_hw._keys import key
 from milac_hw.devices._capabilities import Capture, Receiver, check_arming
 from milac_hw.drivers.link._acquisition import wait_until
 from milac_hw.drivers.link._site import Linked, Site
@@ -18,7 +19,6 @@ from milac_hw.drivers.waveforms._passband import (
     demodulate,
     in_symbols,
 )
-from milac_hw.setup._keys import key
 
 # Full scale over the rms amplitude: a Gaussian symbol passes it once in ten million.
 _HEADROOM = 4.0
@@ -77,7 +77,7 @@ def _scale_for(peak_v: float) -> float:
 class Oscilloscope(Linked, Receiver):
     def __init__(self, site: Site, error_query: str, expected: str) -> None:
         self._options = options = site.options(ScopeOptions)
-        self.channels, self._symbol_rate = site.channels, site.setup.system.symbol_rate_hz
+        self.channels, self._symbol_rate = site.channels, site.design.symbol_rate_hz
         self._carrier = carrier_hz(site, options)
         self._inputs = options.channels or tuple(range(1, site.channels + 1))
         used = [*self._inputs, *filter(None, (options.reference_channel, options.trigger_channel))]

@@ -10,8 +10,8 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
+from milac_hw._keys import key
 from milac_hw.drivers.link._site import LinkOptions, Site
-from milac_hw.setup._keys import key
 
 PEAK_VOLTS_PER_ROOT_WATT = 10.0
 # This share at each end of a symbol is left out, so that edges and skew between channels do no harm.
@@ -35,8 +35,8 @@ class PassbandOptions(LinkOptions):
 
 
 def carrier_hz(site: Site, options: PassbandOptions) -> float:
-    carrier = options.if_hz or site.setup.system.frequency_hz
-    if carrier < site.setup.system.symbol_rate_hz:
+    carrier = options.if_hz or site.design.frequency_hz
+    if carrier < site.design.symbol_rate_hz:
         raise InputError(
             f"instruments.{site.role}.if_hz must be at least the bandwidth; raise it, or lower system.symbol_rate_hz"
         )

@@ -48,11 +48,6 @@ class ButlerBoard(BoardKind):
     @classmethod
     def drawn(cls, inputs: int, outputs: int, frequency_hz: float, stage_loss_db: float, switch_loss_db: float) -> Self:
         """A signal passes one switch, and log₂ M stages of couplers."""
-        if outputs < max(inputs, 2):
-            raise InputError(
-                f"a Butler matrix for {inputs} chains needs {max(inputs, 2)} antennas, not {outputs}; change "
-                "system.antennas or system.chains"
-            )
         loss_db = switch_loss_db + stage_loss_db * math.ceil(math.log2(outputs))
         return cls(Topology.numbered(inputs, outputs, inputs), "butler", frequency_hz, 10 ** (-loss_db / 20))
 
@@ -78,9 +73,11 @@ class ButlerBoard(BoardKind):
         shares = tuning.load.forward(self._beams).conj().T @ (target / np.where(sizes > 0, sizes, 1))
         codes = _best_beams(shares, inputs)
         codes = np.r_[(matched := _matched(shares[codes], codes)), np.setdiff1d(codes, matched)]
-        transform = 5 * outputs * math.ceil(math.log2(outputs)) * streams
-        operations = transform + 8 * outputs * streams * (inputs * (streams + 1) + 4 * streams)
-        return attrs.evolve(self.assess(codes, target, tuning), operations=operations)
+        result, choosing = (
+            self.assess(codes, target, tuning),
+            8 * outputs * streams * (outputs + inputs * (streams + 1)),
+        )
+        return attrs.evolve(result, operations=result.operations + choosing)
 
     def tuner(self, tuning: Tuning, usual: Aim | None = None) -> Callable[[Aim], Synthesis]:
         """Fixed beams never meet a span, which is no cause for advice."""
@@ -94,6 +91,10 @@ class ButlerBoard(BoardKind):
 
     def remedies(self, result: Synthesis) -> list[str]:
         return ["more RF chains, since each takes one fixed beam"]
+
+    @property
+    def solve_operations(self) -> int:
+        return 8 * self.topology.inputs * self.topology.outputs
 
     def cell_curves(self) -> CellCurves:
         raise InputError("a Butler matrix is assumed to match its design; calibration has no model of it")

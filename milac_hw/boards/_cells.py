@@ -25,8 +25,8 @@ from milac_hw.files._netlist import behind_port_lines
 from milac_hw.radio._interpolation import spline_weights
 from milac_hw.tuning._aims import Aim
 from milac_hw.tuning._matching import match_codes
+from milac_hw.tuning._search import AimedTuner
 from milac_hw.tuning._synthesis import Synthesis, Tuning
-from milac_hw.tuning._tuners import AimedTuner
 
 _GOOD_LOADING = 0.25
 _FREQUENCIES_KEPT = 40
@@ -129,7 +129,7 @@ class CellBoard(BoardKind):
 
     @functools.cached_property
     def solve_operations(self) -> int:
-        return self.circuit(Load()).transmission_operations
+        return self._at_carrier.operations - self._at_carrier.gradient_operations
 
     def response(self, load: Load) -> Callable[[Array], tuple[Array, Callable[[], tuple[Array, Array]]]]:
         """From admittances to F, and to a function for (left, right), where ∂F/∂y[c] = −left[:, c]·right[:, c]ᵀ/Y0.

@@ -83,7 +83,7 @@ class Codes(Encoding):
         codes, cells = np.asarray(configuration), len(self.topology.pairs)
         if codes.shape != (cells,) or codes.dtype.kind not in "iu":
             raise InputError(f"the board takes {cells} integer codes, not {codes.dtype} {codes.shape}")
-        if codes.min() < 0 or codes.max() > self.max_code:
+        if cells and (codes.min() < 0 or codes.max() > self.max_code):
             outside = np.flatnonzero((codes < 0) | (codes > self.max_code))
             name, code = self.topology.name(outside[0]), codes[outside[0]]
             raise InputError(f"code {code} of cell {name} is outside 0 to {self.max_code}")

@@ -21,13 +21,8 @@ from milac_hw.tuning._goal import Beamformer, Cascade, Goal
 from milac_hw.tuning._synthesis import Synthesis, Tuning, achieved
 
 
-def _gives_a_span(goal: Goal) -> bool:
-    """For equal drive, or for a band, the board gives a lossless span, and the chains do the rest."""
-    return bool(goal.band.shape) or (goal.at_drive and goal.paper_sign is None)
-
-
 @attrs.frozen(eq=False)
-class IdealBoard(ValuedBoard):
+class IdealModel(ValuedBoard):
     exact: ClassVar[bool] = True
     reciprocal: ClassVar[bool] = False
     flat: ClassVar[bool] = True
@@ -35,6 +30,10 @@ class IdealBoard(ValuedBoard):
     @property
     def encoding(self) -> Encoding:
         return Values(self.topology)
+
+    @property
+    def solve_operations(self) -> int:
+        return self.topology.inputs * (20 * self.topology.inputs**2 + 8 * self.topology.outputs)
 
     def loaded(self, configuration: CellValues, load: Load) -> Load:
         """By blocks, since it may have thousands of ports."""
@@ -56,13 +55,13 @@ class IdealBoard(ValuedBoard):
         return one_way_cells(array.undo(result.realised), reverse=True)
 
     def beamformer(self, goal: Goal, subspace: Subspace, array: Load) -> Beamformer:
-        if _gives_a_span(goal):
+        if not goal.may_invert:
             return super().beamformer(goal, subspace, array)
         return IdealSingle(self.topology.inputs, goal, subspace, array)
 
     def cascade(self, stage_b: BoardKind, goal: Goal, subspace: Subspace, array: Load) -> Cascade:
         """B = U*·Γ⁻¹ with a matched input, over its norm in the passive form."""
-        if _gives_a_span(goal):
+        if not (goal.may_invert and stage_b.exact):
             return super().cascade(stage_b, goal, subspace, array)
         ports, inverse, smallest, largest = stage_b.topology.inputs, None, 1.0, 1.0
         if subspace.spectrum is not None:

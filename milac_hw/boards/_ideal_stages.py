@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, identity, widened
+from milac_hw._arrays import Array, energy, identity, svd_operations, widened
 from milac_hw.circuits._inverting import check_paper_form, inverting_stage
 from milac_hw.circuits._network import Load
 from milac_hw.circuits._values import CellValues, Configuration, one_way_cells
@@ -99,3 +99,17 @@ class IdealSingle(Beamformer):
 
     def design(self, estimate: Array) -> Precoding:
         return self._stage.design(self._subspace.expand(estimate))
+
+
+def ideal_operations(goal: Goal, subspace: Subspace, inputs: int, *, single: bool) -> tuple[int, int]:
+    """Those of `design`: for the cells, and for the precoder's norm. A `single` board works at the antennas."""
+    method, users, size = goal.method, subspace.users, subspace.antennas if single else subspace.dimension
+    expanding = 8 * subspace.antennas * subspace.dimension * users
+    forming = svd_operations(size, users) // 4 + 16 * size * inputs
+    if not isinstance(method, GramMethod):
+        return expanding * (1 if single else 2) + forming, 8 * size * users * (1 if single else size)
+    overlap = 0 if single else subspace.overlap_rank
+    norm = 8 * users**2 * (size + overlap + users) + 4 * size * overlap * users + method.mixing_operations(users)
+    if method.inverts and (method.regularisation(users, goal.noise_w, goal.transmit_w) or goal.paper_sign):
+        return expanding * single + 20 * size * inputs, norm
+    return expanding * single + 8 * size * users * (users + size * bool(overlap)) + forming, norm

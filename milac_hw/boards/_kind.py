@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, svd_operations
 from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Encoding
@@ -17,10 +17,12 @@ from milac_hw.circuits._network import Load, cells_from_y, terminate, y_from_s
 from milac_hw.circuits._topology import Topology
 from milac_hw.circuits._values import Configuration
 from milac_hw.files._netlist import controlled_sources, equivalent_parts
+from milac_hw.files._touchstone import as_network
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Aim
 from milac_hw.tuning._beamformers import tuned_beamformer, tuned_cascade
 from milac_hw.tuning._goal import Beamformer, Cascade, Goal
+from milac_hw.tuning._response import response_operations
 from milac_hw.tuning._synthesis import (
     DEFAULT_LOSS_WEIGHT,
     Synthesis,
@@ -30,6 +32,9 @@ from milac_hw.tuning._synthesis import (
     digital_matrix,
     unless_harmless,
 )
+
+if TYPE_CHECKING:
+    import skrf
 
 Packed: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
 
@@ -109,6 +114,20 @@ class BoardKind(abc.ABC):
             return self.loaded(configuration, load.at(offset_hz))
         return Load(*terminate(s, self.topology.inputs, load.at(offset_hz)))
 
+    def to_network(self, configuration: Any, frequencies_hz: Sequence[float] | Array | None = None) -> "skrf.Network":
+        """The board in a `configuration`, with its inputs first: at the carrier, or else at `frequencies_hz`."""
+        self.encoding.check(configuration)
+        frequencies = np.array(self.frequency_hz if frequencies_hz is None else frequencies_hz, float, ndmin=1)
+        found = [
+            self.scattering(configuration)
+            if self.flat or own == self.frequency_hz
+            else self.off_carrier(configuration, own)
+            for own in frequencies.tolist()
+        ]
+        if unknown := [own for own, s in zip(frequencies, found, strict=True) if s is None]:
+            raise InputError(f"this model of the board does not cover {unknown[0]:g} Hz")
+        return as_network(frequencies, np.array(found))
+
     @property
     def solve_operations(self) -> int:
         """The real operations that finding the board's transmission at one frequency takes."""
@@ -118,7 +137,8 @@ class BoardKind(abc.ABC):
         """How near a `configuration` comes to the `target`, with the best digital matrix that `tuning` allows."""
         _, realised = terminate(self.scattering(configuration), self.topology.inputs, tuning.load)
         result = achieved(configuration, realised, digital_matrix(realised, target, tuning.mixing), target, tuning.load)
-        result = attrs.evolve(result, saturated=self.saturated(configuration), operations=8 * self.topology.ports**3)
+        operations = response_operations(self, tuning.load) + svd_operations(*realised.shape)
+        result = attrs.evolve(result, saturated=self.saturated(configuration), operations=operations)
         remedies = ['mixing = "full"'] * (tuning.mixing != "full") + self.remedies(result)
         return advised(result, remedies)
 

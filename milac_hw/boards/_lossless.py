@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, energy, orthonormal_span
+from milac_hw._arrays import Array, decibels, energy, orthonormal_span, svd_operations
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Encoding, Values
 from milac_hw.boards._kind import cell_columns
@@ -19,7 +19,7 @@ from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 
 @attrs.frozen(eq=False)
-class LosslessBoard(ValuedBoard):
+class LosslessModel(ValuedBoard):
     @property
     def encoding(self) -> Encoding:
         return Values(self.topology, lossless=True)
@@ -50,9 +50,12 @@ class LosslessBoard(ValuedBoard):
             results.append(self.assess(CellValues.from_admittance(1j * Y0 * susceptance, inputs), target, tuning))
             if results[-1].error_db < decibels(1e-21 + 1.001 * floor):
                 break
-        # Each candidate takes a real SVD of (N, 2L), three products of N by N by 2L, and the solve that checks it.
-        each = 12 * self.topology.ports**2 * inputs + 32 * self.topology.ports * inputs**2 + results[0].operations
-        return attrs.evolve(min(results, key=lambda result: result.error_db), operations=len(results) * each)
+        # Each candidate takes a real SVD of (N, 2L), eight products of N by N by 2L, and the solve that checks it.
+        ports = self.topology.ports
+        each = svd_operations(ports, 2 * inputs) // 4 + 32 * ports**2 * inputs + results[0].operations
+        solving = svd_operations(*readout.shape) // (1 if np.iscomplexobj(readout) else 4)
+        operations = len(results) * each + solving + svd_operations(*wanted.shape) + 24 * readout.size * inputs
+        return attrs.evolve(min(results, key=lambda result: result.error_db), operations=operations)
 
     def off_carrier(self, configuration: CellValues, frequency_hz: float) -> Array:
         """Each cell is a capacitor or an inductor."""

@@ -1,7 +1,8 @@
 """An electrically large board: a fixed reciprocal network whose inner ports end in tunable cells."""
 
+import functools
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import attrs
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from milac_hw._arrays import Array, energy, weighted_sum
 from milac_hw._errors import InputError
 from milac_hw.boards._cells import CellBoard
-from milac_hw.boards._kind import Packed
+from milac_hw.boards._kind import BoardKind, Packed
 from milac_hw.boards._specimen import COPPER, COPPER_FLAWS, Flaws, Specimen
 from milac_hw.boards._true_cells import TrueCells
 from milac_hw.circuits._cells import CellLaw
@@ -18,6 +19,7 @@ from milac_hw.circuits._copper import Copper
 from milac_hw.circuits._multiport import Multiport, MultiportCircuit
 from milac_hw.circuits._network import Load, delay_lines
 from milac_hw.files._netlist import copper_parts, passive_parts
+from milac_hw.files._port_order import Reordered
 from milac_hw.files._touchstone import Touchstone
 
 
@@ -115,6 +117,10 @@ class EtchedBoard(NetworkBoard):
     def _bare_at(self, frequency_hz: float) -> Multiport:
         return self.copper.multiport(self.network.reference, frequency_hz)
 
+    @functools.cached_property
+    def solve_operations(self) -> int:
+        return self.copper.solve_operations()
+
     def cell_ports(self, admittances: Array, frequency_hz: float) -> Solution:
         """For one set of admittances, solving the sparse copper is far cheaper than reducing it to a network."""
         return self.copper.with_cells(admittances, frequency_hz, self._feeds(frequency_hz))
@@ -128,3 +134,18 @@ class EtchedBoard(NetworkBoard):
         branches = cast(CellLaw, self.law).branches(self.by_cell(configuration))
         cells = passive_parts(self.copper.cell_nodes, branches, self.frequency_hz, "c")
         return self._behind_lines([*copper_parts(self.copper), *cells])
+
+
+def taken_ports(model: BoardKind) -> list[dict[str, Any]] | None:
+    """For a board from a file: each port's number and name there, its role, and which input, output or cell it is."""
+    if not isinstance(model, NetworkBoard) or not isinstance(file := model.file, Reordered):
+        return None
+    topology = model.topology
+    uses = [("input", str(number + 1)) for number in range(topology.inputs)]
+    uses += [("output", str(number + 1)) for number in range(topology.outputs)]
+    uses += [("cell", topology.name(line)) for line in model.lines_of_cells]
+    names = file.port_names or [""] * len(uses)
+    return [
+        {"port": place + 1, "name": name or None, "role": role, "which": which}
+        for place, name, (role, which) in zip(file.places, names, uses, strict=True)
+    ]

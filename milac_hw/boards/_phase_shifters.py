@@ -135,6 +135,10 @@ class PhaseShifterBoard(BoardKind):
     def remedies(self, result: Synthesis) -> list[str]:
         return ["twice as many inputs as streams, each joined to every antenna"] + ["more bits"] * (self.max_code < 255)
 
+    @property
+    def solve_operations(self) -> int:
+        return 8 * self.topology.inputs * self.topology.outputs
+
     def cell_curves(self) -> CellCurves:
         raise InputError("phase shifters are assumed to match their design; calibration has no model of them")
 

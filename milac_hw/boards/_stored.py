@@ -11,9 +11,10 @@ from milac_hw.boards._butler import ButlerBoard
 from milac_hw.boards._cells import CellBoard, MeasuredBand
 from milac_hw.boards._coded import CodedBoard
 from milac_hw.boards._encodings import Codes, Encoding, Values
-from milac_hw.boards._ideal import IdealBoard
+from milac_hw.boards._fixed import FixedModel
+from milac_hw.boards._ideal import IdealModel
 from milac_hw.boards._kind import BoardKind
-from milac_hw.boards._lossless import LosslessBoard
+from milac_hw.boards._lossless import LosslessModel
 from milac_hw.boards._lumped import LumpedBoard
 from milac_hw.boards._network import NetworkBoard
 from milac_hw.boards._phase_shifters import PhaseShifterBoard
@@ -21,6 +22,7 @@ from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._topology import Topology
 from milac_hw.files._archive import with_prefix
+from milac_hw.files._touchstone import Touchstone
 from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 
@@ -57,7 +59,7 @@ def lumped_board(
 ) -> LumpedBoard:
     """The kind that the fields of `maths.BoardModel`, and of version 1 files, stand for."""
     if curves is None:
-        return (LosslessBoard if cell == "lossless" else IdealBoard)(
+        return (LosslessModel if cell == "lossless" else IdealModel)(
             topology, cell, frequency_hz, stray=stray, lines=lines
         )
     coded.setdefault("biased", cell in ("varactor", "table"))
@@ -81,6 +83,8 @@ def _at_one_frequency(description: Mapping[str, Any], arrays: Mapping[str, Array
         return _ForeignBoard(*common, description.get("max_code"))
     if description.get("kind") == "phase-shifter":
         return PhaseShifterBoard(*common, description["max_code"], arrays["amplitudes"])
+    if description.get("kind") == "fixed":
+        return FixedModel(*common, Touchstone(arrays["frequencies_hz"], arrays["s"]))
     if description.get("kind") == "butler":
         return ButlerBoard(*common, description["amplitude"])
     curves = CellCurves(arrays["shared"], arrays["departures"], arrays["responsive"]) if "shared" in arrays else None
@@ -91,3 +95,8 @@ def _at_one_frequency(description: Mapping[str, Any], arrays: Mapping[str, Array
     return lumped_board(
         *common, curves, arrays.get("stray"), arrays.get("lines"), wiring=arrays.get("wiring"), **biased
     )
+
+
+def is_foreign(model: BoardKind) -> bool:
+    """Whether another package defines its kind."""
+    return isinstance(model, _ForeignBoard) or not type(model).__module__.startswith("milac_hw.")

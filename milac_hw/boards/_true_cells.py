@@ -8,7 +8,8 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._specimen import DRIFT, LIFETIMES, SHAPE, SPREAD, BiasFaults, Flaws
-from milac_hw.circuits._cells import Branch, Varactor, equivalent_branches
+from milac_hw.circuits._cells import Branch, equivalent_branches
+from milac_hw.circuits._tuned_parts import Varactor
 
 # SPICE's defaults for a diode, at 27 °C.
 _SATURATION_A, _THERMAL_V = 1e-14, 0.025865

@@ -1,5 +1,6 @@
 """Circuits: networks, their topologies, and the models of their cells."""
 
-from milac_hw.circuits._cells import Branch, CellLaw
+__all__ = ["Branch", "CellLaw", "SwitchedCapacitor", "TableCell", "Varactor"]
 
-__all__ = ["Branch", "CellLaw"]
+from milac_hw.circuits._cells import Branch, CellLaw, TableCell
+from milac_hw.circuits._tuned_parts import SwitchedCapacitor, Varactor

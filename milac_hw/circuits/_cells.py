@@ -8,6 +8,8 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw._display import shown
+from milac_hw._errors import InputError
 
 
 @attrs.frozen(eq=False)
@@ -85,6 +87,10 @@ class CellLaw(abc.ABC):
     def branches(self, codes: Array) -> list[Branch]:
         """The parallel branches at `codes`, an array of any shape: the tuned branch, and then any beside it."""
 
+    def on_board(self, frequency_hz: float) -> "CellLaw":
+        """The cell as it is on a board whose carrier is `frequency_hz`. By default that changes nothing."""
+        return self
+
     # Whether each cell is a chip that is sent its code on a serial line, as a PE6490x is.
     takes_serial_codes: ClassVar[bool] = False
 
@@ -118,82 +124,35 @@ class CellLaw(abc.ABC):
         return np.asarray(sum(branch.admittance(frequency_hz) for branch in self.branches(codes)))
 
 
-@attrs.frozen(eq=False)
-class Varactor(CellLaw):
-    """C(V) = CJO/(1 + V/VJ)^M + CP in series with RS and LS, among its `fixed` parts."""
-
-    bias_v: tuple[float, float]
-    cjo_f: float
-    vj_v: Array | float
-    grading: Array | float
-    cp_f: float
-    rs_ohm: float
-    ls_h: float
-    fixed: FixedParts
-
-    @property
-    def inductor(self) -> Branch:
-        """The inductor's winding, without the capacitance that makes it resonate."""
-        return self.fixed.inductor[0]
-
-    def volts(self, codes: Array) -> Array:
-        low, high = self.bias_v
-        return np.asarray(low + (high - low) * codes / self.max_code)
-
-    def capacitance_f(self, reverse_v: Array) -> Array:
-        """SPICE continues the law linearly past half of VJ in forward bias, where it would diverge."""
-        depletion = 1 + reverse_v / self.vj_v
-        knee = np.maximum(depletion, 0.5)
-        return np.asarray(self.cjo_f / knee**self.grading * (1 + 2 * self.grading * (knee - depletion)) + self.cp_f)
-
-    def curvature(self, codes: Array) -> tuple[Array, Array]:
-        """Of the diode and its blocking capacitor together."""
-        reverse_v = self.volts(codes)
-        volts = self.vj_v * (depletion := 1 + reverse_v / self.vj_v)
-        slope = -self.grading * self.cjo_f / depletion**self.grading / volts
-        second, third = slope / 2, -slope * (self.grading + 1) / volts / 6
-        # The diode gets this share of the voltage across the two.
-        share = 1 / (1 + self.capacitance_f(reverse_v) * self.fixed.blocking_per_f)
-        return second * share**3, (third - 2 * second**2 * share * self.fixed.blocking_per_f) * share**4
-
-    def scattered(self, rng: np.random.Generator, spread: float, cells: int) -> CellLaw:
-        vj, grading = np.exp(spread * rng.standard_normal((2, cells)) * [[1], [0.3]])
-        return attrs.evolve(self, vj_v=self.vj_v * vj, grading=self.grading * grading)
-
-    def branches(self, codes: Array) -> list[Branch]:
-        return self.fixed.around(Branch(self.rs_ohm, self.ls_h, 1 / self.capacitance_f(self.volts(codes))))
-
-
-@attrs.frozen(eq=False)
-class SwitchedCapacitor(CellLaw):
-    """A digitally tuned capacitor of equal steps and a given Q, among its `fixed` parts."""
-
-    takes_serial_codes: ClassVar[bool] = True
-
-    capacitance_f: tuple[float, float]
-    quality: float
-    frequency_hz: float
-    fixed: FixedParts
-
-    @property
-    def inductor(self) -> Branch:
-        """The inductor's winding, without the capacitance that makes it resonate."""
-        return self.fixed.inductor[0]
-
-    def branches(self, codes: Array) -> list[Branch]:
-        low, high = self.capacitance_f
-        elastance = 1 / (low + (high - low) * codes / self.max_code)
-        loss = elastance / (2 * math.pi * self.frequency_hz * self.quality)
-        return self.fixed.around(Branch(loss, 0.0, elastance))
-
-
+@shown
 @attrs.frozen(eq=False)
 class TableCell(CellLaw):
-    """Admittance listed against code at one frequency, and interpolated without overshoot."""
+    """Admittance listed against code at one frequency, and interpolated without overshoot.
 
-    codes: Array
-    admittance_s: Array
+    `milac_hw.files.read_cell` makes one from a file.
+
+    Args:
+        max_code, biased: As for `CellLaw`.
+        codes: The listed codes in ascending order, from 0 to `max_code`. They need not be whole.
+        admittance_s: The whole cell's complex admittance at each of them, in siemens.
+        frequency_hz: The frequency at which they hold.
+    """
+
+    codes: Array = attrs.field(converter=np.asarray)
+    admittance_s: Array = attrs.field(converter=np.asarray)
     frequency_hz: float
+
+    def __attrs_post_init__(self) -> None:
+        codes, values = self.codes, self.admittance_s
+        if codes.ndim != 1 or codes.shape != values.shape or len(codes) < 2 or not (np.diff(codes) > 0).all():
+            raise InputError("TableCell: codes must be two or more rising numbers, each with a value in admittance_s")
+        if not np.isfinite(values).all() or (values.real < 0).any():
+            raise InputError("TableCell: admittance_s must be finite, and have no negative conductance")
+
+    def on_board(self, frequency_hz: float) -> CellLaw:
+        if not math.isclose(frequency_hz, self.frequency_hz):
+            raise InputError(f"the cell's table is for {self.frequency_hz:g} Hz, not for {frequency_hz:g} Hz")
+        return self
 
     def known_at(self, frequency_hz: float) -> bool:
         return frequency_hz == self.frequency_hz

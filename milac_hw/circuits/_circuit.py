@@ -45,9 +45,10 @@ class Solution(abc.ABC):
 
 
 class Circuit(abc.ABC):
-    """`operations` counts the real operations of one solve with its gradient."""
+    """`operations` counts the real operations of one solve with its gradient, and `gradient_operations` the latter."""
 
     operations: int
+    gradient_operations = 0
 
     @property
     def transmission_operations(self) -> int:

@@ -117,6 +117,12 @@ class Copper:
         ]
         return splu((incidence * (np.concatenate([*values, admittances]) / Y0) @ incidence.T).tocsc())
 
+    def solve_operations(self) -> int:
+        """Those of `with_cells`, which follow from how the factors fill in. The matrix costs about two columns."""
+        factors = self._solver(np.full(len(self.cell_nodes), Y0, complex), self.carrier_hz)
+        eliminating = (np.diff(factors.L.indptr) - 1) @ np.bincount(factors.U.indices)
+        return int(8 * (eliminating + factors.nnz * (self.connectors + 2)))
+
     def with_cells(self, admittances: Array, frequency_hz: float, feeds: Array | None = None) -> Solution:
         """`feeds` (connectors,) is the transmission of a matched line before each connector."""
         feeds = np.ones(self.connectors) if feeds is None else feeds

@@ -72,7 +72,8 @@ class MultiportCircuit(Circuit):
         kind, cells = precision(rough=rough), len(network.impedance)
         self.inner, self._drives = np.asfortranarray(network.impedance, kind), np.asfortranarray(drives.T, kind)
         self._reference = network.reference
-        self.operations = 8 * cells**3 // 3 + 16 * cells * len(drives) * (cells + len(self.direct))
+        self.gradient_operations = 8 * cells * len(drives) * (cells + len(self.direct))
+        self.operations = 8 * cells**3 // 3 + 2 * self.gradient_operations
 
     def solve(self, admittances: Array) -> Solution:
         x = ((admittances - self._reference) / Y0).astype(self.inner.dtype)

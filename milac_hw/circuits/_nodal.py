@@ -59,7 +59,8 @@ class NodalCircuit(Circuit):
         self._scales = self.readout.diagonal(inputs)[:, None].astype(complex) if matched else None
         self._fixed, self._drives = np.ascontiguousarray(fixed.T, kind), np.asfortranarray(drives, kind)
         self._ones = np.ones(ports, kind)
-        self.operations = 8 * ports**3 // 3 + 48 * ports**2 * drives.shape[1]
+        self.gradient_operations = 30 * ports**2 * drives.shape[1]
+        self.operations = 8 * ports**3 // 3 + 16 * ports**2 * drives.shape[1] + self.gradient_operations
 
     def _matrix(self, admittances: Array) -> Array:
         values = np.zeros(len(admittances) + 1, self._ones.dtype)

@@ -55,7 +55,7 @@ class Topology:
     def pairs(self) -> Array:
         """(cells, 2) ports with i ≤ k, in the order in which codes are sent. (k, k) is a shunt."""
         if self.kind == "numbered":
-            return np.array(self.listed, int)
+            return np.array(self.listed, int).reshape(-1, 2)
         if self.kind == "custom":
             return self._listed_pairs()
         self.check_size()

@@ -18,11 +18,11 @@ from milac_hw.cli._terminal import (
     setup_from,
     show,
 )
-from milac_hw.devices._bench import open_bench
 from milac_hw.devices._correction import BARREL_DELAY_S, correction_lines
 from milac_hw.drivers.analyzers._standards import calibrate_analyzer
 from milac_hw.files._output import refuse_existing
 from milac_hw.firmware._writing import firmware_lines, write_firmware
+from milac_hw.setup._benches import open_bench
 
 
 def firmware(

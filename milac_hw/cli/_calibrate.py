@@ -28,8 +28,8 @@ from milac_hw.cli._terminal import (
     setup_from,
     show,
 )
-from milac_hw.devices._bench import open_bench
 from milac_hw.files._output import refuse_existing
+from milac_hw.setup._benches import open_bench
 from milac_hw.setup._schema import Setup
 
 

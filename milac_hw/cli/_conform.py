@@ -20,8 +20,8 @@ from milac_hw.cli._terminal import (
     progress_bar,
     setup_from,
 )
-from milac_hw.devices._bench import open_bench
 from milac_hw.files._output import refuse_existing
+from milac_hw.setup._benches import open_bench
 
 
 def conform_command(

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from milac_hw._progress import working_on
+from milac_hw.analysis._wording import compiled_lines
 from milac_hw.calibration import trim
 from milac_hw.cli._terminal import (
     CalibrationOption,
@@ -23,15 +24,16 @@ from milac_hw.cli._terminal import (
     setup_from,
     show,
 )
-from milac_hw.control._compile import compile_matrix
-from milac_hw.control._wording import compiled_lines
-from milac_hw.devices._bench import open_bench
 from milac_hw.files._arrays import read_matrix
 from milac_hw.files._disk import user_path
 from milac_hw.files._output import refuse_existing
-from milac_hw.planning._setup_file import instruments_to_start_from, write_setup
-from milac_hw.records._running import DEFAULT_BLOCKS, run_lines, run_setup
+from milac_hw.records._result import run_lines
+from milac_hw.records._running import run_setup
+from milac_hw.records._station import DEFAULT_BLOCKS
+from milac_hw.setup._benches import open_bench
+from milac_hw.setup._compiling import compile_matrix
 from milac_hw.setup._loading import built_in
+from milac_hw.setup._writing import instruments_to_start_from, write_setup
 
 
 def run(

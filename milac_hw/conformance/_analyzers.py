@@ -24,7 +24,7 @@ _NOISE_MARGIN = 4
 
 def analyzer_sweeps(trial: Trial, name: str) -> None:
     analyzer = need(trial.bench.analyzers.get(name), f"analyzer on board {name}")
-    carrier = round(trial.plan.setup.system.frequency_hz)
+    carrier = round(trial.plan.design.frequency_hz)
     for start, stop, points in ((carrier + 1, carrier + 1, 1), (carrier - 1000, carrier + 1000, 3)):
         network, trial.examples = analyzer.measure(start, stop, points), trial.examples + 1
         expect("the sweep's frequencies", np.linspace(start, stop, points).tolist(), network.f.tolist())
@@ -67,7 +67,7 @@ def _judge_switch(trial: Trial, name: str, sweeps: Sweeps, noise: float) -> None
     shown = found.variance > _NOISE_MARGIN * noise
     leaked = max(found.variance - noise if shown else _NOISE_MARGIN * noise, 1e-12)
     isolation_db = decibels(through_idle_ports / leaked)
-    needed_db = trial.plan.setup.board.model_accuracy_db
+    needed_db = trial.accuracy_db
     if shown and isolation_db < needed_db:
         equations = Equations(sweeps, found.ways.known.shape, reciprocal=model.reciprocal)
         residuals = equations.as_sweeps(equations.solved(found.ways).residuals)

@@ -9,8 +9,8 @@ from milac_hw.conformance._readings import Path, Reading, analyzer_on, apply, ex
 from milac_hw.conformance._signals import tdd_reciprocity
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need
 from milac_hw.conformance.strategies import _configuration
+from milac_hw.control._design import delay_profile
 from milac_hw.devices._capabilities import sweep_at
-from milac_hw.planning._band import delay_profile
 
 # A tone cannot run on smoothly through all three changes of phase, so a symbol that is cut short shows.
 _PHASES = np.array([[1, 1j, -1]])
@@ -69,7 +69,7 @@ def _stays_on_its_subcarrier(trial: Trial, direction: str) -> None:
 
 def orthogonality(trial: Trial, direction: str) -> None:
     band = trial.plan.band
-    delays_s, powers = delay_profile(trial.plan.setup, trial.plan.statistics, band)
+    delays_s, powers = delay_profile(trial.plan.design, trial.plan.statistics)
     late = powers[:, delays_s * band.width_hz > band.covered_samples].sum(axis=1).max()
     if band.shape and late > trial.tolerance**2:
         raise LackError("the channel's own echoes outlast the cyclic prefix; raise system.prefix_samples")

@@ -9,9 +9,9 @@ import numpy as np
 from milac_hw._arrays import Array, power
 from milac_hw.conformance._readings import Path
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
-from milac_hw.control._station import BaseStation
-from milac_hw.planning._channels import is_gaussian
-from milac_hw.planning._plan import Plan, radiated_beams
+from milac_hw.control._design import Design
+from milac_hw.control._plan import Plan, radiated_beams
+from milac_hw.records._station import BaseStation
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup
 
@@ -24,7 +24,7 @@ def _posteriors(station: BaseStation, captures: Array) -> tuple[list[tuple[Array
     plan, observation = station.plan, station.combiner.observation and station.combiner.seen()
     subspace, despread = plan.subspace, plan.despread(station.combiner.combine(captures))
     found, whitened, count = {}, 0.0, 0
-    for group, rows in zip(subspace.groups, subspace.rows, strict=True):
+    for group, rows in zip(subspace.groups, subspace.heard, strict=True):
         root = group.whole_root
         if observation is not None:
             seen, noise = observation.combiner[rows] @ root, observation.noise[rows, rows]
@@ -55,8 +55,14 @@ def _surprise(
     return total
 
 
-def _as_told(plan: Plan) -> Setup:
+def _as_told(plan: Plan) -> Setup | Design:
     """Theory needs the statistics that the channel emulator draws from, on the same boards."""
+    if plan.setup is None:
+        if plan.design.learning_blocks:
+            raise LackError(
+                "it needs the statistics that the channel is drawn from; give the design channel.statistics"
+            )
+        return plan.design.replace(training=plan.design.training.replace(tracking_share=0))
     keys = {f"training.{name}": None for name in ("statistics", "statistics_file", "tracking_share")}
     ports = plan.models["stage_b"].topology.inputs if "stage_b" in plan.models else None
     return load_setup(plan.setup, keys | {"precoding.stage_ports": ports})
@@ -65,11 +71,11 @@ def _as_told(plan: Plan) -> Setup:
 def whole_loop(trial: Trial, _: str) -> None:
     plan, downlink = trial.plan, Path(trial, "downlink")
     need(trial.bench.channel_emulator, "channel emulator to draw the setup's channels")
-    if not is_gaussian(plan.setup):
+    if not plan.scene.independent:
         raise LackError(
             "it needs independent Gaussian blocks, which snapshots, moving users and your own channel are not"
         )
-    station, users = BaseStation(_as_told(plan), trial.bench), plan.setup.system.users
+    station, users = BaseStation(_as_told(plan), trial.bench), plan.design.users
     plan = station.plan
     station.next_block, pilots, count, surprise = trial.seed, 0.0, 0, 0.0
     while trial.examples < trial.most_examples and not trial.out_of_time(trial.examples):

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from milac_hw._errors import InputError
-from milac_hw.devices._bench import Bench, open_bench
+from milac_hw.devices._bench import Bench
+from milac_hw.setup._benches import open_bench
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup
 

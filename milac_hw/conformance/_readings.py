@@ -3,13 +3,14 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power
 from milac_hw._errors import InputError
-from milac_hw.circuits._network import terminate
+from milac_hw.circuits._network import Load, terminate
 from milac_hw.circuits._sweeps import driven_ports
 from milac_hw.circuits._values import Configuration
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noise_bound
@@ -180,11 +181,15 @@ class Uplink:
     """The channel as many random states of the main board show it, which then predicts any other state."""
 
     def __init__(self, trial: Trial) -> None:
-        self.path, self._model = Path(trial, "uplink"), need(trial.plan.models.get("main"), "board")
-        self._array, topology = trial.plan.array.at(self.path.offset_hz), self._model.topology
-        combiners, readings = [], []
-        for offset in range(math.ceil(1.5 * topology.outputs / topology.inputs) + 2):
-            apply(trial, "main", configuration := _configuration(trial.bench.boards["main"].info, trial.seed + offset))
+        self.path, self._plan = Path(trial, "uplink"), trial.plan
+        self._name, names = trial.plan.routes[0].tuned, trial.plan.routes[0].names
+        info, combiners, readings = need(trial.bench.boards.get(self._name), "board").info, [], []
+        self._others = {name: trial.plan.models[name].encoding.safe() for name in names}
+        for offset in range(math.ceil(1.5 * trial.plan.subspace.antennas / trial.plan.chains) * len(names) + 2):
+            for name in (name for name in names if name != self._name and name in trial.bench.boards):
+                self._others[name] = _configuration(trial.bench.boards[name].info, trial.seed + offset)
+                apply(trial, name, self._others[name])
+            apply(trial, self._name, configuration := _configuration(info, trial.seed + offset))
             combiners.append(self._combiner(configuration))
             readings.append(self.path.response())
         stacked, variance = np.concatenate(combiners), max(reading.variance for reading in readings)
@@ -193,8 +198,12 @@ class Uplink:
         self.fitted = Reading(stacked @ self._solver @ self.measured.values)
 
     def _combiner(self, configuration: Configuration) -> Array:
-        s = self._model.scattering_at(configuration, self.path.offset_hz)
-        return terminate(s.T, self._model.topology.inputs, self._array)[1].T
+        """The other stages are as they were set last."""
+        load, offset_hz = self._plan.array.at(self.path.offset_hz), self.path.offset_hz
+        for name, own in reversed((self._others | {self._name: configuration}).items()):
+            model = self._plan.models[name]
+            load = Load(*terminate(model.scattering_at(own, offset_hz).T, model.topology.inputs, load))
+        return cast(Array, load.through).T
 
     def through(self, combiner: Array, tolerance: float) -> Reading:
         """combiner·H·amplitudes. The model's own error spreads through the fit as noise does."""
@@ -226,7 +235,7 @@ def eye_on(trial: Trial, name: str) -> Eye | None:
             return Reading(trial.plan.models[name].scattering_at(state, trial.offset_hz))
 
         return Eye(lambda: scattering(trial, name), predict, trial.tolerance)
-    if name == "main":
+    if name == trial.plan.routes[0].tuned:
         try:
             uplink = Uplink(trial)
         except LackError:

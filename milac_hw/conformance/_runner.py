@@ -6,11 +6,16 @@ from collections.abc import Callable, Iterable
 import attrs
 
 from milac_hw._errors import InputError, MilacError, suggest
+from milac_hw.boards._fixed import is_fixed
+from milac_hw.boards._front_end import TRAINING_BOARD
+from milac_hw.boards._stage import Stage
 from milac_hw.conformance._requirements import REQUIREMENTS, Requirement
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need
-from milac_hw.devices._bench import Bench, check_identity
-from milac_hw.planning._boards import drawn_models
-from milac_hw.planning._plan import make_plan
+from milac_hw.control._adapters import as_designed, recipe_of
+from milac_hw.control._design import Design
+from milac_hw.control._fitness import check_identity
+from milac_hw.control._plan import plan_from
+from milac_hw.devices._bench import Bench
 from milac_hw.setup._schema import Setup
 
 DEFAULT_BUDGET_S = 60.0
@@ -49,13 +54,14 @@ class Result:
         return "\n".join([self.message or self.outcome, *(f"{name}: {text}" for name, text in parts.items() if text)])
 
 
-def subjects(setup: Setup, only: Iterable[str] = ()) -> list[tuple[Requirement, str]]:
+def subjects(design: Design, only: Iterable[str] = ()) -> list[tuple[Requirement, str]]:
     numbers, wanted = [requirement.number for requirement in REQUIREMENTS], [number.upper() for number in only]
     for number in wanted:
         if number not in numbers:
             raise InputError(f"there is no requirement {number}; {suggest(number, numbers)}")
-    scopes = {"bench": ["bench"], "board": list(drawn_models(setup)) or ["main"], "direction": ["uplink", "downlink"]}
-    wanted = wanted or [r.number for r in REQUIREMENTS if setup.system.subcarriers > 1 or not r.needs_band]
+    boards = [name for name, model in design.models.items() if not is_fixed(model)]
+    scopes = {"bench": ["bench"], "board": boards or [TRAINING_BOARD], "direction": ["uplink", "downlink"]}
+    wanted = wanted or [r.number for r in REQUIREMENTS if design.subcarriers > 1 or not r.needs_band]
     return [(r, subject) for r in REQUIREMENTS if r.number in wanted for subject in scopes[r.scope]]
 
 
@@ -66,7 +72,7 @@ def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
         if requirement.scope == "board":
             need(bench.boards.get(subject), f"board {subject}")
         elif requirement.number != "I1":
-            for name in trial.plan.models:
+            for name in (name for name, model in trial.plan.models.items() if not is_fixed(model)):
                 need(bench.boards.get(name), f"board {name}")
         if bench.channel_emulator is not None:
             bench.channel_emulator.set_block(0)
@@ -84,7 +90,7 @@ def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
 
 
 def conform(
-    setup: Setup,
+    setup: Setup | Design | Stage,
     bench: Bench,
     *,
     seed: int = 1,
@@ -96,8 +102,8 @@ def conform(
     """Test whether a bench keeps the contract of its capabilities. The boards' slots are overwritten.
 
     Args:
-        setup: What the bench should be.
-        bench: The instruments, from `open_bench`.
+        setup: What the bench should be: a design, a setup, or just its board.
+        bench: The instruments.
         seed: Chooses the examples.
         budget_s: The time that the requirements share, in s. Each still gets three examples, and a failure gets as long
             again to find its smallest example.
@@ -110,9 +116,11 @@ def conform(
     """
     if examples < 1 or not budget_s > 0:
         raise InputError("the examples and the time budget must be above 0")
-    plan, work, results = make_plan(setup, bench.seed), subjects(setup, only), []
-    for name in bench.boards:
-        check_identity(plan, bench, name)
+    known = setup if isinstance(setup, Setup | Design) else as_designed(setup, "conform")
+    plan = plan_from(recipe_of(known, bench.seed, "conform", bench.scene), bench.seed)
+    work, results = subjects(plan.design, only), []
+    for name in bench.boards.keys() & plan.models.keys():
+        check_identity(plan.design, plan.calibration, bench, name)
     end = time.monotonic() + budget_s
     for done, (requirement, subject) in enumerate(work):
         # Many requirements take far less than an even share, so each may take three.

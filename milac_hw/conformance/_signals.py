@@ -11,7 +11,6 @@ from milac_hw.boards._kind import through_stages
 from milac_hw.conformance._readings import Path, Reading, Uplink, expect_close, scramble
 from milac_hw.conformance._trial import BreachError, LackError, Trial, expect, expect_refusal, need
 from milac_hw.conformance.strategies import bursts
-from milac_hw.planning._channels import is_gaussian, snapshot_count
 
 # A trained combiner and a strong fade give the receiver about this much more amplitude than a random board does.
 _COMBINER_GAIN = 4
@@ -105,7 +104,10 @@ def tdd_reciprocity(trial: Trial, _: str) -> None:
 
     def check(state: int) -> None:
         applied = scramble(trial, 1000 + state)
-        stages = [(plan.models[name], applied[name]) for name, _ in plan.downlink_places]
+        stages = [
+            (plan.models[name], applied.get(name, plan.models[name].encoding.safe()))
+            for name, _ in plan.downlink_places
+        ]
         beams = through_stages(stages, plan.array, downlink.offset_hz).forward(np.diag(downlink.amplitudes))
         seen, weights = uplink.through(beams.T, trial.tolerance), uplink.path.amplitudes
         measured = downlink.response()
@@ -120,8 +122,8 @@ def tdd_reciprocity(trial: Trial, _: str) -> None:
 
 def channel_blocks(trial: Trial, _: str) -> None:
     emulator, path = need(trial.bench.channel_emulator, "channel emulator"), _path(trial, "uplink")
-    gaussian = is_gaussian(trial.plan.setup)
-    if (count := snapshot_count(trial.plan.setup) or 1000) < 2:
+    gaussian = trial.plan.scene.independent
+    if (count := trial.plan.scene.blocks or 1000) < 2:
         raise LackError("the channel has only one snapshot")
 
     def channel(block: int) -> Reading:

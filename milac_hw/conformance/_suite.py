@@ -8,13 +8,14 @@ from milac_hw.conformance._plugin import SETUP
 from milac_hw.conformance._requirements import Requirement
 from milac_hw.conformance._runner import DEFAULT_BUDGET_S, DEFAULT_EXAMPLES, run_trial, subjects
 from milac_hw.conformance._trial import Trial
+from milac_hw.control._plan import make_plan
 from milac_hw.devices._bench import Bench
-from milac_hw.planning._plan import make_plan
+from milac_hw.setup._builder import hardware_design
 from milac_hw.setup._schema import Setup
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
-    work = subjects(metafunc.config.stash[SETUP])
+    work = subjects(hardware_design(metafunc.config.stash[SETUP]))
     metafunc.parametrize(("requirement", "subject"), work, ids=[f"{r.number}-{subject}" for r, subject in work])
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from hypothesis import strategies as st
 
 from milac_hw._errors import MilacError
+from milac_hw.boards._stage import USUAL_ACCURACY_DB
 from milac_hw.circuits._values import CellValues
+from milac_hw.control._plan import Plan
 from milac_hw.devices._bench import Bench
-from milac_hw.planning._plan import Plan
 
 T = TypeVar("T")
 # The chance that one comparison fails through Gaussian noise alone. A run has fewer than a thousand.
@@ -94,13 +95,19 @@ class Trial:
     _start: float = attrs.field(factory=time.monotonic)
 
     @property
+    def accuracy_db(self) -> float:
+        """The accuracy that the boards' models must have."""
+        stated = [own.model_accuracy_db for own in self.plan.design.stages.values()]
+        return min(stated or [self.plan.setup.board.model_accuracy_db if self.plan.setup else USUAL_ACCURACY_DB])
+
+    @property
     def tolerance(self) -> float:
         """The error that the model may have, as a ratio of amplitudes."""
-        return float(10 ** (-self.plan.setup.board.model_accuracy_db / 20))
+        return float(10 ** (-self.accuracy_db / 20))
 
     @property
     def frequency_hz(self) -> float:
-        return self.plan.setup.system.frequency_hz + self.offset_hz
+        return self.plan.design.frequency_hz + self.offset_hz
 
     def out_of_time(self, done: int) -> bool:
         return done >= _FEWEST_EXAMPLES and time.monotonic() > self._start + self.budget_s

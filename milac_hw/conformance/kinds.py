@@ -13,14 +13,14 @@ from milac_hw._errors import InputError
 from milac_hw.boards._kind import BoardKind, synthesise
 from milac_hw.circuits._network import Load
 from milac_hw.circuits._values import Configuration
-from milac_hw.control._compile import compile_matrix
-from milac_hw.control._station import BaseStation
-from milac_hw.devices._bench import open_bench
+from milac_hw.control._plan import make_plan
 from milac_hw.files._touchstone import read_touchstone
-from milac_hw.planning._plan import make_plan
 from milac_hw.records._reader import open_run
 from milac_hw.records._report import write_report
+from milac_hw.records._station import BaseStation
 from milac_hw.records._writer import RunWriter
+from milac_hw.setup._benches import open_bench
+from milac_hw.setup._compiling import compile_matrix
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup
 

@@ -1,3 +1,16 @@
-"""The protocol. Its public names are in `milac_hw` itself."""
+"""The small objects of which a `Design` is made. `Design` and `BaseStation` are in `milac_hw` itself."""
 
-__all__: list[str] = []
+__all__ = [
+    "Downlink",
+    "EigenFrames",
+    "IdealClock",
+    "MeasuredClock",
+    "ModelledClock",
+    "PowerModel",
+    "Receivers",
+    "Training",
+]
+
+from milac_hw.control._clock import IdealClock, MeasuredClock, ModelledClock
+from milac_hw.control._frames import EigenFrames
+from milac_hw.control._options import Downlink, PowerModel, Receivers, Training

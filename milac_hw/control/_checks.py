@@ -1,4 +1,4 @@
-"""What the pilots are checked for: on instruments their phase and their level, and on any bench the statistics."""
+"""What the pilots are checked for on instruments: their phase and their level."""
 
 import cmath
 import logging
@@ -10,15 +10,10 @@ import numpy as np
 from milac_hw._arrays import Array, decibels, energy, hermitian, power
 from milac_hw._errors import CaptureError
 from milac_hw.devices._capabilities import Capture
-from milac_hw.devices._combiner import TrainingCombiner
-from milac_hw.planning._plan import Plan
-from milac_hw.radio._estimation import View
-from milac_hw.radio._misfit import GroupTest
 
 # A slip counts where it is this many standard deviations beyond the tolerance. Noise does that once in a million.
 _DEVIATIONS = 5.0
 _POOLED_BLOCKS = 256
-_BLOCKS_PER_TEST = 5
 _BLOCKS_FOR_LEVEL, _LEVEL_TOLERANCE_DB = 5, 8.0
 _CABLING = "all sources, receivers and mixers must share one reference clock and one trigger"
 _log = logging.getLogger("milac_hw.control")
@@ -94,26 +89,3 @@ class LevelCheck:
                 "channel.path_gain_db and system.noise_dbm",
                 excess_db,
             )
-
-
-class StatisticsCheck:
-    """`misfit` says how the pilots so far contradict the plan's statistics, or is None."""
-
-    def __init__(self, plan: Plan, combiner: TrainingCombiner) -> None:
-        self._plan, self._combiner, self._frames = plan, combiner, list[Array]()
-        self._tests: list[GroupTest] = []
-        self.misfit: str | None = None
-
-    def add(self, captures: Array) -> None:
-        self._frames.append(self._plan.despread(self._combiner.combine(captures)))
-        if len(self._frames) < _BLOCKS_PER_TEST:
-            return
-        plan, subspace = self._plan, self._plan.subspace
-        groups = list(zip(subspace.groups, subspace.rows, strict=True))
-        seen = self._combiner.observation and self._combiner.seen()
-        self._tests = self._tests or [GroupTest(View(subspace, *own, plan.frame_snr, seen)) for own in groups]
-        despread = (np.array(self._frames) / np.sqrt(plan.path_gains)).swapaxes(1, 2)
-        for test, (group, rows) in zip(self._tests, groups, strict=True):
-            test.add(despread[:, group.users, rows])
-        self._frames = []
-        self.misfit = next(filter(None, (test.misfit(number) for number, test in enumerate(self._tests, 1))), None)

@@ -1,9 +1,14 @@
 """How long the host, the link and the boards take: not at all, by a model, or as measured."""
 
-from typing import NamedTuple
+import abc
+from typing import Any, ClassVar, NamedTuple
 
+import attrs
+
+from milac_hw._errors import InputError
+from milac_hw._parts import Part, argument, kind_of
+from milac_hw.boards._encodings import Encoding
 from milac_hw.circuits._values import Configuration
-from milac_hw.planning._plan import Plan
 
 # A cell that takes a value, not a code, is sent this many bits for its susceptance, and as many for any conductance.
 _VALUE_BITS = 16
@@ -19,58 +24,88 @@ class Latency(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What a new precoder took: as counted, and in seconds on this host and bench."""
+    """What a new precoder took: as counted, and in seconds on this host and bench. A digital matrix takes no `bits`."""
 
     operations: int
-    configuration: Configuration | None
+    bits: int
     host_s: float = 0.0
     link_s: float = 0.0
     switch_s: float = 0.0
 
 
-def link_bits(plan: Plan, configuration: Configuration | None) -> int:
-    if configuration is None:
-        return 0
-    encoding = plan.models[plan.downlink_places[0][0]].encoding
+def link_bits(encoding: Encoding, configuration: Configuration) -> int:
     if encoding.max_code is None and not encoding.lossless:
         return 2 * _VALUE_BITS * sum(part.size for part in encoding.pack(configuration).values())
     return len(encoding.topology.pairs) * (_VALUE_BITS if encoding.max_code is None else encoding.max_code.bit_length())
 
 
-class Clock:
-    """The paper's: nothing takes time, and the channel stands still through a block.
+class Clock(Part, abc.ABC):
+    """On a clock that `runs`, the users move within a block, and each new precoder arrives late."""
 
-    `switch_s` is the time that the next switch of a board will take.
-    """
+    name: ClassVar[str]
+    runs: ClassVar[bool] = True
 
+    @abc.abstractmethod
+    def latency(self, work: Work, settling_s: float) -> Latency:
+        """How long a precoder takes that needed this `work`, on boards that take `settling_s` to switch."""
+
+
+def _speed() -> Any:
+    return argument(1e10, "The host's real operations per second, for the modelled clock.", low=1)
+
+
+def _extra_delay() -> Any:
+    return argument(
+        0.0, "An extra delay of each new precoder, on the modelled and on the measured clock.", low=0, high=3600
+    )
+
+
+@attrs.frozen(kw_only=True)
+class IdealClock(Clock):
+    """The paper's clock: nothing takes time. A run says so if its work would not fit in a block on a host this fast."""
+
+    name = "ideal"
     runs = False
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._keys = plan, plan.setup.timing
-        self.switch_s = self._settling_s = plan.setup.board.settling_s * (self.runs and bool(plan.models))
+    operations_per_s: float = _speed()
 
-    def latency(self, work: Work) -> Latency:
+    def latency(self, work: Work, settling_s: float) -> Latency:
         return Latency()
 
 
+@attrs.frozen(kw_only=True)
 class ModelledClock(Clock):
-    runs = True
+    """Times follow from the counted operations, the bits that are sent to the board, and its settling."""
 
-    def latency(self, work: Work) -> Latency:
-        link_s = link_bits(self._plan, work.configuration) / self._keys.link_bits_per_s
-        return Latency(work.operations / self._keys.operations_per_s, link_s, self.switch_s, self._keys.extra_delay_s)
+    name = "modelled"
+
+    operations_per_s: float = _speed()
+    link_bits_per_s: float = argument(1e8, "The speed of the link to the boards, for the modelled clock.", low=1)
+    extra_delay_s: float = _extra_delay()
+
+    def latency(self, work: Work, settling_s: float) -> Latency:
+        host_s, link_s = work.operations / self.operations_per_s, work.bits / self.link_bits_per_s
+        return Latency(host_s, link_s, settling_s, self.extra_delay_s)
 
 
+@attrs.frozen(kw_only=True)
 class MeasuredClock(Clock):
-    """A real board's switch includes its settling. The twin's does not wait, so the settling time is the least."""
+    """Times are measured on this host and bench. On the twin too, a switch takes at least the settling time."""
 
-    runs = True
+    name = "measured"
 
-    def latency(self, work: Work) -> Latency:
-        if work.configuration is not None:
-            self.switch_s = max(work.switch_s, self._settling_s)
-        return Latency(work.host_s, work.link_s, self.switch_s, self._keys.extra_delay_s)
+    extra_delay_s: float = _extra_delay()
+
+    def latency(self, work: Work, settling_s: float) -> Latency:
+        return Latency(work.host_s, work.link_s, max(work.switch_s, settling_s), self.extra_delay_s)
 
 
-def make_clock(plan: Plan) -> Clock:
-    return {"ideal": Clock, "modelled": ModelledClock, "measured": MeasuredClock}[plan.setup.timing.clock](plan)
+CLOCKS: dict[str, type[Clock]] = {kind.name: kind for kind in (IdealClock, ModelledClock, MeasuredClock)}
+
+
+def as_clock(given: Any) -> Clock:
+    if isinstance(given, str) and given in CLOCKS:
+        return CLOCKS[given]()
+    if not isinstance(given, Clock):
+        raise InputError(f"clock must be an IdealClock, a ModelledClock or a MeasuredClock, not {kind_of(given)}")
+    return given

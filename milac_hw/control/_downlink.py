@@ -8,33 +8,24 @@ import numpy as np
 from milac_hw._arrays import Array, energy
 from milac_hw._random import BlockStream, Purpose
 from milac_hw.control._exchange import exchange_on
+from milac_hw.control._plan import Plan, sounding_symbols
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._milac import Milac
-from milac_hw.planning._plan import Plan, sounding_symbols
-from milac_hw.radio._band import Band
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._signals import bit_error_rate, measure_sinr, random_symbols
-from milac_hw.setup._schema import Setup
 
 _CONSTELLATION_SYMBOLS = 128
 
 
-def _sounding(setup: Setup, band: Band) -> Array:
-    """Orthogonal sequences, (…, K, n). The subcarriers' phases are scrambled, so that they add up to no tall pulse."""
-    sequences = dft_pilots(setup.system.users, sounding_symbols(setup))
-    if not band.shape:
-        return sequences
-    rng, (users, symbols) = np.random.default_rng(0), sequences.shape
-    turns = rng.random((band.count, users, 1)) + rng.random((band.count, 1, symbols))
-    return np.asarray(sequences * np.exp(2j * np.pi * turns))
-
-
-class Downlink:
+class DownlinkPath:
     """`drive` (…, L, K) takes the users' symbols to the RF chains. `precoder` is checked after each capture."""
 
     def __init__(self, plan: Plan, bench: Bench) -> None:
         self.exchange, self._band = exchange_on(bench, "downlink"), plan.band
-        self._sounding, self._data = _sounding(plan.setup, plan.band), BlockStream(bench.seed, Purpose.DATA)
+        self._sounding, self._data = (
+            plan.band.scrambled(dft_pilots(plan.design.users, sounding_symbols(plan.design))),
+            BlockStream(bench.seed, Purpose.DATA),
+        )
 
     def _send(self, plan: Plan, precoder: Milac, drive: Array, symbols: Array) -> Array:
         """Both the symbols and the result are those of the used subcarriers."""
@@ -49,8 +40,8 @@ class Downlink:
         return self._band.filled(gains), self._band.filled(sinrs)
 
     def send_data(self, plan: Plan, precoder: Milac, drive: Array, gains: Array, block: int) -> dict[str, Any]:
-        """What the block's data shows, as fields of `Block`. There are none unless the setup asks for data."""
-        modulation = plan.setup.downlink.modulation
+        """What the block's data shows, as fields of `Block`. There are none unless the design asks for data."""
+        modulation = plan.design.downlink.modulation
         if modulation == "none":
             return {}
         gains, count = self._band.in_use(gains), max(plan.data_symbols // self._band.symbol_samples, 1)

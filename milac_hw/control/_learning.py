@@ -12,14 +12,15 @@ import numpy as np
 from milac_hw._arrays import Array, transpose
 from milac_hw._errors import CheckError, InputError
 from milac_hw._progress import working_on
+from milac_hw.control._fitness import board_identity
+from milac_hw.control._plan import Plan
 from milac_hw.control._uplink import Uplink, every_frame
-from milac_hw.devices._bench import Bench, board_identity
+from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.files._arrays import reading
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import take_back
-from milac_hw.planning._plan import Plan
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._learning import BasisSweeps
@@ -67,14 +68,17 @@ class _SavedProgress(_Progress):
 
     def __init__(self, path: Path, plan: Plan, bench: Bench, combiner: Array) -> None:
         super().__init__()
-        system, self._path, self._combiner = plan.setup.system, path, combiner
-        self._definition = {name: getattr(system, name) for name in ("users", "frequency_hz", "noise_dbm")}
-        self._definition |= {"seed": plan.seed, "boards": [board_identity(plan.setup, bench, n) for n in plan.models]}
+        design, self._path, self._combiner = plan.design, path, combiner
+        self._definition = {name: getattr(design, name) for name in ("users", "frequency_hz", "noise_dbm")}
+        self._definition |= {
+            "seed": plan.seed,
+            "boards": [board_identity(design, bench, name) for name in plan.models if name in bench.boards],
+        }
         if plan.band.shape:
             self._definition["band"] = [plan.band.width_hz, plan.band.subcarriers, plan.band.count]
         self._database: sqlite3.Connection | None = None
         if path.exists():
-            self._resume(plan.setup.training.learning_blocks)
+            self._resume(plan.design.learning_blocks)
 
     def _resume(self, blocks: int) -> None:
         with contextlib.closing(LEARNING_FORMAT.open(self._path)) as database, reading(self._path, "learning"):
@@ -127,7 +131,7 @@ class _SavedProgress(_Progress):
 
 def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLike | None) -> BasisSweeps:
     """The users start at the powers that the plan guesses. Ranging sweeps, which are not kept, correct those."""
-    combiner, blocks = TrainingCombiner(plan, bench.boards), plan.setup.training.learning_blocks
+    combiner, blocks = TrainingCombiner(plan, bench.boards), plan.design.learning_blocks
     combiner.prepare()
     band, users, seen = plan.band, plan.subspace.users, combiner.seen()
     # Every user sends on every subcarrier, since a comb would confuse delays that are far apart.

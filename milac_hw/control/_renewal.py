@@ -6,22 +6,19 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, hermitian, power, transpose
-from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._values import Configuration
-from milac_hw.planning._plan import Plan, radiated_beams
+from milac_hw.control._plan import Plan, radiated_beams
 from milac_hw.radio._band_estimation import smoothers
+from milac_hw.radio._precoding import Iterations
 from milac_hw.tuning._digital import digital_operations, digital_precoder, driving
 from milac_hw.tuning._goal import Precoding
 
 
-def listens(plan: Plan, *, reads_truth: bool) -> bool:
+def listens(plan: Plan) -> bool:
     """Whether pilots can reach the RF chains through the loaded precoder. If not, the training frames serve."""
-    return plan.is_single and plan.models["main"].reciprocal and not reads_truth
-
-
-def _solve_operations(model: BoardKind, chains: int) -> int:
-    """Ideal cells pass their signal one way, so they need products alone."""
-    return 8 * model.topology.ports**2 * (chains if model.exact else model.topology.ports)
+    return (
+        plan.is_single and all(own.reciprocal for own in plan.models.values()) and not plan.design.estimator.reads_truth
+    )
 
 
 class Renewal:
@@ -36,9 +33,9 @@ class Renewal:
         self._plan, self._precoding, self.operations = plan, precoding, 0
         if (transfer := precoding.transfer) is None:
             transfer = radiated_beams(plan, np.eye(plan.chains), sent)
-            self.operations += sum(
-                _solve_operations(plan.models[name], plan.chains) for name, _ in plan.downlink_places
-            )
+            for model in map(plan.models.__getitem__, plan.routes[1].names):
+                passing = 8 * plan.chains * model.topology.inputs * model.topology.outputs
+                self.operations += model.solve_operations + passing
         self._whole_transfer, estimate = transfer, plan.band.in_use(estimate)
         self._transfer, self._channel = plan.band.in_use(transfer), plan.subspace.expand(estimate)
         self._predicted = transpose(self._transfer) @ self._channel
@@ -61,7 +58,7 @@ class Renewal:
         for group in plan.subspace.groups:
             seen = (transpose(transfer) @ group.whole_root)[..., None, :, :]
             unknown = np.ones(seen.shape[-1])
-            unknown[: group.rank] = (plan.setup.training.estimator != "perfect") / (
+            unknown[: group.rank] = (not plan.design.estimator.reads_truth) / (
                 1 + plan.estimate_snr * group.eigenvalues
             )
             whole[..., group.users, :, :] = seen @ hermitian(seen)
@@ -73,12 +70,8 @@ class Renewal:
 
     def _on_every_subcarrier(self, despread: Array) -> Array:
         plan = self._plan
-        if not plan.band.shape:
-            return despread
         users = smoothers(plan.subspace.groups, plan.delay_modes, plan.combs, plan.snr)
-        self.operations += sum(
-            8 * plan.chains * own.size * (plan.combs.period + 1) // plan.combs.period for own in plan.delay_modes
-        )
+        self.operations += plan.chains * sum(own.operations for own in users)
         return np.stack([own(plan.band.in_use(despread)[..., user]) for user, own in enumerate(users)], axis=-1)
 
     def _combined(self, measured: Array) -> tuple[Array, Array]:
@@ -114,7 +107,9 @@ class Renewal:
         noise_w = goal.noise_w + goal.transmit_w * error / (
             plan.chains if goal.at_drive else energy(transfer) / plan.band.count
         )
-        digital = digital_precoder(attrs.evolve(goal, noise_w=noise_w), transfer, effective)
+        with Iterations() as iterations:
+            digital = digital_precoder(attrs.evolve(goal, noise_w=noise_w), transfer, effective)
+        self.operations += iterations.operations
         drive, gain_db = driving(goal, digital, transfer @ digital)
-        self.operations += digital_operations(goal, transfer, plan.subspace.users)
+        self.operations += digital_operations(goal, transfer.shape[-2], transfer.shape[-1], plan.subspace.users)
         return attrs.evolve(self._precoding, drive=drive, amplifier_gain_db=gain_db, transfer=self._whole_transfer)

@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
+from milac_hw.control._design import first_block
+from milac_hw.control._plan import Plan
+from milac_hw.control._rate_model import RateModel
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
-from milac_hw.planning._channels import snapshot_count
-from milac_hw.planning._plan import Plan
-from milac_hw.planning._rate_model import RateModel
-from milac_hw.planning._statistics import first_block, halves, told, whole_basis
 from milac_hw.radio._estimation import Observation
+from milac_hw.radio._learning import whole_basis
 from milac_hw.radio._statistics import Statistics, Subspace
 from milac_hw.radio._tracking import Follower
 from milac_hw.tuning._direct_tuner import DirectTuner
@@ -26,13 +26,13 @@ class Told:
     """Statistics that stay as they are, but for the second half of a file of snapshots."""
 
     def __init__(self, plan: Plan) -> None:
-        setup = plan.setup
-        self._plans = [plan, *(plan.knowing(*told(setup, plan.seed, half)) for half in halves(setup)[1:])]
-        self._count = (snapshot_count(setup) or 0) if len(self._plans) > 1 else 0
+        origin = getattr(plan.design.statistics, "origin", None)
+        self._first, self._later_blocks = plan, origin.later_blocks if origin else range(0)
+        self._later = plan.knowing(origin.later) if origin and origin.later else plan
 
     def plan_for(self, block: int, tuner: DirectTuner | None) -> Plan:
         """A new plan may go on with the `tuner` in use. Here it never does, as that has seen the other half."""
-        return self._plans[(self._count + 1) // 2 <= block < self._count]
+        return self._later if block in self._later_blocks else self._first
 
     def probes(self, combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:
         """The frames that this block spends outside the subspace."""
@@ -55,8 +55,8 @@ class Tracked(Told):
     def plan_for(self, block: int, tuner: DirectTuner | None) -> Plan:
         if self._blocks >= _BLOCKS_PER_LOOK:
             self._blocks, statistics = 0, self._follower.statistics()
-            statistics = attrs.evolve(statistics, blocks_seen=first_block(self._plan.setup) + block)
-            plan, rate = self._plan.knowing(statistics), RateModel(statistics, self._plan.setup)
+            statistics = attrs.evolve(statistics, blocks_seen=first_block(self._plan.design) + block)
+            plan, rate = self._plan.knowing(statistics), RateModel(statistics, self._plan.design)
             moved = np.abs(np.log(plan.path_gains / self._plan.path_gains)).max() > math.log(2)
             if moved or rate(plan.subspace, plan.repeats) > (1 + _WORTH_A_RELOAD) * rate(
                 self._plan.subspace, plan.repeats
@@ -73,10 +73,10 @@ class Tracked(Told):
             # Each probe sees a little of every direction, so none is missed for long.
             outside = Subspace("global", subspace.groups, rest @ whole_basis(rest.shape[1]))
             self._outside = TrainingCombiner(
-                attrs.evolve(plan.loop, subspace=outside), self._boards, first_slot=plan.frames + 1
+                attrs.evolve(plan.loop, subspace=outside, kept=None), self._boards, first_slot=plan.frames + 1
             )
             self._outside.prepare()
-        self._credit += plan.setup.training.tracking_share * plan.frames
+        self._credit += plan.design.training.tracking_share * plan.frames
         count, frames = min(int(self._credit), len(self._outside.levels_w)), len(self._outside.levels_w)
         self._credit, self._turn = self._credit % 1, self._turn + count
         self._chosen = tuple((self._turn - back) % frames for back in range(count))
@@ -86,7 +86,7 @@ class Tracked(Told):
         from scipy.linalg import block_diag
 
         outside, chains = self._outside, plan.chains
-        rows = [combiner.combine(captures[: plan.frames])[..., : plan.subspace.dimension, :]]
+        rows = [combiner.combine(captures[: plan.frames])[..., : plan.subspace.listened.shape[1], :]]
         spans = [
             slice(frame * chains, min((frame + 1) * chains, plan.subspace.antennas - plan.subspace.dimension))
             for frame in self._chosen

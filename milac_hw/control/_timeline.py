@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeAlias, cast
 import attrs
 
 from milac_hw.control._clock import Latency
-from milac_hw.planning._plan import Plan
+from milac_hw.control._plan import Plan
 from milac_hw.tuning._goal import Precoding
 
 # From the loaded precoder and the middle of any pilot frame, to the renewed precoder and the host's time in seconds.
@@ -72,10 +72,10 @@ class Timeline:
 
     @property
     def _end(self) -> int:
-        return self.plan.setup.system.coherence_symbols
+        return self.plan.design.coherence_symbols
 
     def _symbols(self, seconds: float) -> float:
-        return seconds * self.plan.setup.system.symbol_rate_hz
+        return seconds * self.plan.design.symbol_rate_hz
 
     def _switch(self, switch_s: float) -> None:
         if self.plan.models:
@@ -89,7 +89,7 @@ class Timeline:
         """Whether a precoder can begin in this block: the host must be free by the last pilot."""
         if self.loaded is None:
             return True
-        held = bool(self.plan.models) and self.since_tuning < self.plan.setup.precoding.hold_blocks
+        held = bool(self.plan.models) and self.since_tuning < self.plan.design.downlink.hold_blocks
         last_pilot = self.now + self.plan.training_symbols + self.plan.frames * self._symbols(switch_s)
         return self.has_air and not held and self.host_free <= last_pilot + _SOON
 

@@ -7,11 +7,11 @@ import numpy as np
 from milac_hw._arrays import Array, power
 from milac_hw.control._checks import RepeatCheck, check_references
 from milac_hw.control._exchange import exchange_on
+from milac_hw.control._plan import Plan
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._milac import Milac
-from milac_hw.planning._plan import Plan
 
 
 class Uplink:
@@ -25,7 +25,7 @@ class Uplink:
         self._plan, self._bench, self.clipped = plan, bench, 0
         self.combs, self.powers_w = plan.combs, list[float]()
         self.exchange = exchange_on(bench, "uplink")
-        self._tolerance_deg = plan.setup.training.phase_tolerance_deg
+        self._tolerance_deg = plan.design.training.phase_tolerance_deg
         self._repeat = RepeatCheck(
             plan.noise_w * plan.loop.antenna_noise + plan.loop.receiver_noise_w, self._tolerance_deg
         )

@@ -13,9 +13,9 @@ from milac_hw.devices._capabilities import (
     Switch,
 )
 from milac_hw.devices._combiner import TrainingCombiner
+from milac_hw.devices._loop import Loop
 from milac_hw.devices._milac import Milac
 from milac_hw.devices._precoders import CascadePrecoder, SinglePrecoder
-from milac_hw.planning._loop import Loop
 from milac_hw.tuning._goal import Precoding
 
 __all__ = [

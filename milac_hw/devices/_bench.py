@@ -1,18 +1,18 @@
-"""A bench is a set of capabilities, opened by the back end that the setup names."""
+"""A bench is a set of instruments, which are left safe however its use ends."""
 
 import contextlib
-import math
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+import copy
+import types
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self, TypeVar, cast
 
 import attrs
-import numpy as np
 
 from milac_hw._display import View, shown
-from milac_hw._errors import InputError, InstrumentError, MilacError
+from milac_hw._errors import InputError, InstrumentError, MilacError, StateError
 from milac_hw._interrupts import Uninterrupted, adopt_new_handlers, catching_signals, rescued_by
-from milac_hw._plugins import load_entry_point
-from milac_hw.boards._calibration import Calibration
+from milac_hw._parts import kind_of
+from milac_hw.boards._front_end import board_of, board_role
 from milac_hw.devices._board import Board
 from milac_hw.devices._capabilities import (
     ChannelEmulator,
@@ -23,10 +23,7 @@ from milac_hw.devices._capabilities import (
     Source,
     Switch,
 )
-from milac_hw.planning._plan import Plan, check_seed, make_plan, sounding_symbols
-from milac_hw.radio._band import Band
-from milac_hw.radio._combs import Combs
-from milac_hw.setup._schema import Setup, check_setup
+from milac_hw.radio._models import Scene
 
 T = TypeVar("T")
 SIGNAL_ROLES = ("uplink_source", "uplink_receiver", "downlink_source", "downlink_receiver")
@@ -51,6 +48,9 @@ class Sounding:
 class Bench:
     """The instruments of one bench. Any that it lacks are None, or missing from their dictionary.
 
+    `Bench.of` puts one together from drivers, `Twin` is a simulated one, and `open_bench` opens a setup's. It stays
+    open until `close`, or the end of a with block. One that is left open is made safe when Python exits.
+
     Attributes:
         seed: The seed that it was opened with.
         boards: Each `Board` by its name: "main", and for a cascade "stage_a" and "stage_b".
@@ -61,9 +61,11 @@ class Bench:
         probe: The twin's knowledge of the true channel.
         hardware: Whether the instruments may fail, so that captures are checked.
         sounding: Present where the analyzer stands in for the sources and receivers.
+        scene: What a simulated channel tells of itself, for a run's advice.
+        options: The options of each driver that was opened with any, by its role.
     """
 
-    seed: int
+    seed: int = 1
     boards: dict[str, Board] = attrs.field(factory=dict)
     uplink_source: Source | None = None
     uplink_receiver: Receiver | None = None
@@ -75,6 +77,60 @@ class Bench:
     probe: Probe | None = None
     hardware: bool = False
     sounding: Sounding | None = None
+    scene: Scene = attrs.field(default=Scene(), kw_only=True)
+    options: Mapping[str, Mapping[str, Any]] = attrs.field(default=types.MappingProxyType({}), kw_only=True)
+    _holding: contextlib.AbstractContextManager[object] | None = attrs.field(default=None, init=False)
+    _closed: bool = attrs.field(default=False, init=False)
+
+    @classmethod
+    def of(cls, *drivers: Instrument, seed: int = 1) -> "Bench":
+        """Put a bench together from `drivers` that `open_driver` opened. Closing it closes them.
+
+        The `seed` chooses the test data and a calibration's states.
+        """
+        roles: dict[str, Any] = {}
+        options: dict[str, Mapping[str, Any]] = {}
+        for driver in drivers:
+            if (own := lender(driver))._closed:
+                raise StateError(f"the driver of {next(iter(own.instruments()))} is closed; open it again")
+            if doubled := roles.keys() & (found := roles_of(own)).keys():
+                raise InputError(f"two drivers have the role {doubled.pop()}; open one of them with another role")
+            roles, options = roles | found, options | dict(own.options)
+
+        @contextlib.contextmanager
+        def together() -> Iterator[Bench]:
+            with contextlib.ExitStack() as stack:
+                for driver in drivers:
+                    stack.callback(lender(driver).close)
+                yield attrs.evolve(assemble(roles, seed), options=options)
+
+        return held_open(together(), real=True)
+
+    def close(self) -> None:
+        """Make it safe, and let go of its instruments. A second call does nothing."""
+        self.__exit__(None, None, None)
+
+    def __enter__(self) -> Self:
+        if self._closed:
+            raise StateError("this bench is closed; open it again")
+        if self._holding is None:
+            held_open(contextlib.nullcontext(self), real=self.hardware)
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        holding, was_closed, self._holding, self._closed = self._holding, self._closed, None, True
+        if holding is not None:
+            holding.__exit__(*failure)
+        elif not was_closed:
+            self.safe()
+
+    def __deepcopy__(self, copies: dict[int, Any]) -> Self:
+        """Only the original lets go of the instruments."""
+        copies[id(self._holding)] = None
+        copies[id(self)] = twin = object.__new__(type(self))
+        for name in attrs.fields_dict(Bench):
+            setattr(twin, name, copy.deepcopy(getattr(self, name), copies))
+        return twin
 
     def instruments(self) -> dict[str, Instrument]:
         """Every instrument, by its role in the setup file."""
@@ -115,107 +171,46 @@ class Bench:
         return View([(role, item.identity) for role, item in self.instruments().items()])
 
 
-def board_role(kind: str, board: str) -> str:
-    return kind if board == "main" else f"{board}_{kind}"
-
-
-def serial_identity(setup: Setup, name: str) -> str:
-    return f"{setup.board.serial}/{name}"
-
-
-def board_identity(setup: Setup, bench: Bench, name: str) -> str:
-    """What a calibration is tied to."""
-    return serial_identity(setup, name) if setup.board.serial else required(bench.boards.get(name), name).identity
-
-
-def check_identity(plan: Plan, bench: Bench, name: str) -> None:
-    """Refuse a calibration of another board."""
-    required(bench.boards.get(name), name)
-    present = board_identity(plan.setup, bench, name)
-    if plan.calibration is not None and (known := plan.calibration.boards[name].identity) != present:
-        raise InputError(
-            f"the calibration is of board {known!r}, but this one is {present!r}; use this board's own "
-            "calibration, or run milac calibrate"
-        )
-
-
-def calibration_advice(plan: Plan, bench: Bench) -> list[str]:
-    """What a run must say where the boards' models cannot be trusted on this bench."""
-    return _bench_advice(plan, bench) + _band_advice(plan)
-
-
-def calibration_covers(calibration: Calibration, band: Band) -> bool:
-    return bool(calibration.bandwidth_hz >= 2 * np.abs(band.in_use(band.offsets_hz)).max() - 1)
-
-
-def _band_advice(plan: Plan) -> list[str]:
-    if not plan.band.shape or not plan.models:
-        return []
-    width = f"{plan.band.width_hz / 1e6:g} MHz"
-    if plan.calibration is not None:
-        if calibration_covers(plan.calibration, plan.band):
-            return []
-        known_hz = plan.calibration.bandwidth_hz
-        known = f"covers only {known_hz / 1e6:g} MHz" if known_hz else "was made at the carrier alone"
-        return [
-            f"the calibration {known}, and this run uses it across {width}. The model assumes that the board does not "
-            "change away from the calibrated frequencies, which costs rate; calibrate again with this "
-            "system.subcarriers and system.symbol_rate_hz"
-        ]
-    model = plan.models["main"]
-    edges_hz = model.frequency_hz + plan.band.offsets_hz[[0, -1]]
-    if model.flat or all(model.off_carrier(model.encoding.safe(), own) is not None for own in edges_hz):
-        return []
-    return [
-        f"the board's model does not cover this band of {width}, so the board is assumed to be the same as at the "
-        "carrier; calibrate across the band, or give a file that covers it"
-    ]
-
-
-def _bench_advice(plan: Plan, bench: Bench) -> list[str]:
-    board = plan.setup.board
-    if plan.calibration is None and bench.hardware and plan.models and board.coded:
-        return [
-            "no calibration is used, so the boards are assumed to match their design exactly, which real boards "
-            "never do; run milac calibrate, and pass its file with --calibration"
-        ]
-    ways = plan.ways("main")
-    if ways is not None and ways.spread_db < board.model_accuracy_db and bench.sounding is None:
-        return [
-            "the board was calibrated through an imperfect switch, and its model includes the switch's last "
-            "cables and reflections. This run does not pass through that switch, so the model is less accurate "
-            "than stated; calibrate without the switch"
-        ]
-    return []
-
-
 def required(instrument: T | None, role: str) -> T:
     if instrument is None:
-        raise InputError(f"this job needs [instruments.{role}]; add that table to the setup")
+        raise InputError(
+            f"this job needs [instruments.{role}]; add that table to the setup, or that driver to the bench"
+        )
     return instrument
 
 
-def check_bursts(setup: Setup, bench: Bench, role: str) -> None:
-    """Refuse a setup whose longest burst does not fit the source in this role."""
-    system, downlink, most = setup.system, setup.downlink, getattr(getattr(bench, role), "max_symbols", math.inf)
-    band, repeats = system.band, setup.training.repeats
-    combs = Combs(band, system.users)
-    frame, samples = combs.samples, band.symbol_samples
-    sizes = "system.subcarriers" if band.shape else "system.users"
-    bursts = {sizes: frame} | ({"training.repeats": frame * repeats} if isinstance(repeats, int) else {})
-    if setup.training.learns:
-        bursts[sizes] *= combs.period
-    if role == "downlink_source":
-        bursts = {sizes: 2 * system.users * samples, "downlink.sounding_symbols": sounding_symbols(setup) * samples}
-        if downlink.modulation != "none" and downlink.data_symbols:
-            bursts["downlink.data_symbols"] = downlink.data_symbols
-        elif downlink.modulation != "none" and system.coherence_symbols > most:
-            data = system.coherence_symbols - make_plan(setup, bench.seed).training_symbols
-            bursts["system.coherence_symbols, or set downlink.data_symbols"] = data
-    for name, length in bursts.items():
-        if length > most:
-            unit = "samples" if band.shape else "symbols"
-            raise InputError(f"a burst of {length} {unit} is too long for {role}, which holds {most}; lower {name}")
+def roles_of(bench: Bench) -> dict[str, Any]:
+    return bench.instruments() | ({"sounder": bench.sounding} if bench.sounding else {})
+
+
+def assemble(roles: Mapping[str, Any], seed: int) -> Bench:
+    """The inverse of `roles_of`, for real instruments."""
+
+    def by_board(kind: str) -> dict[str, Any]:
+        return {name: own for role, own in roles.items() if (name := board_of(role, kind))}
+
+    signals: dict[str, Any] = {role: roles.get(role) for role in (*SIGNAL_ROLES, "channel_emulator")}
+    return Bench(
+        seed,
+        {role: own for role, own in roles.items() if isinstance(own, Board)},
+        analyzers=by_board("analyzer"),
+        switches=by_board("switch"),
+        hardware=True,
+        sounding=roles.get("sounder"),
+        **signals,
+    )
+
+
+def lend(bench: Bench, role: str) -> Instrument:
+    """An instrument of a bench that holds nothing else. Closing the instrument closes that bench."""
+    object.__setattr__(instrument := bench.instruments()[role], "_lender", bench)
+    return instrument
+
+
+def lender(instrument: Instrument) -> Bench:
+    if (bench := getattr(instrument, "_lender", None)) is None:
+        raise InputError(f"{kind_of(instrument)} is not a driver that open_driver has opened")
+    return cast(Bench, bench)
 
 
 @contextlib.contextmanager
@@ -232,25 +227,10 @@ def _left_safe(bench: Bench) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_bench(setup: Setup, seed: int = 1) -> Iterator[Bench]:
-    """Open the setup's bench. Its boards go to their safe state, and its outputs off, however the block is left.
-
-    On instruments, a signal that would kill the process raises SystemExit meanwhile.
-
-    Args:
-        setup: Its back end decides between the twin and instruments. Another back end is an entry point in
-            "milac_hw.backends": a function of (setup, seed) that returns a context manager for a `Bench`.
-        seed: Chooses every random draw: the users' places, the channels, the noise and the twin's hidden errors.
-
-    Returns:
-        A context manager for the `Bench`.
-    """
-    check_seed(seed)
-    check_setup(setup, "open_bench")
-    backend, real = load_entry_point("milac_hw.backends", setup.backend, "back end"), setup.backend != "twin"
+def _guarded(opening: contextlib.AbstractContextManager[Bench], *, real: bool) -> Iterator[Bench]:
     with catching_signals() if real else contextlib.nullcontext(), contextlib.ExitStack() as stack:
         stack.push(closing := Uninterrupted())
-        bench = stack.enter_context(backend(setup, seed))
+        bench = stack.enter_context(opening)
 
         def rescue() -> None:
             with stack:
@@ -263,6 +243,11 @@ def open_bench(setup: Setup, seed: int = 1) -> Iterator[Bench]:
             # These run first on the way out. The block may have set handlers of its own, which are held too.
             stack.callback(closing.__enter__)
             stack.callback(adopt_new_handlers)
-        for role in ("uplink_source", "downlink_source"):
-            check_bursts(setup, bench, role)
         yield bench
+
+
+def held_open(opening: contextlib.AbstractContextManager[Bench], *, real: bool) -> Bench:
+    """The bench that `opening` gives, until it is closed. If it is `real`, a deadly signal raises SystemExit."""
+    bench = (holding := _guarded(opening, real=real)).__enter__()
+    bench._holding, bench._closed = holding, False
+    return bench

@@ -8,7 +8,7 @@ subclass CaptureError where repeating the capture may help.
 
 import abc
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -23,12 +23,26 @@ if TYPE_CHECKING:
 
 
 class Instrument(abc.ABC):
-    """Anything on a bench."""
+    """Anything on a bench. One that `open_driver` opened by itself can be closed, and works in a with block."""
+
+    _lender: Any = None
 
     @property
     @abc.abstractmethod
     def identity(self) -> str:
         """Maker, model and serial number: the same on every connection."""
+
+    def close(self) -> None:
+        """Make it safe and let go of it, if it was opened by itself. A bench closes its own instruments."""
+        if self._lender is not None:
+            self._lender.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        if self._lender is not None:
+            self._lender.__exit__(*failure)
 
     def settings(self) -> dict[str, Any]:
         """Plain data that a run file should keep about this instrument."""
@@ -150,12 +164,6 @@ def sweep_at(analyzer: NetworkAnalyzer, frequencies_hz: Array) -> Array:
         analyzer.measure(first) if len(frequencies_hz) == 1 else analyzer.measure(first, last, len(frequencies_hz))
     )
     return np.asarray(network.s)
-
-
-def as_network(frequencies_hz: Array, s: Array) -> "skrf.Network":
-    import skrf
-
-    return skrf.Network(frequency=skrf.Frequency.from_f(frequencies_hz, unit="Hz"), s=s, z0=50)
 
 
 class Switch(Instrument):

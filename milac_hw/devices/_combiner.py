@@ -8,13 +8,35 @@ from milac_hw._arrays import Array, hermitian, power, transpose
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_ARRAY_BYTES
 from milac_hw._progress import working_on
+from milac_hw.boards._seat import seat, settle
 from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board
+from milac_hw.devices._loop import Loop, Planned
 from milac_hw.devices._milac import Milac
-from milac_hw.planning._loop import Loop
-from milac_hw.planning._plan import Plan
-from milac_hw.radio._estimation import Observation
-from milac_hw.tuning._band_beamformers import band_transfer, is_flat
+from milac_hw.radio._estimation import Observation, exact_observation
+from milac_hw.radio._statistics import Subspace
+from milac_hw.tuning._response import band_transfer, is_flat
+
+
+def is_the_same_across_the_band(loop: Loop) -> bool:
+    return all(is_flat(loop.models[name], loop.array) for name in loop.routes[0].names)
+
+
+def has_exact_frames(loop: Loop) -> bool:
+    """Whether the frames show exactly basisᴴ·y, in white noise."""
+    names = loop.routes[0].names
+    if loop.receiver_noise_w or not names:
+        return not loop.receiver_noise_w
+    is_plain = len(names) == 1 and loop.models[names[0]].exact and loop.subspace.directions is None
+    return is_plain and (loop.array.elsewhere is None or not loop.goal.band.shape)
+
+
+def combining_operations(loop: Loop, symbols: int) -> int:
+    """Those of `combine`, for captures of so many symbols."""
+    if not loop.models and loop.array.through is None:
+        return 0
+    each = 6 if has_exact_frames(loop) and loop.array.through is None else 8 * loop.chains
+    return each * loop.chains * loop.frames * loop.goal.band.subcarriers * symbols
 
 
 class TrainingCombiner(Milac):
@@ -25,7 +47,7 @@ class TrainingCombiner(Milac):
 
     Args:
         plan, boards: As for `Milac`.
-        first_slot: The first of the F slots of the main board that hold the frames.
+        first_slot: The first of the F slots of each board that hold the frames.
 
     Attributes:
         digital: The matrices (F, L, L) that turn each frame's capture into its rows of Uᴴ·y, or None for identities.
@@ -34,13 +56,14 @@ class TrainingCombiner(Milac):
         levels_w: Each frame's expected power on its strongest chain, in W.
     """
 
-    def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board], *, first_slot: int = 0) -> None:
+    def __init__(self, plan: Planned, boards: Mapping[str, Board], *, first_slot: int = 0) -> None:
         super().__init__(plan, boards)
         loop, self._first_slot = self._loop, first_slot
-        self._configurations: list[Configuration] = []
+        self._configurations: list[dict[str, Configuration]] = []
         self._receiver_noise = loop.receiver_noise_w / loop.goal.noise_w
         self.digital: Array | None = None
         self.observation: Observation | None = None
+        self._gains: Array | None = None
         if loop.subspace.basis is None:
             self.levels_w = [loop.goal.noise_w * (loop.antenna_noise + self._receiver_noise + loop.snr)]
             if loop.array.through is not None:
@@ -51,34 +74,37 @@ class TrainingCombiner(Milac):
                 noise = loop.antenna_noise * identity + self._receiver_noise * raised
                 self.observation = Observation(np.broadcast_to(identity, noise.shape), noise)
         else:
-            self._design(loop.subspace.basis)
+            self._design()
 
-    def _design(self, basis: Array) -> None:
-        loop, chains, model = self._loop, self._loop.chains, self._loop.models["main"]
-        band, dimension = loop.goal.band, basis.shape[1]
+    def _design(self) -> None:
+        loop, chains, route, band = self._loop, self._loop.chains, self._loop.routes[0], self._loop.goal.band
+        targets = listened = loop.subspace.listened
+        if len(route.names) == 1 and loop.subspace.directions is None:
+            targets = loop.models[route.tuned].training_targets(listened)
         self.digital, self.levels_w = np.zeros((loop.frames, *band.shape, chains, chains), complex), []
-        each = () if is_flat(model, loop.array) else band.shape
-        if not model.exact or self._receiver_noise or each:
-            if each and 16 * band.subcarriers * basis.size > MAX_ARRAY_BYTES // 4:
-                most = MAX_ARRAY_BYTES // (64 * basis.size)
+        each, count = () if is_the_same_across_the_band(loop) else band.shape, listened.shape[1]
+        if not has_exact_frames(loop):
+            if each and 16 * band.subcarriers * listened.size > MAX_ARRAY_BYTES // 4:
+                most = MAX_ARRAY_BYTES // (64 * listened.size)
                 raise InputError(
                     f"the training frames of only {most} subcarriers fit in memory; lower system.subcarriers"
                 )
-            combiner, noise = (np.zeros((*each, dimension, size), complex) for size in basis.shape)
-            self.observation = Observation(combiner, noise)
-        tune, snrs = (
-            loop.goal.listener(model, loop.array, self._receiver_noise, loop.antenna_noise),
-            loop.snr * loop.repeats * loop.subspace.strengths(basis),
-        )
-        targets = model.training_targets(basis)
+            self.observation = Observation(*(np.zeros((*each, count, size), complex) for size in listened.shape))
+        snrs, tune = loop.snr * loop.repeats * loop.subspace.strengths(listened), None
         for frame in range(loop.frames):
             working_on(f"tuning training frame {frame + 1} of {loop.frames}")
             rows = slice(frame * chains, (frame + 1) * chains)
+            if tune is None or (len(route.names) > 1 and not loop.kept):
+                only = Subspace("global", loop.subspace.groups, targets[:, rows])
+                kept = loop.kept or settle(loop.models, route, loop.goal, only, loop.array)
+                model, load, _ = seat(loop.models, route, kept, loop.array, uplink=True)
+                tune = loop.goal.listener(model, load, self._receiver_noise, loop.antenna_noise)
             result = tune(targets[:, rows].conj(), snrs[rows])
-            self._configurations.append(model.listening(result, loop.array))
+            others = {name: own.listening for name, own in kept.items()}
+            self._configurations.append({route.tuned: model.listening(result, load)} | others)
             combiner, digital = result.realised.T, result.digital.T
             if each:
-                combiner = transpose(band_transfer(model, result.configuration, loop.array, band)[0])
+                combiner = transpose(band_transfer(model, result.configuration, load, band)[0])
                 digital = hermitian(targets[:, rows]) @ np.linalg.pinv(combiner, rcond=1e-10)
             self.digital[frame, ..., : digital.shape[-2], :] = digital
             self.levels_w.append(self._level_w(combiner))
@@ -88,6 +114,8 @@ class TrainingCombiner(Milac):
                 seen = self.observation.combiner[..., rows, :] = digital @ combiner
                 own_noise = self._receiver_noise * digital @ hermitian(digital)
                 self.observation.noise[..., rows, rows] = loop.antenna_noise * (seen @ hermitian(seen)) + own_noise
+        if np.count_nonzero(gains := self.digital.diagonal(0, -2, -1)) == np.count_nonzero(self.digital):
+            self._gains = gains[..., None].copy()
 
     def _level_w(self, combiner: Array) -> float:
         loop = self._loop
@@ -97,26 +125,25 @@ class TrainingCombiner(Milac):
         return float(loop.goal.noise_w * relative.max(axis=-1).mean())
 
     def prepare(self) -> None:
-        for frame, configuration in enumerate(self._configurations):
-            self._store("main", self._first_slot + frame, configuration)
+        for frame, configurations in enumerate(self._configurations):
+            for name, configuration in configurations.items():
+                self._store(name, self._first_slot + frame, configuration)
 
     def select(self, frame: int) -> None:
         """Apply the configuration of a `frame`, from 0 to F − 1."""
-        if self._configurations:
-            self._select("main", self._first_slot + frame)
+        for name in self._loop.routes[0].names:
+            self._select(name, self._first_slot + frame)
 
     def seen(self) -> Observation:
         """`observation` at the carrier, also where the rows are exact."""
         if self.observation is not None:
             return self.observation.on(self._loop.goal.band.place())
-        combiner, frame = (
-            self._loop.subspace.columns.conj().T,
-            np.arange(self._loop.subspace.dimension) // self._loop.chains,
-        )
-        return Observation(combiner, (combiner @ combiner.conj().T) * np.equal.outer(frame, frame))
+        return exact_observation(self._loop.subspace.columns, self._loop.chains)
 
     def combine(self, captures: Array) -> Array:
         """The paper's Z, (F·L, K): the `captures`, (F, L, K), each multiplied by its `digital` matrix and stacked."""
+        if self._gains is not None:
+            return stack_frames(None, self._gains * captures)
         return stack_frames(self.digital, captures)
 
 

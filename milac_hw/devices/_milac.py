@@ -2,13 +2,22 @@
 
 import abc
 from collections.abc import Mapping
+from typing import Any
 
 from milac_hw._errors import CaptureError, InputError
+from milac_hw.boards._fixed import is_fixed
 from milac_hw.circuits._values import Configuration
 from milac_hw.devices._bench import required
 from milac_hw.devices._board import Board
-from milac_hw.planning._loop import Loop
-from milac_hw.planning._plan import Plan
+from milac_hw.devices._loop import Planned
+
+
+def check_slots(name: str, board: Board, needed: int) -> None:
+    if needed > board.info.slots:
+        raise InputError(
+            f"board {name} has {board.info.slots} slots, and this setup needs at least {needed}; use more "
+            "RF chains or a higher channel.rank_floor, which take fewer frames"
+        )
 
 
 class Milac(abc.ABC):
@@ -23,11 +32,12 @@ class Milac(abc.ABC):
         advice: What would help with each fixed target that was out of reach.
     """
 
-    def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
-        self.plan, self._loop = plan, plan.loop
+    def __init__(self, plan: Planned, boards: Mapping[str, Board]) -> None:
+        self.plan: Any = plan
+        self._loop = plan.loop
         self.sent: dict[tuple[str, int], Configuration] = {}
         self.advice: list[str] = []
-        self._boards = boards
+        self._boards, self._fixed = boards, {name for name, model in self._loop.models.items() if is_fixed(model)}
         self._selected: dict[str, int] = {}
 
     @abc.abstractmethod
@@ -47,15 +57,12 @@ class Milac(abc.ABC):
             self._boards[name].select(slot)
 
     def _store(self, name: str, slot: int, configuration: Configuration) -> None:
-        board = required(self._boards.get(name), name)
-        if slot >= board.info.slots:
-            raise InputError(
-                f"board {name} has {board.info.slots} slots, and this setup needs at least {slot + 1}; use more "
-                "RF chains or a higher channel.rank_floor, which take fewer frames"
-            )
-        board.store(slot, configuration)
+        if name not in self._fixed:
+            check_slots(name, board := required(self._boards.get(name), name), slot + 1)
+            board.store(slot, configuration)
         self.sent[name, slot] = configuration
 
     def _select(self, name: str, slot: int) -> None:
-        self._boards[name].select(slot)
-        self._selected[name] = slot
+        if name not in self._fixed:
+            self._boards[name].select(slot)
+            self._selected[name] = slot

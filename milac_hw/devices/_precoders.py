@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
+from milac_hw.boards._front_end import Route
+from milac_hw.boards._seat import Kept, seat, settle
 from milac_hw.circuits._values import Configuration
 from milac_hw.devices._board import Board
+from milac_hw.devices._loop import Loop, Planned
 from milac_hw.devices._milac import Milac
-from milac_hw.planning._loop import Loop
-from milac_hw.planning._plan import Plan
-from milac_hw.tuning._beamformers import DigitalBeamformer
+from milac_hw.tuning._beamformers import DigitalBeamformer, tuned_beamformer
 from milac_hw.tuning._direct_tuner import DirectTuner
 from milac_hw.tuning._goal import Beamformer, Precoding
 
@@ -28,9 +29,32 @@ class Precoder(Milac):
     store_s = select_s = 0.0
     _beamformer: Beamformer
 
-    def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
+    def __init__(self, plan: Planned, boards: Mapping[str, Board]) -> None:
         super().__init__(plan, boards)
         self.user_weights = self._loop.user_weights
+        self._kept: dict[str, Configuration] = {}
+        self._displaced: Sequence[str] = ()
+
+    def _take(self, route: Route, slot: int, kept: Mapping[str, Kept] | None) -> None:
+        """Precode through these stages. Unless the others are `kept` already, they are set from the statistics."""
+        loop, self.place = self._loop, (route.tuned, slot)
+        tuned, known = loop.models[route.tuned], (loop.goal, loop.subspace, loop.array)
+        others = [name for name in route.names if name != route.tuned]
+        if not others:
+            kept, self._beamformer = {}, tuned.beamformer(*known)
+        elif not slot and route.names == (route.tuned, others[0]):
+            cascade = tuned.cascade(loop.models[others[0]], *known)
+            kept, self._beamformer = (
+                {others[0]: Kept(cascade.stage_b, cascade.stage_b, cascade.advice)},
+                cascade.beamformer,
+            )
+        else:
+            kept = kept or settle(loop.models, route, *known)
+            model, load, beams = seat(loop.models, route, kept, loop.array)
+            self._beamformer = tuned_beamformer(model, loop.goal, loop.subspace, load, beams)
+        self._kept, self._displaced = {name: own.sending for name, own in kept.items()}, others if slot else ()
+        self.advice += [f"{name}: {own.advice}" for name, own in kept.items() if own.advice]
+        self.advice += self._beamformer.advice
 
     def _weighted(self, estimate: Array) -> Array:
         return estimate if self.user_weights is None else estimate * self.user_weights
@@ -55,7 +79,10 @@ class Precoder(Milac):
         return self._beamformer.design(self._weighted(estimate))
 
     def prepare(self) -> None:
-        """Only a cascade has a fixed part."""
+        """Send and apply the settings of the stages that are set from the statistics."""
+        for name, configuration in self._kept.items():
+            self._store(name, self.place[1], configuration)
+            self._select(name, self.place[1])
 
     def load(self, estimate: Array) -> Precoding:
         """Design the precoder for a channel `estimate`, (dimension, K), and apply it to the board."""
@@ -72,18 +99,19 @@ class Precoder(Milac):
             self.sent.pop(self.place, None)
             self._store(*self.place, precoding.configuration)
         stored = time.perf_counter()
-        self._select(*self.place)
+        for name in (*self._displaced, self.place[0]):
+            self._select(name, self.place[1])
         self.store_s, self.select_s = stored - started, time.perf_counter() - stored
 
 
 class DigitalPrecoder(Precoder):
-    def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
+    def __init__(self, plan: Planned, boards: Mapping[str, Board]) -> None:
         super().__init__(plan, boards)
         self._beamformer = DigitalBeamformer(self._loop.goal, self._loop.array)
 
 
 class SinglePrecoder(Precoder):
-    """The downlink on one MiLAC: the main board precodes too, from the slot after the training frames.
+    """The downlink through the boards that also train. They precode from the slot after the training frames.
 
     It rebuilds the estimate at the antennas, Ĥ of shape (M, K), and realises the precoder for that.
 
@@ -91,16 +119,13 @@ class SinglePrecoder(Precoder):
         plan, boards: As for `Milac`.
     """
 
-    def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
+    def __init__(self, plan: Planned, boards: Mapping[str, Board]) -> None:
         super().__init__(plan, boards)
-        loop = self._loop
-        self.place = ("main", loop.frames)
-        self._beamformer = loop.models["main"].beamformer(loop.goal, loop.subspace, loop.array)
-        self.advice += self._beamformer.advice
+        self._take(self._loop.routes[0], self._loop.frames, self._loop.kept)
 
 
 class CascadePrecoder(Precoder):
-    """The downlink on two MiLACs in cascade, W = W_B·W_A.
+    """The downlink through boards of its own, such as the paper's two MiLACs in cascade, W = W_B·W_A.
 
     Stage B, (M, dimension), holds the statistics and is set once. Stage A takes each block's estimate.
 
@@ -108,23 +133,13 @@ class CascadePrecoder(Precoder):
         plan, boards: As for `Milac`.
     """
 
-    place = ("stage_a", 0)
-
-    def __init__(self, plan: Plan | Loop, boards: Mapping[str, Board]) -> None:
+    def __init__(self, plan: Planned, boards: Mapping[str, Board]) -> None:
         super().__init__(plan, boards)
-        loop = self._loop
-        if "stage_a" not in loop.models:
+        if self._loop.is_single or not self._loop.models:
             raise InputError(
                 'the digital scheme and the single architecture have no cascade; set precoding.architecture = "cascade"'
             )
-        cascade = loop.models["stage_a"].cascade(loop.models["stage_b"], loop.goal, loop.subspace, loop.array)
-        self._beamformer, self._stage_b = cascade.beamformer, cascade.stage_b
-        self.advice += [f"stage B: {cascade.advice}"] if cascade.advice else []
-        self.advice += self._beamformer.advice
-
-    def prepare(self) -> None:
-        self._store("stage_b", 0, self._stage_b)
-        self._select("stage_b", 0)
+        self._take(self._loop.routes[1], 0, None)
 
     def stage_a(self, estimate: Array) -> Configuration | None:
         """Stage A's configuration alone, for a channel `estimate`, (dimension, K).
@@ -134,6 +149,13 @@ class CascadePrecoder(Precoder):
         return self._beamformer.configuration(self._weighted(estimate))
 
 
-def make_precoder(plan: Plan, boards: Mapping[str, Board]) -> Precoder:
-    kind = CascadePrecoder if "stage_a" in plan.models else SinglePrecoder if plan.models else DigitalPrecoder
+def make_precoder(plan: Planned, boards: Mapping[str, Board]) -> Precoder:
+    kind = SinglePrecoder if plan.loop.is_single else CascadePrecoder if plan.loop.models else DigitalPrecoder
     return kind(plan, boards)
+
+
+def inverts(loop: Loop) -> bool:
+    """Whether ideal cells form the whole precoder, as in the paper. They then pass little power, which is no bound."""
+    route = loop.routes[1]
+    is_the_papers = len(route.names) in (1, 2 - loop.is_single) and route.tuned == route.names[0]
+    return is_the_papers and loop.goal.may_invert and all(loop.models[name].exact for name in route.names)

@@ -1,7 +1,18 @@
 """One reader for each kind of file that users bring."""
 
 from milac_hw.files._arrays import read_array, read_matrix
+from milac_hw.files._cell_tables import read_cell
+from milac_hw.files._channels import read_channel
 from milac_hw.files._statistics import load_statistics, save_statistics
 from milac_hw.files._touchstone import Touchstone, read_touchstone
 
-__all__ = ["Touchstone", "load_statistics", "read_array", "read_matrix", "read_touchstone", "save_statistics"]
+__all__ = [
+    "Touchstone",
+    "load_statistics",
+    "read_array",
+    "read_cell",
+    "read_channel",
+    "read_matrix",
+    "read_touchstone",
+    "save_statistics",
+]

@@ -2,16 +2,20 @@
 
 import logging
 import math
+from typing import Any
 
 import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_BITS
+from milac_hw._words import naming_arguments
 from milac_hw.circuits._cells import FixedParts, TableCell
+from milac_hw.circuits._tuned_parts import Surroundings
 from milac_hw.files._arrays import reading
 from milac_hw.files._cell_columns import read_columns
 from milac_hw.files._held import located
+from milac_hw.files._objects import file_or_held
 
 _log = logging.getLogger("milac_hw.files")
 # For a table against volts, as for a varactor.
@@ -110,3 +114,25 @@ def table_cell(
             raise InputError("its admittance does not change with the code")
     order = np.argsort(codes)
     return TableCell(max_code, codes[order], values[order], frequency_hz)
+
+
+def read_cell(
+    table: Any,
+    frequency_hz: float,
+    *,
+    bits: int | None = None,
+    bias_v: tuple[float, float] = (0.0, 10.0),
+    **fixed_parts: float | None,
+) -> TableCell:
+    """Read a cell's tuning curve. docs/files.md lists the forms that it may have.
+
+    Args:
+        table: A file, an array, a mapping of columns or a DataFrame. It lists the cell against its code or its bias.
+        frequency_hz: The carrier.
+        bits: The number of bits in a code. By default the table's own codes count, or else it is 12.
+        bias_v: The bias at the lowest and at the highest code, for a table against bias.
+        fixed_parts: The inductor and the other parts around the tuned one, named as for `Varactor`.
+    """
+    with naming_arguments("read_cell"):
+        fixed = Surroundings(frequency_hz=frequency_hz, **fixed_parts).fixed  # type: ignore[arg-type]
+        return table_cell(file_or_held(table, "cell table"), frequency_hz, bits and (1 << bits) - 1, bias_v, fixed)

@@ -9,7 +9,7 @@ import numpy as np
 
 from milac_hw._errors import InputError
 from milac_hw.files._held import Held, is_label, packed
-from milac_hw.files._touchstone import from_network
+from milac_hw.files._touchstone import Touchstone, from_network, read_touchstone
 
 _ACCEPTED = {
     "calibration": "a Calibration",
@@ -61,7 +61,7 @@ def _frame(frame: Any) -> Held:
 
 def hold(value: Any, kind: str) -> Any:
     """An object as a `Held`. Anything else stays as it is, for `refusal` to judge."""
-    if kind == "network" and _is_instance(value, "skrf", "Network"):
+    if kind == "network" and is_network(value):
         return packed(from_network(value))
     if kind == "cell table" and _is_instance(value, "pandas", "DataFrame"):
         return _frame(value)
@@ -86,3 +86,21 @@ def refusal(value: object, kind: str) -> str | None:
     if value is None or isinstance(value, str | os.PathLike):
         return None
     return f"{wanted}, not {type(value).__name__}"
+
+
+def file_or_held(value: Any, kind: str) -> str:
+    """What a reader of this kind of file takes, from a file's name or from the object itself."""
+    if why := refusal(value := hold(value, kind), kind):
+        raise InputError(f"the {kind} {why}")
+    return value if isinstance(value, Held) else str(os.fspath(value))
+
+
+def as_touchstone(value: Any) -> Touchstone:
+    """From a file's name, a `skrf.Network` or a `Touchstone`."""
+    if isinstance(value, Touchstone):
+        return value
+    return from_network(value) if is_network(value) else read_touchstone(file_or_held(value, "network"))
+
+
+def is_network(value: object) -> bool:
+    return _is_instance(value, "skrf", "Network")

@@ -33,6 +33,7 @@ def unpack_groups(arrays: Mapping[str, Array], count: int) -> tuple[Group, ...]:
 
 def pack_statistics(statistics: Statistics) -> tuple[dict[str, Any], dict[str, Array]]:
     header: dict[str, Any] = attrs.asdict(statistics, recurse=False) | {"groups": len(statistics.groups)}
+    del header["origin"]
     arrays = present(**{name: header.pop(name) for name in ("path_gains", "delays_s", "delay_powers")})
     return header, pack_groups(statistics.groups) | arrays
 
@@ -69,7 +70,7 @@ def save_statistics(statistics: Statistics, path: PathLike, *, overwrite: bool =
     write_archive(Path(path), _KIND, _VERSION, *pack_statistics(statistics))
 
 
-def _check(statistics: Statistics) -> None:
+def check_statistics(statistics: Statistics) -> None:
     """Users may have built them by hand."""
     groups, gains = statistics.groups, statistics.path_gains
     users = [user for group in groups for user in group.users.tolist()]
@@ -101,5 +102,5 @@ def load_statistics(path: PathLike) -> Statistics:
     with reading(path, _KIND):
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise InputError("it holds NaN or infinity")
-        _check(statistics := unpack_statistics(header, arrays))
+        check_statistics(statistics := unpack_statistics(header, arrays))
     return statistics

@@ -216,3 +216,9 @@ def write_touchstone(path: Path, frequency_hz: float, s: Array, comment: str) ->
         for start in range(0, len(row), 4)
     ]
     write_text(path, f"! {comment}\n# Hz S RI R 50\n{frequency_hz!r} " + "\n".join(lines) + "\n")
+
+
+def as_network(frequencies_hz: Array, s: Array) -> "skrf.Network":
+    import skrf
+
+    return skrf.Network(frequency=skrf.Frequency.from_f(frequencies_hz, unit="Hz"), s=s, z0=50)

@@ -11,10 +11,10 @@ import attrs
 
 from milac_hw._errors import InputError
 from milac_hw.boards._cells import CellBoard
-from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._stage import Stage
 from milac_hw.circuits._topology import Topology
+from milac_hw.devices._dacs import BiasDacs
 from milac_hw.firmware._supplies import SUPPLIES
-from milac_hw.setup._schema import Setup
 
 PINS = {"SCK": 18, "MOSI": 19, "MISO": 16, "LATCH": 17, "SCL": 20, "SEN": 21, "REPL": 28, "MUX": 27}
 _SPARE_PINS = (*range(16), 22, 26, 27)
@@ -25,31 +25,32 @@ _SLOT_BYTES, _BYTES_BESIDE_A_SLOT, _MOST_SLOTS, _MOST_CELLS = 64_000, 48, 256, 2
 
 
 @attrs.frozen(eq=False)
-class Design:
+class Program:
     """`chip` is what the chain is made of: DACs, or shift registers in front of digitally tuned capacitors."""
 
-    setup: Setup
+    stage: Stage
+    dacs: BiasDacs
     topology: Topology
     max_code: int
     chip: str
     switch_ports: int
 
     @classmethod
-    def of(cls, setup: Setup, model: BoardKind, switch_ports: int) -> Self:
-        board, max_code, full_scale_v = setup.board, model.encoding.max_code, setup.firmware.full_scale_v
+    def of(cls, board: Stage, dacs: BiasDacs, switch_ports: int) -> Self:
+        model, max_code, full_scale_v = board.model, board.encoding.max_code, dacs.full_scale_v
         if max_code is None:
-            raise InputError(f"the firmware drives cells that take codes, which {board.cell} cells do not")
-        biased = model.volts(0, board.bias_v) is not None
+            raise InputError(f"the firmware drives cells that take codes, which {model.cell} cells do not")
+        biased = model.volts(0, board.bias_range_v) is not None
         law = model.law if isinstance(model, CellBoard) else None
         if not biased and not (law and law.takes_serial_codes):
-            raise InputError(f"the firmware drives a bias or digitally tuned capacitors, not {board.cell} cells")
+            raise InputError(f"the firmware drives a bias or digitally tuned capacitors, not {model.cell} cells")
         if max_code >= (most := _WORDS if biased else _CAPACITOR_CODES):
             raise InputError(f"the firmware's parts take {most.bit_length() - 1} bits at most; lower board.bits")
-        if biased and not 0 <= board.bias_v[0] < board.bias_v[1] <= full_scale_v:
+        if biased and not 0 <= board.bias_range_v[0] < board.bias_range_v[1] <= full_scale_v:
             raise InputError(
                 f"board.bias_v leaves the DACs' 0 to {full_scale_v:g} V; with amplifiers, set firmware.full_scale_v"
             )
-        design = cls(setup, model.topology, max_code, setup.firmware.dac if biased else "74hc595", switch_ports)
+        design = cls(board, dacs, model.topology, max_code, dacs.dac if biased else "74hc595", switch_ports)
         if design.cells > _MOST_CELLS:
             raise InputError(f"a Pico has memory for {_MOST_CELLS} cells, and this board has {design.cells}")
         if design.dac_check == "span" and design.chip != "ltc2668":
@@ -84,7 +85,7 @@ class Design:
 
     @property
     def dac_check(self) -> str:
-        return "none" if self.chip == "74hc595" else self.setup.firmware.dac_check
+        return "none" if self.chip == "74hc595" else self.dacs.dac_check
 
     @property
     def _spare_pins(self) -> list[int]:
@@ -103,11 +104,16 @@ class Design:
         return {name: tuple(next(spare) for _ in range(count)) for name, count in counts.items()}
 
     def _config(self) -> str:
-        topology, board = self.topology, self.setup.board
+        topology, board = self.topology, self.stage
         constants: dict[str, Any] = {"INPUTS": topology.inputs, "OUTPUTS": topology.outputs, "CELLS": self.cells}
         constants |= {"MAX_CODE": self.max_code, "ORDER": zlib.crc32((topology.pairs + 1).astype("<u2").tobytes())}
-        constants |= {"SLOTS": self.slots, "CHIP": self.chip, "BIAS_V": board.bias_v, "SAFE_BIAS_V": board.safe_bias_v}
-        constants |= {"FULL_SCALE_V": self.setup.firmware.full_scale_v, "DAC_CHECK": self.dac_check}
+        constants |= {
+            "SLOTS": self.slots,
+            "CHIP": self.chip,
+            "BIAS_V": board.bias_range_v,
+            "SAFE_BIAS_V": board.safe_bias_v,
+        }
+        constants |= {"FULL_SCALE_V": self.dacs.full_scale_v, "DAC_CHECK": self.dac_check}
         constants |= {f"PIN_{name}": pin for name, pin in PINS.items()}
         constants |= {f"SWITCH_{name}": pins for name, pins in self.switch_pins.items()}
         lines = [f"{name} = {value!r}\n" for name, value in constants.items()]

@@ -5,14 +5,15 @@ from pathlib import Path
 import attrs
 
 from milac_hw._display import View, shown
-from milac_hw._errors import InputError, suggest
-from milac_hw.devices._bench import board_role
+from milac_hw.boards._front_end import TRAINING_BOARD, board_role
+from milac_hw.boards._stage import Stage
+from milac_hw.control._adapters import Setup, as_designed
+from milac_hw.control._design import Design, named_stage, speaking_for
+from milac_hw.control._user_ports import user_ports
+from milac_hw.devices._dacs import BiasDacs
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing, write_text
-from milac_hw.firmware._design import Design
-from milac_hw.planning._boards import drawn_models
-from milac_hw.planning._user_ports import user_ports
-from milac_hw.setup._schema import Setup, check_setup
+from milac_hw.firmware._design import Program
 
 
 @shown
@@ -50,7 +51,7 @@ def firmware_lines(firmware: Firmware) -> list[tuple[str, str]]:
     ]
 
 
-def _switch_ports(setup: Setup, name: str, ports: int) -> int:
+def _switch_ports(setup: Setup, design: Design, name: str) -> int:
     """By the setup's instruments, or else by those of its virtual lab."""
     if setup.instruments:
         on_pins = setup.instruments.get(board_role("switch", name), {}).get("driver") == "milac-switch"
@@ -59,24 +60,37 @@ def _switch_ports(setup: Setup, name: str, ports: int) -> int:
         on_pins, sounded = setup.emulator.switch == "controller", setup.emulator.signals == "analyzer"
     if not on_pins:
         return 0
-    users = user_ports(setup) if sounded and name == "main" else []
-    return max([ports, *(port + 1 for port in users)])
+    users = user_ports(design, setup.instruments) if sounded and name == TRAINING_BOARD else []
+    return max([sum(design.stages[name].size), *(port + 1 for port in users)])
 
 
-def write_firmware(setup: Setup, folder: PathLike, *, board: str = "main", overwrite: bool = False) -> Firmware:
+def write_firmware(
+    setup: Setup | Design | Stage,
+    folder: PathLike,
+    *,
+    board: str = "main",
+    overwrite: bool = False,
+    dacs: BiasDacs | None = None,
+    switch_ports: int | None = None,
+) -> Firmware:
     """Write a board's MicroPython firmware for a Raspberry Pi Pico, and its wiring table, as `milac firmware` does.
 
     Args:
-        setup: The board, its `[firmware]` keys, and the switch if the Pico drives one.
+        setup: The board, or a design or a setup that has it.
         folder: Where the files go.
-        board: "main", or "stage_a" or "stage_b" of a cascade.
+        board: The stage that is meant, by its name.
         overwrite: Whether files that exist may be replaced.
+        dacs: The chips that bias the cells. By default they are a setup's `[firmware]`, or else the usual ones.
+        switch_ports: The ports of a switch on the Pico's pins. By default they are a setup's, or else there is none.
     """
-    check_setup(setup, "write_firmware")
-    if board not in (models := drawn_models(setup)):
-        advice = f"; {suggest(board, models)}" if models else ""
-        raise InputError(f"this setup has no board {board}{advice}")
-    design = Design.of(setup, models[board], _switch_ports(setup, board, models[board].topology.ports))
+    stage = named_stage(known := as_designed(setup, "write_firmware"), board)
+    if isinstance(setup, Setup):
+        dacs, switch_ports = (
+            dacs or setup.firmware,
+            _switch_ports(setup, known, board) if switch_ports is None else switch_ports,
+        )
+    with speaking_for(known):
+        design = Program.of(stage, dacs or BiasDacs(), switch_ports or 0)
     files = {Path(folder, name): text for name, text in design.files().items()}
     for path in files:
         refuse_existing(path, overwrite)

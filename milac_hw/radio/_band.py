@@ -4,7 +4,9 @@ An array that has a value for each subcarrier begins with the axes `band.shape`.
 """
 
 import functools
+import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -12,6 +14,9 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw.radio._interpolation import Interpolant, interpolant
 from milac_hw.radio._signals import ChainResponse
+
+# That of LTE.
+_LONGEST_PREFIX_S = 4.7e-6
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -26,6 +31,12 @@ class Band:
     subcarriers: int = 1
     prefix: int = 0
     used: Array | None = None
+
+    # What a burst's length is counted in, and the key that sets the length of the shortest.
+    unit: ClassVar[str] = "symbols"
+    size_key: ClassVar[str] = "system.users"
+    # Every subcarrier is sounded by itself, so an OFDM symbol shows as much as so many symbols of one carrier.
+    sounding_saving: ClassVar[int] = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,6 +73,31 @@ class Band:
     def efficiency(self) -> float:
         """The share of the time that the prefix leaves."""
         return self.subcarriers / self.symbol_samples
+
+    def relative_width(self, carrier_hz: float) -> float:
+        """The bandwidth over the carrier. One carrier is taken to have none."""
+        return 0.0
+
+    def with_axis(self, values: Array) -> Array:
+        """Values (…, rows, columns) with a first axis for the subcarriers, even if there is only one."""
+        return values.reshape(-1, *values.shape[-2:])
+
+    def sample(self, values: Array, most: int) -> Array:
+        """The values on the subcarriers of `spread`."""
+        return values
+
+    def by_subcarrier(self, values: Array | None) -> Array | None:
+        """For results that exist only with OFDM."""
+        return None
+
+    def scrambled(self, sequences: Array) -> Array:
+        """The users' sequences, (K, n), for every used subcarrier, with phases that add up to no tall pulse."""
+        return sequences
+
+    @property
+    def fft_operations(self) -> int:
+        """Those that turn one chain's samples into one symbol on each subcarrier, or back."""
+        return round(5 * self.subcarriers * math.log2(self.subcarriers))
 
     def in_use(self, values: Array) -> Array:
         return values if self.used is None else values[self.used]
@@ -115,9 +151,27 @@ class Band:
 class Ofdm(Band):
     """Several subcarriers, in ascending order of frequency. Number `subcarriers // 2` lies on the carrier."""
 
+    unit: ClassVar[str] = "samples"
+    size_key: ClassVar[str] = "system.subcarriers"
+    sounding_saving: ClassVar[int] = 8
+
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.subcarriers,)
+
+    def relative_width(self, carrier_hz: float) -> float:
+        return self.width_hz / carrier_hz
+
+    def sample(self, values: Array, most: int) -> Array:
+        return np.asarray(values[self.spread(most)])
+
+    def by_subcarrier(self, values: Array | None) -> Array | None:
+        return values
+
+    def scrambled(self, sequences: Array) -> Array:
+        rng, (users, symbols) = np.random.default_rng(0), sequences.shape
+        turns = rng.random((self.count, users, 1)) + rng.random((self.count, 1, symbols))
+        return np.asarray(sequences * np.exp(2j * np.pi * turns))
 
     def near(self, values: Array, offset_hz: float = 0.0) -> Array:
         return np.asarray(values[self.place(offset_hz)])
@@ -145,3 +199,10 @@ class Ofdm(Band):
 
     def through_chains(self, chains: ChainResponse | None, symbols: Array) -> Array:
         return symbols if chains is None else self.chain_gains(chains)[..., None] * symbols
+
+
+def make_band(width_hz: float, subcarriers: int, prefix: int | None, used: Array | None = None) -> Band:
+    if subcarriers == 1:
+        return Band(width_hz)
+    usual = math.ceil(min(subcarriers / 4, _LONGEST_PREFIX_S * width_hz - 1e-9))
+    return Ofdm(width_hz, subcarriers, usual if prefix is None else prefix, used)

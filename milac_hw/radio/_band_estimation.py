@@ -11,7 +11,7 @@ from milac_hw._errors import InputError
 from milac_hw._limits import MAX_ARRAY_BYTES
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._delays import DelayProfile
-from milac_hw.radio._estimation import EstimationMethod, MinimumMeanSquare, Observation, View
+from milac_hw.radio._estimation import EstimationMethod, MinimumMeanSquare, Observation, View, views
 from milac_hw.radio._statistics import Group, Subspace
 
 
@@ -49,6 +49,7 @@ class Smoother:
         gains = strength * snr / (1 + strength * snr * own.strengths)
         found = min(float(own.shares @ (gains * own.strengths)), 1 - 1e-12)
         self._gains, self.snr = gains[:, None] / found, found / (1 - found) / strength
+        self.operations = 8 * (own.gather.size + own.modes.size)  # for each row
 
     def __call__(self, despread: Array) -> Array:
         """From and to (used, rows)."""
@@ -56,14 +57,24 @@ class Smoother:
         return np.asarray(own.modes @ (self._gains * (own.gather @ despread[own.places])))
 
 
+class _NothingToSmooth(Smoother):
+    def __init__(self, snr: float) -> None:
+        self.snr, self.operations = snr, 0
+
+    def __call__(self, despread: Array) -> Array:
+        return despread
+
+
 def smoothers(groups: Sequence[Group], modes: Sequence[Array], combs: Combs, snr: float) -> list[Smoother]:
+    if not combs.band.shape:
+        return [_NothingToSmooth(snr * combs.repeats)] * combs.users
     group_of = {user: group for group in groups for user in group.users.tolist()}
     return [Smoother(own, combs.counts[:, user], snr, group_of[user]) for user, own in enumerate(modes)]
 
 
 def common_snr(users: Sequence[Smoother]) -> float:
     """The SNR at which the noise is the mean of theirs."""
-    return 1 / float(np.mean([1 / own.snr for own in users]))
+    return users[0].snr if len(set(users)) == 1 else 1 / float(np.mean([1 / own.snr for own in users]))
 
 
 class _SeparableFilter:
@@ -161,26 +172,46 @@ class BandEstimator:
         self.pilots, self.despreader = combs.pilots(snr, noise_w, path_gains)
         if observation is not None and observation.combiner.ndim == 3:
             observation = Observation(self._band.in_use(observation.combiner), self._band.in_use(observation.noise))
-        views = [View(subspace, *own, snr, observation) for own in zip(subspace.groups, subspace.rows, strict=True)]
+        seen = views(subspace, snr, observation)
         self._filters: Sequence[_GroupMmse | _GroupOnEachSubcarrier]
         if isinstance(method, MinimumMeanSquare):
-            self._filters = [_GroupMmse(view, modes, combs) for view in views]
+            self._filters = [_GroupMmse(view, modes, combs) for view in seen]
         else:
             users = smoothers(subspace.groups, modes, combs, snr)
-            self._filters = [_GroupOnEachSubcarrier(view, method, path_gains, users) for view in views]
+            self._filters = [_GroupOnEachSubcarrier(view, method, path_gains, users) for view in seen]
         self.nmse: float | None = None
         if None not in (errors := [own.errors for own in self._filters]):
             gains = [path_gains[group.users] for group in subspace.groups]
             whole = np.array([own.sum() for own in gains]) @ [energy(group.whole_root) for group in subspace.groups]
             self.nmse = float(np.concatenate(gains) @ np.concatenate(cast(list[Array], errors)) / whole)
 
+    @staticmethod
+    def operations(
+        subspace: Subspace, method: EstimationMethod, combs: Combs, modes: Sequence[Array], *, exact: bool, varies: bool
+    ) -> int:
+        """Those of `split`. The frames may be `exact`, or else may be what `varies` from subcarrier to subcarrier."""
+        used, total = combs.band.count, 0
+        for view in views(subspace, 1.0, None):
+            rows, heard, rank = view.rows.stop - view.rows.start, view.heard.stop - view.heard.start, view.group.rank
+            for user in view.group.users:
+                count, pilots = modes[user].shape[1], np.count_nonzero(combs.counts[:, user])
+                if not isinstance(method, MinimumMeanSquare):
+                    total += 8 * (pilots + used) * count * heard + used * method.operations(view, exact)
+                elif varies:
+                    total += 8 * (pilots * rank * (heard + count) + (count * rank) ** 2 + count * rows * (rank + used))
+                else:
+                    total += 8 * count * (heard * (pilots + rank) + rows * (rank + used))
+        return int(
+            total + 8 * combs.band.subcarriers * combs.users * combs.code * combs.shifts * subspace.heard[-1].stop
+        )
+
     def split(self, frames: Array) -> tuple[Array, float]:
         """The estimate, and the share of the method's own result that lay outside the subspace and was dropped."""
         subspace, outside = self.subspace, 0.0
         despread = self._band.in_use(self.despreader @ transpose(frames))
         by_user = np.zeros((len(despread), subspace.users, subspace.dimension), complex)
-        for group, rows, own in zip(subspace.groups, subspace.rows, self._filters, strict=True):
-            by_user[:, group.index, rows], lost = own.split(despread[:, group.index, rows])
+        for group, rows, heard, own in zip(subspace.groups, subspace.rows, subspace.heard, self._filters, strict=True):
+            by_user[:, group.index, rows], lost = own.split(despread[:, group.index, heard])
             outside += lost
         return self._band.filled(transpose(by_user)), outside and outside / (outside + energy(by_user))
 

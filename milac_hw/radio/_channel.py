@@ -1,6 +1,7 @@
 """The channel as it is, which belongs to the twin. What the controller assumes is in `_statistics`."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._random import BlockStream, Purpose
-from milac_hw.radio._statistics import Group
+from milac_hw.radio._samples import Samples
+from milac_hw.radio._statistics import Group, Statistics
 
 
 class Channel(abc.ABC):
-    """The true channel of each block. An object of your own subclass serves as `channel.model`.
+    """The true channel of each block. An object of your own subclass serves wherever ours do.
 
     The antennas receive H·x from the users, and the users receive Hᵀ·s from the antennas, each with noise.
     H includes the path loss: the mean of |H[m, k]|² is user k's path gain, such as 1e-9 for −90 dB.
@@ -23,6 +25,19 @@ class Channel(abc.ABC):
     """
 
     blocks: int | None = None
+
+    @functools.cached_property
+    def statistics(self) -> Statistics:
+        """What a controller may be told of this channel, as `Design` takes it.
+
+        By default they come from samples that are never scored with them: each half of a finite channel gets those of
+        the other half, and an endless one is sampled from block 1,000,000 on.
+        """
+        return Samples.of(self).told(blocks=self.blocks)
+
+    def drop(self, seed: int) -> "Channel":
+        """The channel after a new drop of the users, which `seed` chooses. By default there is only one drop."""
+        return self
 
     @abc.abstractmethod
     def at(self, block: int) -> Array:

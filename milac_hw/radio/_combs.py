@@ -73,6 +73,11 @@ class Combs:
         """All the symbols of one frame, (…, K, symbols)."""
         return pilots if self.repeats == self.shifts else np.tile(pilots, self._times_sent[0])[..., : self.symbols]
 
+    @property
+    def averaging_operations(self) -> int:
+        """Those of `averaged`, for one chain."""
+        return 2 * self.band.subcarriers * self.code * (self.repeats + self.shifts) * (self.repeats > self.shifts)
+
     def averaged(self, symbols: Array) -> Array:
         """From all of a frame's symbols, (…, symbols), to the mean of those that were alike, (…, code·shifts)."""
         if self.repeats == self.shifts:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from milac_hw._arrays import Array, complex_normal, times, transpose
-from milac_hw.radio._estimation import LinearMethod, Observation, View, noise_factor
+from milac_hw.radio._estimation import LinearMethod, Observation, View, noise_factor, views
 from milac_hw.radio._statistics import Group, Subspace
 
 
@@ -31,8 +31,7 @@ class Draws:
         observation: Observation | None = None,
     ) -> None:
         self.subspace, self._amplitudes = subspace, amplitudes[:, None]
-        groups = zip(subspace.groups, subspace.rows, strict=True)
-        self._views = [View(subspace, group, rows, snr, observation) for group, rows in groups]
+        self._views = views(subspace, snr, observation)
         self._filters = [method.filter(view, amplitudes**2) for view in self._views]
 
     def __call__(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
@@ -52,4 +51,6 @@ def _observed(view: View, channels: Array, noise: Array) -> Array:
     if view.observation is None:
         return times(channels + noise / math.sqrt(view.snr), view.basis.conj())
     combiner, covariance = view.combiner_and_noise()
+    if len(combiner) > noise.shape[-1]:  # more rows than antennas
+        noise = complex_normal(np.random.default_rng(1), (*noise.shape[:-1], len(combiner)))
     return times(channels, combiner.T) + times(noise[..., : len(combiner)], noise_factor(covariance).T)

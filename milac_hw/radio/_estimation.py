@@ -1,16 +1,17 @@
 """Pilots and estimators: LS and MMSE with their closed-form errors, or a user's function."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, hermitian, times
+from milac_hw._arrays import Array, energy, hermitian, orthonormal_span, times, transpose
 from milac_hw._errors import InputError, MethodError
-from milac_hw._functions import checked_call
+from milac_hw._functions import Plugin, UserFunction
 from milac_hw.radio._statistics import Group, Subspace
+
+ESTIMATORS = Plugin("milac_hw.estimators", "estimator")
 
 
 def dft_pilots(users: int, symbols: int | None = None) -> Array:
@@ -39,7 +40,7 @@ def pilots_and_despreader(
 
 
 def frame_count(subspace: Subspace, chains: int) -> int:
-    return 1 if subspace.basis is None else -(-subspace.dimension // chains)
+    return 1 if subspace.basis is None else -(-subspace.listened.shape[1] // chains)
 
 
 def noise_factor(covariance: Array) -> Array:
@@ -84,9 +85,16 @@ class GroupFilter:
         return self.apply(observed), 0.0
 
 
+def _length(rows: slice) -> int:
+    return int(rows.stop - rows.start)
+
+
 @attrs.frozen(eq=False)
 class View:
-    """How one group's users are seen: on `rows` of the frames, which are exact unless there is an `observation`."""
+    """How one group's users are seen. They occupy `rows` of the coordinates, and are `heard` on rows of the frames.
+
+    The frames are exact unless there is an `observation`.
+    """
 
     subspace: Subspace
     group: Group
@@ -98,52 +106,90 @@ class View:
     def basis(self) -> Array:
         return self.subspace.columns[:, self.rows]
 
+    @property
+    def heard(self) -> slice:
+        return self.rows if self.subspace.directions is None else self.subspace.heard[0]
+
     def combiner_and_noise(self) -> tuple[Array, Array]:
         """The noise is that on the despread pilots of a user of unit path gain."""
         if self.observation is None:
             return self.basis.conj().T, np.eye(self.rows.stop - self.rows.start) / self.snr
-        return self.observation.combiner[..., self.rows, :], self.observation.noise[
-            ..., self.rows, self.rows
-        ] / self.snr
+        rows = self.heard
+        return self.observation.combiner[..., rows, :], self.observation.noise[..., rows, rows] / self.snr
+
+
+def views(subspace: Subspace, snr: float, observation: Observation | None) -> list[View]:
+    """One for each group."""
+    if observation is None and subspace.directions is not None:
+        observation = exact_observation(subspace.directions, 1)
+    return [View(subspace, *own, snr, observation) for own in zip(subspace.groups, subspace.rows, strict=True)]
+
+
+def exact_observation(directions: Array, chains: int) -> Observation:
+    """That of frames which listen in just these directions. Only the rows of one frame share their noise."""
+    combiner, frame = directions.conj().T, np.arange(directions.shape[1]) // chains
+    return Observation(combiner, (combiner @ combiner.conj().T) * np.equal.outer(frame, frame))
 
 
 class EstimationMethod(abc.ABC):
+    """`name` is what summaries and files call it."""
+
+    name: str
     reads_truth = False
 
     @abc.abstractmethod
-    def filter(self, view: View, path_gains: Array) -> "GroupFilter | _CalledFilter": ...
+    def filter(self, view: View, path_gains: Array) -> "GroupFilter | _CalledFilter":
+        """What estimates one group in each block, for the loop's `view` of it and all users' `path_gains`."""
+
+    @abc.abstractmethod
+    def operations(self, view: View, exact: bool) -> int:
+        """Those that the filter for this `view` takes for each user, if the frames are `exact` or not."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}>"
 
 
 @attrs.frozen
-class _CalledEstimator(EstimationMethod):
+class CalledEstimator(EstimationMethod):
     """Any function(observed, combiner, covariance, noise) that returns a group's channels at the antennas."""
 
-    name: str
-    function: Callable[..., Any]
+    function: UserFunction
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.function.name
 
     def filter(self, view: View, path_gains: Array) -> "_CalledFilter":
-        return _CalledFilter(self, view, np.sqrt(path_gains[view.group.users]))
+        return _CalledFilter(self.function, view, np.sqrt(path_gains[view.group.users]))
+
+    def operations(self, view: View, exact: bool) -> int:
+        """Ours alone: taking its result into the subspace."""
+        return 16 * view.subspace.antennas * _length(view.rows)
 
 
 class _CalledFilter:
     error = None
 
-    def __init__(self, method: _CalledEstimator, view: View, amplitudes: Array) -> None:
-        self._method, self._basis, self._amplitudes = method, view.basis, amplitudes
+    def __init__(self, function: UserFunction, view: View, amplitudes: Array) -> None:
+        self._function, self._basis, self._amplitudes, self._users = function, view.basis, amplitudes, view.group.users
         combiner, noise = view.combiner_and_noise()
         self._known = combiner + 0j, view.group.root @ view.group.root.conj().T, noise + 0j
 
     def split(self, observed: Array) -> tuple[Array, float]:
-        what, shape = f"the estimator {self._method.name}", (len(self._basis), len(observed))
-        channels = checked_call(what, self._method.function, shape, observed.T / self._amplitudes, *self._known)
+        shape = len(self._basis), len(observed)
+        channels = self._function.array(shape, self._users, observed.T / self._amplitudes, *self._known)
         if np.abs(channels).max() > 1e100:
-            raise MethodError(f"{what} returned values of over 1e100")
+            raise MethodError(f"{self._function.what} returned values of over 1e100")
         coordinates = self._basis.conj().T @ (channels := channels * self._amplitudes)
         return coordinates.T, energy(channels - self._basis @ coordinates)
 
 
-def estimation_method(function: Any, name: str) -> EstimationMethod:
-    return function if isinstance(function, EstimationMethod) else _CalledEstimator(name, function)
+def estimation_method(given: Any) -> EstimationMethod:
+    """From one of ours, a user's function, or the name of either."""
+    if isinstance(given, EstimationMethod):
+        return given
+    found = UserFunction.loaded(ESTIMATORS, given)
+    return found.function if isinstance(found.function, EstimationMethod) else CalledEstimator(found)
 
 
 class LinearMethod(EstimationMethod):
@@ -151,11 +197,30 @@ class LinearMethod(EstimationMethod):
 
     @abc.abstractmethod
     def exact(self, subspace: Subspace, group: Group, snr: float) -> GroupFilter:
-        """The filter for frames that show exactly basisᴴ·h, in white noise."""
+        """The filter for a `group`, if the frames show exactly its coordinates in the `subspace`, at this `snr`."""
 
     @abc.abstractmethod
     def matrix(self, basis: Array, root: Array, combiner: Array, noise: Array) -> Array:
         """What takes combiner·h plus noise to h's coordinates in `basis`, where h has the covariance root·rootᴴ."""
+
+    def __call__(self, observed: Array, combiner: Array, covariance: Array, noise: Array) -> Array:
+        """Estimate channels as a user's own estimator does: from observed = combiner·H + N.
+
+        Args:
+            observed: A column for each user, (n, K).
+            combiner: What the frames listened to, (n, M).
+            covariance: That of each user's channel, (M, M).
+            noise: The covariance of each column of N, (n, n).
+
+        Returns:
+            The estimate of H, (M, K).
+        """
+        root = noise_factor(np.asarray(covariance))
+        basis = orthonormal_span(root, 1e-6)
+        return np.asarray(basis @ self.matrix(basis, root, combiner, noise) @ observed)
+
+    def operations(self, view: View, exact: bool) -> int:
+        return 8 * _length(view.rows) * _length(view.heard)
 
     def filter(self, view: View, path_gains: Array) -> GroupFilter:
         found = self.exact(view.subspace, view.group, view.snr) if view.observation is None else self._realised(view)
@@ -180,6 +245,13 @@ def _in_subspace(subspace: Subspace, group: Group) -> tuple[Array, float]:
 
 
 class LeastSquares(LinearMethod):
+    """The estimator that undoes the training frames within the subspace, and takes no account of the noise."""
+
+    name = "ls"
+
+    def operations(self, view: View, exact: bool) -> int:
+        return 0 if exact else super().operations(view, exact)
+
     def exact(self, subspace: Subspace, group: Group, snr: float) -> GroupFilter:
         if subspace.scheme == "virtual":
             return GroupFilter((), group.rank / snr)
@@ -187,12 +259,24 @@ class LeastSquares(LinearMethod):
 
     def matrix(self, basis: Array, root: Array, combiner: Array, noise: Array) -> Array:
         response = combiner @ basis
-        if np.linalg.cond(response) > 1e10:
-            raise InputError('the board misses part of the channel\'s subspace; use training.estimator = "mmse"')
-        return np.linalg.inv(response)
+        if len(response) < response.shape[1] or np.linalg.cond(response) > 1e10:
+            raise InputError(
+                'the training frames miss part of the channel\'s subspace; use training.estimator = "mmse"'
+            )
+        return np.linalg.inv(response) if len(response) == response.shape[1] else np.linalg.pinv(response)
 
 
 class MinimumMeanSquare(LinearMethod):
+    """The linear MMSE estimator, Ĥ = R·Gᴴ·(G·R·Gᴴ + C)⁻¹·Z, for a covariance R, frames G and their noise C."""
+
+    name = "mmse"
+
+    def operations(self, view: View, exact: bool) -> int:
+        rows = _length(view.rows)
+        if not exact:
+            return super().operations(view, exact)
+        return 6 * rows if view.subspace.scheme == "virtual" else 16 * rows * min(rows, view.group.rank)
+
     def exact(self, subspace: Subspace, group: Group, snr: float) -> GroupFilter:
         values = group.eigenvalues
         if subspace.scheme == "virtual":
@@ -209,13 +293,14 @@ class MinimumMeanSquare(LinearMethod):
         return np.asarray(basis.conj().T @ root @ seen.conj().T @ inverse)
 
 
-class Perfect(MinimumMeanSquare):
+class PerfectEstimate(MinimumMeanSquare):
     """The controller asks the twin for the channel. Captures alone are filtered as by MMSE."""
 
+    name = "perfect"
     reads_truth = True
 
 
-LS, MMSE, PERFECT = LeastSquares(), MinimumMeanSquare(), Perfect()
+LS, MMSE, PERFECT = LeastSquares(), MinimumMeanSquare(), PerfectEstimate()
 
 
 class Estimator:
@@ -236,25 +321,29 @@ class Estimator:
     ) -> None:
         self.subspace, self.method, users = subspace, method, len(path_gains)
         self.pilots, self.despreader = pilots_and_despreader(snr, noise_w, path_gains, dft_pilots(users), users)
-        self.filters = tuple(
-            method.filter(View(subspace, group, rows, snr, observation), path_gains)
-            for group, rows in zip(subspace.groups, subspace.rows, strict=True)
-        )
+        self.filters = tuple(method.filter(view, path_gains) for view in views(subspace, snr, observation))
         self._despreaders = [self.despreader[group.users] for group in subspace.groups]
         gains = np.array([path_gains[group.users].sum() for group in subspace.groups])
         errors = [group_filter.error for group_filter in self.filters]
         total = gains @ [energy(group.whole_root) for group in subspace.groups]
         self.nmse = None if None in errors else float(gains @ np.array(errors) / total)
 
+    @staticmethod
+    def operations(subspace: Subspace, method: EstimationMethod, *, exact: bool) -> int:
+        """Those of `split`."""
+        return sum(
+            len(view.group.users)
+            * (8 * subspace.users * (view.heard.stop - view.heard.start) + method.operations(view, exact))
+            for view in views(subspace, 1.0, None)
+        )
+
     def split(self, frames: Array) -> tuple[Array, float]:
         """The estimate, and the share of the method's own result that lay outside the subspace and was dropped."""
         subspace, outside = self.subspace, 0.0
         by_user = np.zeros((*frames.shape[:-2], len(self.pilots), subspace.dimension), complex)
-        parts = zip(subspace.groups, subspace.rows, self._despreaders, self.filters, strict=True)
-        for group, rows, despreader, group_filter in parts:
-            by_user[..., group.index, rows], own = group_filter.split(
-                despreader @ frames[..., rows, :].swapaxes(-1, -2)
-            )
+        parts = zip(subspace.groups, subspace.rows, subspace.heard, self._despreaders, self.filters, strict=True)
+        for group, rows, heard, despreader, group_filter in parts:
+            by_user[..., group.index, rows], own = group_filter.split(despreader @ transpose(frames[..., heard, :]))
             outside += own
         return by_user.swapaxes(-1, -2), outside and outside / (outside + energy(by_user))
 

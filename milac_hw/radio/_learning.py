@@ -9,10 +9,14 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, energy, power
+from milac_hw._parts import Part, argument
 from milac_hw.radio._band import Band
 from milac_hw.radio._covariances import Sighting, Spectrum, as_group, plane_waves, shrunk, whitener
 from milac_hw.radio._delays import learn_profile
-from milac_hw.radio._statistics import Statistics, cluster, with_delays
+from milac_hw.radio._estimation import dft_pilots
+from milac_hw.radio._fading import antennas_argument, as_shape, users_argument
+from milac_hw.radio._models import one_for_each
+from milac_hw.radio._statistics import Group, Statistics, cluster, with_delays
 
 _STEPS = 30
 # Users share a group while they differ by less than this many times what their sampling explains.
@@ -138,3 +142,40 @@ def _learn_directions(sweeps: BasisSweeps, shape: tuple[int, int], gains: Array,
     how = "without" if best is None else "with" if fits else "with corrections to"
     source = f"learned in {count} blocks, {how} the array's geometry"
     return Statistics(found, samples.gains, source, best if fits else None, count)
+
+
+def whole_basis(antennas: int) -> Array:
+    """Beams of a chirp, which are hard for no board, since each is spread over all directions."""
+    places = np.arange(antennas)
+    return np.asarray(np.exp(0.5j * np.pi * places**2 / antennas)[:, None] * dft_pilots(antennas) / math.sqrt(antennas))
+
+
+@attrs.frozen(kw_only=True)
+class Learned(Part):
+    """Statistics that the controller is not told, but learns from pilots before its first block."""
+
+    antennas: int | tuple[int, int] = antennas_argument()
+    users: int = users_argument()
+    blocks: int = argument(
+        32,
+        "The number of blocks for learning the statistics. They come before the blocks that are scored.",
+        low=1,
+        high=4096,
+    )
+    path_gain_db: float | tuple[float, ...] = argument(
+        -95.0, "A first guess at the path gain of all users, or of each.", low=-300, high=300
+    )
+
+    def _faults(self) -> Iterator[str]:
+        one_for_each("path_gain_db", self.path_gain_db, self.users, "users")
+        return iter(())
+
+    def white(self) -> Statistics:
+        """What the controller assumes until it has learned: channels that are equally strong in all directions."""
+        antennas, gains = (
+            math.prod(as_shape(self.antennas)),
+            10 ** (np.broadcast_to(self.path_gain_db, self.users) / 10),
+        )
+        return Statistics(
+            (Group(np.arange(self.users), np.ones(antennas), whole_basis(antennas)),), gains, "not learned yet"
+        )

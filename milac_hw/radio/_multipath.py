@@ -40,7 +40,7 @@ class PlaneWaves(NamedTuple):
         return band.interpolant(lambda offset_hz: self.at(1 + offset_hz / carrier_hz) @ mixing, _TOLERANCE_DB)
 
 
-class Fading(Protocol):
+class _Draws(Protocol):
     def draws(self, block: int, delay_s: float, shape: tuple[int, int]) -> Array: ...
 
 
@@ -53,7 +53,7 @@ class MultipathChannel(Channel):
         roots: Callable[[int], Sequence[tuple[Array, Interpolant]]],
         paths: tuple[Array, Array],
         path_gains: Array,
-        fading: Fading,
+        fading: _Draws,
     ) -> None:
         self._roots, self._delays_s, self._amplitudes, self._fading = roots, paths[0], np.sqrt(path_gains), fading
         self._waves = np.exp(-2j * np.pi * np.outer(band.offsets_hz, self._delays_s)) * np.sqrt(paths[1])

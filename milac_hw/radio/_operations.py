@@ -6,8 +6,6 @@ import attrs
 
 from milac_hw.radio._precoding import WMMSE_STEPS
 
-COUNTED_METHODS = ("mmse", "ls", "perfect", "rzf", "rzf-equal", "zf", "matched", "wmmse")
-
 
 @attrs.frozen
 class Operations:

@@ -1,17 +1,18 @@
 """Linear precoders, and the rates that they reach."""
 
 import abc
+import contextvars
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, hermitian, identity, positive_solve, power, transpose
 from milac_hw._errors import InputError, MethodError
-from milac_hw._functions import checked_call, named
+from milac_hw._functions import Plugin, UserFunction
 
+PRECODERS = Plugin("milac_hw.precoders", "precoder")
 WMMSE_STEPS, _WMMSE_GAIN = 100, 2e-5
 
 
@@ -26,39 +27,57 @@ def _definite_inverse(matrices: Array) -> Array:
 
 
 class PrecodingMethod(abc.ABC):
-    """One that `seeks_rate` works on a channel in any coordinates, and lets real boards be tuned for the sum rate."""
+    """One that `seeks_rate` works on a channel in any coordinates, and lets real boards be tuned for the sum rate.
 
+    `name` is what summaries and files call it. The cost of one that `iterates` depends on the channel.
+    """
+
+    name: str
     seeks_rate = False
+    iterates = False
 
     @abc.abstractmethod
     def __call__(self, channel: Array, noise_w: float, transmit_w: float) -> Array:
         """W, (M, K), at any scale, for the estimate at the antennas, (M, K). The users hear channelᵀ·W."""
 
     def within(self, beams: Array, reduced: Array, noise_w: float, transmit_w: float) -> Array:
-        """W in the coordinates of orthonormal `beams`, for the part of the channel that they reach: beamsᵀ·H."""
+        """W in the coordinates of orthonormal `beams`, for the `reduced` channel beamsᵀ·H, noise_w and transmit_w."""
         return np.asarray(hermitian(beams) @ self(beams.conj() @ reduced, noise_w, transmit_w))
+
+    def operations(self, size: int, users: int) -> int:
+        """The real operations that form W for a channel of shape (size, users). A user's own are not known."""
+        return 0
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}>"
 
 
 @attrs.frozen
 class CalledMethod(PrecodingMethod):
     """Any function of that signature. It is called once for each subcarrier."""
 
-    name: str
-    function: Callable[..., Any]
+    function: UserFunction
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.function.name
 
     def __call__(self, channel: Array, noise_w: float, transmit_w: float) -> Array:
         if channel.ndim > 2:
             return np.array([self(own, noise_w, transmit_w) for own in channel])
-        what = f"the precoder {self.name}"
-        weights = checked_call(what, self.function, channel.shape, channel, noise_w, transmit_w)
+        weights = self.function.array(channel.shape, range(channel.shape[1]), channel, noise_w, transmit_w)
         if not weights.any():
-            raise MethodError(f"{what} returned only zeros, which cannot be scaled to P_T")
+            raise MethodError(f"{self.function.what} returned only zeros, which cannot be scaled to P_T")
         size = np.abs(weights).max()
         return weights if 1e-100 < size < 1e100 else weights / size  # its squares must be finite
 
 
-def precoding_method(function: Any, name: str | None = None) -> PrecodingMethod:
-    return function if isinstance(function, PrecodingMethod) else CalledMethod(name or named(function), function)
+def precoding_method(given: Any) -> PrecodingMethod:
+    """From one of ours, a user's function, or the name of either."""
+    if isinstance(given, PrecodingMethod):
+        return given
+    found = UserFunction.loaded(PRECODERS, given)
+    return found.function if isinstance(found.function, PrecodingMethod) else CalledMethod(found)
 
 
 class GramMethod(PrecodingMethod):
@@ -71,13 +90,22 @@ class GramMethod(PrecodingMethod):
     inverts = True
 
     def regularisation(self, users: int, noise_w: float, transmit_w: float) -> float:
+        """λ for so many `users`, with the noise `noise_w` and the power `transmit_w`."""
         return 0
 
     @abc.abstractmethod
     def mixing(self, user_gram: Array, regularisation: float) -> Array:
-        """C, (..., K, K), from `user_gram` = Hᵀ·H*."""
+        """C, (..., K, K), from `user_gram` = Hᵀ·H* and the `regularisation` λ."""
+
+    def mixing_operations(self, users: int) -> int:
+        """The real operations of `mixing` for so many `users`."""
+        return 28 * users**3 // 3
+
+    def operations(self, size: int, users: int) -> int:
+        return 16 * size * users**2 + self.mixing_operations(users)
 
     def weights(self, channel: Array, regularisation: float) -> Array:
+        """W, (..., M, K), for a `channel` of that shape and the `regularisation` λ."""
         conjugate = channel.conj()
         return conjugate @ self.mixing(transpose(channel) @ conjugate, regularisation)
 
@@ -89,6 +117,12 @@ class GramMethod(PrecodingMethod):
 
 
 class RegularisedZeroForcing(GramMethod):
+    """The precoder W = H*·(Hᵀ·H* + λI)⁻¹, with λ = σ²·K/P_T.
+
+    Like every precoder, it is called as `precoder(channel, noise_w, transmit_w)`, and gives W, (M, K), at any scale.
+    """
+
+    name = "rzf"
     seeks_rate = True
 
     def regularisation(self, users: int, noise_w: float, transmit_w: float) -> float:
@@ -101,7 +135,11 @@ class RegularisedZeroForcing(GramMethod):
 class EqualPowerZeroForcing(RegularisedZeroForcing):
     """R-ZF's beams, each with the same power. Plain R-ZF gives a strong user's beam the least."""
 
+    name = "rzf-equal"
     inverts = False
+
+    def mixing_operations(self, users: int) -> int:
+        return super().mixing_operations(users) + 8 * users**3
 
     def mixing(self, user_gram: Array, regularisation: float) -> Array:
         return _of_equal_power(super().mixing(user_gram, regularisation), user_gram)
@@ -113,6 +151,10 @@ def _of_equal_power(mixing: Array, user_gram: Array) -> Array:
 
 
 class ZeroForcing(GramMethod):
+    """The precoder W = H*·(Hᵀ·H*)⁻¹, which leaves no interference."""
+
+    name = "zf"
+
     def mixing(self, user_gram: Array, regularisation: float) -> Array:
         norms = np.sqrt(np.einsum("...kk->...k", user_gram).real)
         scales = norms[..., None] * norms[..., None, :]
@@ -122,19 +164,49 @@ class ZeroForcing(GramMethod):
 
 
 class MatchedFilter(GramMethod):
+    """The precoder W = H*, which gives each user the most signal and takes no account of the others."""
+
+    name = "matched"
     inverts = False
+
+    def mixing_operations(self, users: int) -> int:
+        return 0
 
     def mixing(self, user_gram: Array, regularisation: float) -> Array:
         return np.broadcast_to(identity(user_gram.shape[-1]), user_gram.shape)
 
 
+class Iterations:
+    """Within it, `operations` adds up the steps of precoders that iterate, whose number no formula can give."""
+
+    _present = contextvars.ContextVar["Iterations | None"]("iterations", default=None)
+
+    def __enter__(self) -> Self:
+        self.operations, self._token = 0, self._present.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._present.reset(self._token)
+
+    @classmethod
+    def spend(cls, operations: int) -> None:
+        if (present := cls._present.get()) is not None:
+            present.operations += operations
+
+
 class WeightedMinimumMeanSquare(RegularisedZeroForcing):
     """The iteration of Christensen, Agarwal, de Carvalho and Cioffi (2008) for the sum rate. It may turn users off."""
 
+    name = "wmmse"
     inverts = False
+    iterates = True
+
+    def mixing_operations(self, users: int) -> int:
+        """Those before its first step, for so many `users`. A run counts the steps as they are taken."""
+        return 2 * (super().mixing_operations(users) + 8 * users**3)
 
     def mixing(self, user_gram: Array, regularisation: float) -> Array:
-        """The better of two local optima: from R-ZF beams of equal power, and from matched ones."""
+        # It takes the better of two local optima: from R-ZF beams of equal power, and from matched ones.
         unit, users = identity(user_gram.shape[-1]), user_gram.shape[-1]
         gram = np.stack([user_gram / regularisation] * 2).reshape(-1, users, users)
         mixing = _of_equal_power(_definite_inverse(gram + unit), gram)
@@ -142,6 +214,7 @@ class WeightedMinimumMeanSquare(RegularisedZeroForcing):
         rates, live = np.full(len(gram), -1.0), np.arange(len(gram))
         for _ in range(WMMSE_STEPS):
             own, before = gram[live], rates[live]
+            Iterations.spend(len(live) * users**2 * (27 * users + 28))
             response = own @ mixing[live]
             noise = np.maximum(precoder_energy(own, mixing[live]), 1e-300)[:, None] / users
             ratios, total = sinr(response, noise), power(response).sum(axis=-1) + noise

@@ -78,6 +78,31 @@ class Group:
         return slice(first, last + 1) if last - first + 1 == len(self.users) else self.users
 
 
+@attrs.frozen(eq=False, kw_only=True)
+class Origin:
+    """What a channel tells the controller beside its statistics. It holds none of the channel's draws.
+
+    Attributes:
+        usual_gains: Path gains that no drop changes. The subspace is chosen for them, since it sizes boards.
+        used: The subcarriers that have a channel, where some have none.
+        snapshots: How many blocks' worth of snapshots the statistics are from, if those are scored too.
+        later, later_blocks: The statistics that take over for the second half of the snapshots, and its blocks.
+    """
+
+    usual_gains: Array
+    used: Array | None = None
+    snapshots: int | None = None
+    later: "Statistics | None" = None
+    later_blocks: range = range(0)
+
+    def on(self, statistics: "Statistics", band: Band, carrier_hz: float) -> "Statistics":
+        """The statistics for a band. The delays of snapshots are known only in samples, so they follow its width."""
+        if statistics.delays_s is None or statistics.bandwidth_hz in (None, band.width_hz):
+            return statistics
+        delays_s = statistics.delays_s * statistics.bandwidth_hz / band.width_hz
+        return attrs.evolve(statistics, delays_s=delays_s, bandwidth_hz=band.width_hz)
+
+
 @shown
 @attrs.frozen(eq=False)
 class Statistics:
@@ -95,6 +120,7 @@ class Statistics:
         delays_s, delay_powers: The power delay profile, where it is known. User k receives the share
             delay_powers[k, p] of its power with the delay delays_s[p].
         bandwidth_hz: The bandwidth on which the profile was found. A run on a wider band does not use the profile.
+        origin: Set by `Channel.statistics`, so that they suit whatever band a design has. It is not saved.
     """
 
     groups: tuple[Group, ...]
@@ -107,6 +133,17 @@ class Statistics:
     delays_s: Array | None = None
     delay_powers: Array | None = None
     bandwidth_hz: float | None = None
+    origin: Origin | None = attrs.field(default=None, kw_only=True)
+
+    @property
+    def antennas(self) -> int:
+        """M, the number of antennas."""
+        return len(self.groups[0].basis)
+
+    @property
+    def users(self) -> int:
+        """K, the number of users."""
+        return len(self.path_gains)
 
     def _view(self) -> View:
         gains_db, spreads = 10 * np.log10(self.path_gains), []
@@ -115,10 +152,10 @@ class Statistics:
             spreads = [("Delay spread", f"{spreads_ns.min():.0f} to {spreads_ns.max():.0f} ns")]
         return View(
             [
-                ("System", f"{len(self.groups[0].basis)} antennas, {len(gains_db)} users"),
+                ("System", f"{self.antennas} antennas, {self.users} users"),
                 ("Source", self.source),
                 ("Group sizes", brief([len(group.users) for group in self.groups])),
-                ("Group ranks", brief([group.rank for group in self.groups])),
+                ("Eigenvalues", brief([group.rank for group in self.groups])),
                 ("Path gain", f"{gains_db.min():.1f} to {gains_db.max():.1f} dB"),
                 *spreads,
             ]
@@ -128,6 +165,21 @@ class Statistics:
 def with_delays(statistics: Statistics, profile: DelayProfile, band: Band) -> Statistics:
     """With a profile that was found on this band."""
     return attrs.evolve(statistics, delays_s=profile.delays_s, delay_powers=profile.powers, bandwidth_hz=band.width_hz)
+
+
+def on_band(statistics: Statistics, band: Band, carrier_hz: float) -> Statistics:
+    """As the controller uses and stores them: for its band, and without their origin."""
+    if statistics.origin is None:
+        return statistics
+    return attrs.evolve(statistics.origin.on(statistics, band, carrier_hz), origin=None)
+
+
+def measured_profile(statistics: Statistics | None, band: Band) -> DelayProfile | None:
+    """A profile that was found on a narrower band is too coarse to use."""
+    if statistics is None or statistics.delays_s is None or statistics.delay_powers is None:
+        return None
+    is_fine_enough = band.width_hz <= (statistics.bandwidth_hz or band.width_hz)
+    return DelayProfile(statistics.delays_s, statistics.delay_powers) if is_fine_enough else None
 
 
 def group_of_user(members: Sequence[Array]) -> Array:
@@ -146,11 +198,13 @@ class Subspace:
         scheme: "virtual", "global" or "digital".
         groups: The groups, each at the rank that the scheme keeps.
         basis: (M, dimension), or None for the digital scheme, which keeps all M antennas.
+        directions: What the training frames listen to, (M, F·L), if that is not the basis itself.
     """
 
     scheme: str
     groups: tuple[Group, ...]
     basis: Array | None
+    directions: Array | None = None
 
     @property
     def antennas(self) -> int:
@@ -180,6 +234,16 @@ class Subspace:
         ends = np.cumsum([group.rank for group in self.groups]).tolist()
         return tuple(slice(end - group.rank, end) for group, end in zip(self.groups, ends, strict=True))
 
+    @property
+    def listened(self) -> Array:
+        """What each row of the stacked training frames listens to: `directions`, or else `columns`."""
+        return self.columns if self.directions is None else self.directions
+
+    @property
+    def heard(self) -> tuple[slice, ...]:
+        """For each group, the rows of the stacked training frames that show its users."""
+        return self.rows if self.directions is None else (slice(0, self.directions.shape[1]),) * len(self.groups)
+
     @functools.cached_property
     def gram(self) -> Array | None:
         """Γ = basisᵀ·basis*, or None where that is the identity."""
@@ -200,6 +264,11 @@ class Subspace:
         values, vectors = self.spectrum
         kept = np.abs(values - 1) > 1e-13
         return values[kept, None] - 1, np.ascontiguousarray(vectors[:, kept].T)
+
+    @property
+    def overlap_rank(self) -> int:
+        """The rank of Γ − I: in how many directions the groups overlap."""
+        return 0 if self._overlap is None else len(self._overlap[0])
 
     def user_gram(self, estimate: Array) -> Array:
         """Ĥᵀ·Γ·Ĥ*, which is Hᵀ·H* at the antennas.

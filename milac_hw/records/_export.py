@@ -11,7 +11,7 @@ import numpy as np
 from milac_hw._arrays import Array, stacked
 from milac_hw._errors import InputError
 from milac_hw._version import __version__
-from milac_hw.control._results import Epoch
+from milac_hw.control._schedule import Epoch
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing, replacing, write_text
 from milac_hw.files._statistics import save_statistics
@@ -19,7 +19,6 @@ from milac_hw.files._tables import write_table
 from milac_hw.radio._statistics import Statistics
 from milac_hw.records._reader import Run, epoch_of, require_blocks
 from milac_hw.records._rows import block_row, table_row
-from milac_hw.setup._loading import to_toml
 
 _SUFFIXES = {".mat": "mat", ".npz": "npz", ".csv": "csv", ".stats": "stats"} | dict.fromkeys(
     (".sigmf", ".sigmf-meta", ".sigmf-data"), "sigmf"
@@ -56,7 +55,7 @@ def _variables(run: Run) -> dict[str, Any]:
             epochs.append(epoch_of(block))
         values = block_row(block) | {"epoch": len(epochs) - 1} | {name: getattr(block, name) for name in _ARRAYS}
         if block.configuration is not None:
-            sent = plan.models[plan.downlink_places[0][0]].encoding.pack(block.configuration)
+            sent = plan.models[plan.routes[1].tuned].encoding.pack(block.configuration)
             values |= {f"precoder_{name}": cells for name, cells in sent.items()}
         for name, value in values.items():
             if value is not None and np.size(value):
@@ -68,7 +67,7 @@ def _variables(run: Run) -> dict[str, Any]:
         del series["precoder_among_outputs"]
     fixed = {"basis": plan.subspace.basis, "path_gains": plan.path_gains, "frame_digital": run.frame_digital}
     if plan.band.shape:
-        fixed |= {"subcarrier_hz": run.setup.system.frequency_hz + plan.band.offsets_hz}
+        fixed |= {"subcarrier_hz": plan.design.frequency_hz + plan.band.offsets_hz}
     if len(epochs) > 1 and plan.subspace.basis is not None:
         fixed["epoch_basis"] = stacked([epoch.plan.subspace.basis for epoch in epochs])
     variables: dict[str, Any] = {name: _with_gaps(values, len(run)) for name, values in series.items()}
@@ -77,19 +76,19 @@ def _variables(run: Run) -> dict[str, Any]:
     for (board, slot), configuration in run.configurations().items():
         sent = plan.models[board].encoding.pack(configuration)
         variables |= {f"{board}_slot{slot}_{name}": cells for name, cells in sent.items()}
-    return variables | {"pilots": plan.pilots, "seed": run.seed, "setup": to_toml(run.setup)}
+    return variables | {"pilots": plan.pilots, "seed": run.seed, "setup": run.description}
 
 
 def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
     """The uplink captures: one channel per RF chain, one capture segment per training frame."""
     import sigmf
 
-    system, segments, annotations, start = run.setup.system, [], [], 0
+    design, segments, annotations, start = run.design, [], [], 0
     with replacing(data_path) as temporary, temporary.open("wb") as data:
         for block in run:
             for frame, capture in enumerate(block.captures):
                 data.write((samples := run.plan.band.modulate(capture)).T.astype("<c16").tobytes())
-                segments.append({"core:sample_start": start, "core:frequency": system.frequency_hz})
+                segments.append({"core:sample_start": start, "core:frequency": design.frequency_hz})
                 label = f"block {block.index} frame {frame}"
                 annotations.append(
                     {"core:sample_start": start, "core:sample_count": samples.shape[1], "core:label": label}
@@ -100,7 +99,7 @@ def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
         form = f"as OFDM symbols of {band.subcarriers} subcarriers whose prefix of {band.prefix} samples was made anew"
     header = {
         "core:datatype": "cf64_le",
-        "core:sample_rate": system.symbol_rate_hz,
+        "core:sample_rate": design.symbol_rate_hz,
         "core:num_channels": run.plan.chains,
         "core:description": f"Uplink pilots after the MiLAC combiner, {form}, in square-root watts",
         "core:recorder": f"milac-hw {__version__}",

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from milac_hw._arrays import Array, power
+from milac_hw.analysis._results import Block
 from milac_hw.boards._calibration import BoardCalibration
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Y0
 from milac_hw.circuits._values import Configuration
-from milac_hw.control._results import Block
+from milac_hw.control._plan import Plan, radiated_beams
 from milac_hw.files._output import replacing
-from milac_hw.planning._plan import Plan, radiated_beams
 from milac_hw.radio._correlation import steering
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def users_figure(sinrs: Array) -> "Figure":
 
 def _pattern_figure(plan: Plan, beams: Sequence[Array], label: str, thin: bool) -> "Figure":
     """Each group's power against the angle. `beams` (M, any) are weights that a plane wave is multiplied by."""
-    shape, spacing = plan.setup.system.shape, plan.setup.channel.spacing
+    shape, spacing = plan.design.shape, plan.design.spacing
     if shape[0] > 1:
         grid = np.meshgrid(*[np.linspace(-90, 90, 121)] * 2)
         waves, shown = steering(shape, spacing, *grid), beams[:_MOST_MAPS]

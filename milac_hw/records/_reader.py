@@ -11,26 +11,34 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._display import View, dataframe, shown
 from milac_hw._errors import InputError, StateError
+from milac_hw.analysis._results import Block
+from milac_hw.analysis._summary import Summary
+from milac_hw.analysis._wording import summary_lines
 from milac_hw.boards._calibration import Calibration, unpack_calibration
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import unpack_model
 from milac_hw.circuits._values import Configuration
-from milac_hw.control._results import Block, Epoch, Summary
-from milac_hw.control._wording import summary_lines
+from milac_hw.control._adapters import Recipe
+from milac_hw.control._design import Design
+from milac_hw.control._plan import Plan
+from milac_hw.control._schedule import Epoch
+from milac_hw.control._stored import unpack_design
 from milac_hw.files._archive import with_prefix
 from milac_hw.files._arrays import reading
 from milac_hw.files._database import from_blob
 from milac_hw.files._disk import PathLike
 from milac_hw.files._statistics import unpack_groups, unpack_statistics
-from milac_hw.planning._plan import Plan
 from milac_hw.radio._estimation import Observation
+from milac_hw.radio._models import Scene
 from milac_hw.radio._statistics import Subspace
 from milac_hw.records._rows import table_row
 from milac_hw.records._writer import FIXED, RUN_FORMAT
+from milac_hw.setup._loading import to_toml
 from milac_hw.setup._stored import unpack_setup
 
 if TYPE_CHECKING:
     import pandas
+    import skrf
 
 # A longer run takes too long to read whenever it is printed.
 _MOST_BLOCKS_SHOWN = 2000
@@ -46,6 +54,7 @@ class Run:
     Attributes:
         path: The run file.
         setup: Its setup, with the objects that stood for files. Of users' functions and channels, only names are kept.
+            It is None for a run of objects, and `design` then says what ran.
         seed: The seed of its bench.
         created: When it began, in UTC and ISO 8601.
         versions: The versions of Python and of the packages that made it.
@@ -60,7 +69,9 @@ class Run:
                 rows = self._database.execute("SELECT name, json FROM header")
                 self._header = header = {name: json.loads(text) for name, text in rows}
                 self._count: int = self._database.execute("SELECT count(*) FROM blocks").fetchone()[0]
-                self.setup = unpack_setup(header, self._fixed if header.get("objects") else {})
+                self.setup: Any = (
+                    unpack_setup(header, self._fixed if header.get("objects") else {}) if "setup" in header else None
+                )
                 self.seed: int = header["seed"]
                 self.created: str = header["created"]
                 self.versions: dict[str, str] = header["versions"]
@@ -89,6 +100,26 @@ class Run:
         )
         return models, fixed.get("antennas"), calibration
 
+    @functools.cached_property
+    def _recipe(self) -> Recipe | None:
+        """A plan makes that of a setup by itself."""
+        if (stored := self._header.get("design")) is None:
+            return None
+        models, _, calibration = self._boards
+        statistics = unpack_statistics(self._header["statistics"], with_prefix(self._fixed, "statistics"))
+        known = {"calibration": calibration, "used_subcarriers": self._fixed.get("used_subcarriers")}
+        return Recipe(unpack_design(stored, models, statistics, **known), Scene(**self._header["scene"]))
+
+    @property
+    def design(self) -> Design:
+        """What ran, with the boards' stored models. Of users' functions, only names are kept."""
+        return self.plan.design
+
+    @property
+    def description(self) -> str:
+        """What ran, as text: the setup in TOML, or else the design as it printed."""
+        return to_toml(self.setup) if self.setup else str(self._header["design"]["text"])
+
     def _read_epoch(self, number: int) -> Epoch:
         with reading(self.path, "run"):
             header, fixed = (
@@ -105,7 +136,7 @@ class Run:
             plan = Plan(
                 self.setup,
                 self.seed,
-                Subspace(header["scheme"], groups, basis),
+                Subspace(header["scheme"], groups, basis, fixed.get("directions")),
                 fixed["path_gains"],
                 *self._boards,
                 known,
@@ -113,6 +144,7 @@ class Run:
                 user_weights=fixed.get("user_weights"),
                 used_subcarriers=self._fixed.get("used_subcarriers"),
                 band_antennas=self._fixed.get("band_antennas"),
+                _recipe=self._recipe,
             )
             places = sorted({(name.split("/")[0], int(name.split("/")[1])) for name in with_prefix(fixed, "sent")})
             sent = {(b, n): plan.models[b].encoding.unpack(with_prefix(fixed, f"sent/{b}/{n}")) for b, n in places}
@@ -158,8 +190,12 @@ class Run:
         """
         if position is None:
             return dict(self._epoch(0).sent)
-        epoch = epoch_of(block := self[position])
-        return {**epoch.sent, **({} if block.configuration is None else {epoch.place: block.configuration})}
+        return sent_in(self[position])
+
+    def networks(self, position: int = -1) -> dict[str, "skrf.Network"]:
+        """Each precoding stage at the carrier, by its model and its name, in the block at this `position`."""
+        plan, sent = epoch_of(self[position]).plan, self.configurations(position)
+        return {name: plan.models[name].to_network(sent[name, slot]) for name, slot in plan.downlink_places}
 
     def summary(self) -> dict[str, Any]:
         """What `milac run --json` printed, for the blocks that the file holds."""
@@ -187,7 +223,7 @@ class Run:
         lines = [("File", f"{self.path}, {len(self)} blocks, recorded {self.created}")]
         if self._closed or len(self) > _MOST_BLOCKS_SHOWN:
             return View(lines, notes=["It is closed." if self._closed else "summary() reads them all."])
-        return View(lines + summary_lines(self.summary()))
+        return View(lines + summary_lines(self.summary(), self.plan.design))
 
 
 def open_run(path: PathLike) -> Run:
@@ -210,3 +246,8 @@ def require_blocks(run: Run) -> None:
 def epoch_of(block: Block) -> Epoch:
     """A block from a run or a station always has one."""
     return cast(Epoch, block.epoch)
+
+
+def sent_in(block: Block) -> dict[tuple[str, int], Configuration]:
+    epoch = epoch_of(block)
+    return {**epoch.sent, **({} if block.configuration is None else {epoch.place: block.configuration})}

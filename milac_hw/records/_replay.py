@@ -11,18 +11,18 @@ import numpy as np
 from milac_hw._arrays import Array, decibels, energy, stacked
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
-from milac_hw._functions import blaming, load_function, named
-from milac_hw.control._results import Summary
-from milac_hw.control._scoring import estimation_error
+from milac_hw._functions import InBlock
+from milac_hw.analysis._scoring import estimation_error
+from milac_hw.analysis._summary import Summary
 from milac_hw.devices._combiner import stack_frames
 from milac_hw.files._archive import with_prefix
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing, replacing
+from milac_hw.radio._estimation import estimation_method
 from milac_hw.radio._learning import BasisSweeps, learn
 from milac_hw.radio._precoding import PrecodingMethod, precoded_rate, precoding_method
 from milac_hw.radio._statistics import Statistics, group_of_user
 from milac_hw.records._reader import Run, epoch_of, require_blocks
-from milac_hw.setup._loop_sections import PRECODERS
 
 
 @shown
@@ -92,20 +92,19 @@ def replay(
             else "mmse".
         method: The precoder for the sum rate. The default is the run's, which is imported if it is your own.
     """
-    name = named(estimator or ("ls" if run.setup.training.estimator == "mmse" else "mmse"))
+    found = estimation_method(estimator or ("ls" if run.design.estimator.name == "mmse" else "mmse"))
     require_blocks(run)
-    method = named(method or run.setup.precoding.method)
-    estimator_of = functools.lru_cache(maxsize=1)(lambda epoch: epoch.plan.estimator(epoch.observation, name))
-    if estimator_of(run._epoch(0)).method.reads_truth:
-        raise InputError(f"captures can be replayed with ls, mmse or an estimator of your own, not {name!r}")
-    precode = None if run[0].channel is None else _precoder(method)
+    estimator_of = functools.lru_cache(maxsize=1)(lambda epoch: epoch.plan.estimator(epoch.observation, found))
+    if found.reads_truth:
+        raise InputError(f"captures can be replayed with ls, mmse or an estimator of your own, not {found.name!r}")
+    precode = None if run[0].channel is None else _precoder(method or run.design.precoder.name)
     estimates, rates, theories, summary = [], [], list[Any](), Summary(run._epoch(0))
     change = recorded = error = truth = 0.0
     for block in run:
         summary.add(block)
         if not len(block.captures):
             continue
-        with blaming(block.index):
+        with InBlock(block.index, run.design.block_s):
             plan, estimate_from = (epoch := epoch_of(block)).plan, estimator_of(epoch)
             estimate = estimate_from(stack_frames(epoch.digital, block.captures))
             if block.channel is not None and precode is not None:
@@ -116,7 +115,7 @@ def replay(
         theories.append(None if block.misfit else estimate_from.nmse)
         change, recorded = change + energy(estimate - block.estimate), recorded + energy(block.estimate)
     return Replay(
-        str(name),
+        str(found.name),
         stacked(estimates),
         decibels(change / recorded),
         decibels(error / truth) if truth else None,
@@ -127,9 +126,9 @@ def replay(
     )
 
 
-def _precoder(name: str) -> PrecodingMethod:
+def _precoder(given: Any) -> PrecodingMethod:
     try:
-        return precoding_method(load_function(PRECODERS, name), name)
+        return precoding_method(given)
     except InputError as error:
         raise InputError(
             f"{error}; choose another precoder for the replay with --method (method= in Python)"
@@ -145,6 +144,6 @@ def _relearned_change_db(run: Run) -> float | None:
             root = statistics.groups[index].whole_root
             yield statistics.path_gains[user] * root @ root.conj().T
 
-    again = covariances(learn(BasisSweeps(**stored), run.setup.system.shape, run.plan.band))
+    again = covariances(learn(BasisSweeps(**stored), run.design.shape, run.plan.band))
     pairs = list(zip(again, covariances(run.plan.statistics), strict=True))
     return decibels(sum(energy(new - old) / energy(old) for new, old in pairs) / len(pairs))

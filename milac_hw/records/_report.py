@@ -1,21 +1,27 @@
 """One self-contained HTML page about a run or a calibration."""
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from milac_hw._arrays import Array, decibels
 from milac_hw._display import html_table
+from milac_hw._errors import InputError
+from milac_hw._parts import kind_of
+from milac_hw.analysis._results import Block
+from milac_hw.analysis._wording import summary_lines
 from milac_hw.boards._calibration import Calibration, band_text
 from milac_hw.boards._stored import UnknownCircuitError
-from milac_hw.control._wording import summary_lines
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.records import _figures as figures
 from milac_hw.records._page import folded, image, write_page
-from milac_hw.records._reader import Run, epoch_of, require_blocks
+from milac_hw.records._reader import Run, epoch_of, open_run, require_blocks, sent_in
+from milac_hw.records._result import RunResult
 from milac_hw.records._rows import block_row
 from milac_hw.setup._loading import to_toml
 
@@ -45,33 +51,36 @@ def _calibration_sections(calibration: Calibration) -> dict[str, str]:
     return sections | {"RF chains": html_table(header, rows) if rows else "<p>Not measured.</p>"}
 
 
-def _board_sections(run: Run) -> dict[str, str]:
-    last, sent = run[-1], run.configurations(-1)
-    plan = epoch_of(last).plan
+def _board_sections(last: Block) -> dict[str, str]:
+    plan, sent = epoch_of(last).plan, sent_in(last)
     try:
         beams = image(figures.beams_figure(plan, last, sent), "Beam patterns")
     except UnknownCircuitError as error:
         return {"Beam patterns and admittances": f"<p>Not drawn: {escape(str(error))}.</p>"}
     note = f"<p>Block {last.index}, for a uniform array. Any thin lines are users.</p>"
-    titles = {("main", 0): "Training frame 1", ("main", plan.frames): "Precoder"}
-    titles |= {("stage_a", 0): "Stage A", ("stage_b", 0): "Stage B"}
+    titles = {(plan.routes[0].tuned, 0): "Training frame 1"}
+    for name, slot in plan.downlink_places:
+        titles[name, slot] = "Precoder" if name == plan.routes[0].tuned else name.replace("_", " ").title()
     boards = {title: (plan.models[place[0]], sent[place]) for place, title in titles.items() if place in sent}
     maps = image(figures.admittance_figure(boards), "Admittance heat maps") if boards else "<p>No board is used.</p>"
     return {"Beam patterns": note + beams, "Admittances": maps}
 
 
-def _band_section(run: Run, rates: list[float] | None) -> dict[str, str]:
+def _band_section(last: Block, rates: list[float] | None) -> dict[str, str]:
     if rates is None:
         return {}
-    last = run[-1]
     note = f"<p>The boards' response is that of their models, for the precoder of block {last.index}.</p>"
-    figure = image(figures.band_figure(run.plan, rates, last.transfer), "Rate and response against frequency")
+    figure = image(
+        figures.band_figure(epoch_of(last).plan, rates, last.transfer), "Rate and response against frequency"
+    )
     return {"Across the band": note * (last.transfer is not None) + figure}
 
 
-def _run_sections(run: Run) -> dict[str, str]:
-    require_blocks(run)
-    summary, rows, sinrs = run.summary(), [], []
+def _run_sections(
+    run: Run | Sequence[Block], summary: Mapping[str, Any], about: Mapping[str, Any], description: str
+) -> dict[str, str]:
+    """`about` is what `circumstances` gave."""
+    rows, sinrs = [], []
     seconds: dict[str, list[float]] = defaultdict(list)
     symbols: list[Array] = []
     reloads: list[int] = []
@@ -96,21 +105,22 @@ def _run_sections(run: Run) -> dict[str, str]:
         "Every block" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} blocks (milac export writes them all)"
     )
     bench = [
-        (role, about["identity"], ", ".join(f"{key} = {value}" for key, value in about.items() if key != "identity"))
-        for role, about in run.bench.items()
+        (role, own["identity"], ", ".join(f"{key} = {value}" for key, value in own.items() if key != "identity"))
+        for role, own in about["bench"].items()
     ]
-    versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
+    versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
+    recorded, calibration = f"Recorded {about['created']} with {versions}.", epoch.plan.calibration
     return {
-        "Summary": html_table((), summary_lines(summary)),
+        "Summary": html_table((), summary_lines(summary, epoch.plan.design)),
         "Blocks": image(figures.blocks_figure(rows, summary["nmse_theory_db"], reloads), "Results of each block")
         + folded(
             shown, html_table(list(rows[0]), ([row.get(name, "") for name in rows[0]] for row in rows[:_MOST_ROWS]))
         ),
         "Users": image(figures.users_figure(np.array(sinrs)), "SINR of each user") + folded("Every user", users),
-        **_band_section(run, summary["subcarrier_rates"]),
+        **_band_section(run[-1], summary["subcarrier_rates"]),
         "Angular spectrum": f"<p>The controller's last statistics: {escape(summary['statistics'])}.</p>"
         + image(figures.spectrum_figure(epoch.plan), "Angular spectrum of each group"),
-        **_board_sections(run),
+        **_board_sections(run[-1]),
         "Constellation": image(figures.constellation_figure(np.array(symbols)), "Equalised data symbols")
         if symbols
         else "<p>This run sent no data. Set <code>downlink.modulation</code> to see a constellation.</p>",
@@ -118,24 +128,34 @@ def _run_sections(run: Run) -> dict[str, str]:
         if summary["latency_s"]
         else "<p>Nothing took time on this run's ideal clock. Set <code>timing.clock</code> to see the latency.</p>",
         "Time of each step": image(figures.timing_figure(seconds), "Time of each step"),
-        **({} if run.plan.calibration is None else _calibration_sections(run.plan.calibration)),
+        **({} if calibration is None else _calibration_sections(calibration)),
         "Bench": html_table(("role", "identity", "settings"), bench)
-        + f"<p>{escape(f'Recorded {run.created} with {versions}.')}</p>"
-        + folded("Setup", f"<pre>{escape(to_toml(run.setup))}</pre>"),
+        + f"<p>{escape(recorded)}</p>"
+        + folded("Setup", f"<pre>{escape(description)}</pre>"),
     }
 
 
-def write_report(subject: Run | Calibration, path: PathLike, *, overwrite: bool = False) -> None:
+def write_report(subject: Run | RunResult | Calibration, path: PathLike, *, overwrite: bool = False) -> None:
     """Write one HTML page of tables and figures. It loads nothing from elsewhere and runs no script.
 
     Args:
-        subject: An open run, or a calibration.
+        subject: An open run, a run's result, or a calibration.
         path: The page's file.
         overwrite: Whether a file that exists may be replaced.
     """
+    if isinstance(subject, RunResult) and subject.path is not None:
+        with open_run(subject._file) as run:
+            return write_report(run, path, overwrite=overwrite)
     refuse_existing(Path(path), overwrite, [subject.path] if isinstance(subject, Run) else [])
     if isinstance(subject, Run):
-        title, sections = f"MiLAC run {subject.path.name}", _run_sections(subject)
-    else:
+        require_blocks(subject)
+        title = f"MiLAC run {subject.path.name}"
+        sections = _run_sections(subject, subject.summary(), subject._header, subject.description)
+    elif isinstance(subject, RunResult):
+        description = to_toml(subject.plan.setup) if subject.plan.setup else repr(subject.plan.design)
+        title, sections = "MiLAC run", _run_sections(subject.blocks, subject.summary(), subject._about, description)
+    elif isinstance(subject, Calibration):
         title, sections = "MiLAC calibration", _calibration_sections(subject)
-    write_page(Path(path), title, sections)
+    else:
+        raise InputError(f"write_report takes a run's result, an open run or a calibration, not {kind_of(subject)}")
+    return write_page(Path(path), title, sections)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from milac_hw._arrays import decibels
-from milac_hw.control._results import Block
+from milac_hw.analysis._results import Block
 
 _SCALARS = (
     "nmse_db",
@@ -34,7 +34,7 @@ def latency_columns(block: Block) -> dict[str, float]:
 
 def block_row(block: Block) -> dict[str, Any]:
     values = {name: getattr(block, name) for name in _SCALARS}
-    if block.epoch is not None and block.epoch.plan.setup.timing.clock != "ideal":
+    if block.epoch is not None and block.epoch.plan.design.clock.runs:
         values |= {"data_share": block.data_share, "switches": block.switches} | latency_columns(block)
     return {"block": block.index} | {name: value for name, value in values.items() if value is not None}
 

@@ -1,6 +1,7 @@
 """Writing a run file."""
 
 import datetime
+import functools
 import hashlib
 import json
 import platform
@@ -16,9 +17,11 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._interrupts import Uninterrupted
 from milac_hw._version import __version__
+from milac_hw.analysis._results import Block
 from milac_hw.boards._calibration import pack_calibration
-from milac_hw.control._results import Block, Epoch
-from milac_hw.control._station import BaseStation
+from milac_hw.control._controller import Controller
+from milac_hw.control._schedule import Epoch
+from milac_hw.control._stored import pack_design
 from milac_hw.files._archive import prefixed
 from milac_hw.files._database import Format, to_blob, transaction
 from milac_hw.files._disk import PathLike
@@ -30,7 +33,7 @@ FIXED = -1
 RUN_FORMAT = Format(
     "run",
     0x4D494C52,
-    4,
+    5,
     """
     CREATE TABLE header (name TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE blocks (position INTEGER PRIMARY KEY, json TEXT NOT NULL);
@@ -59,7 +62,7 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
     }
     header |= {"advice": epoch.advice, "tuner": epoch.tuner, "repeats": plan.repeats}
     arrays: dict[str, Array | None] = {"path_gains": plan.path_gains, "frame_digital": epoch.digital}
-    arrays["user_weights"] = plan.user_weights
+    arrays |= {"user_weights": plan.user_weights, "directions": subspace.directions}
     arrays |= {"basis": subspace.basis if subspace.scheme == "global" else None, **pack_groups(subspace.groups)}
     if plan.statistics is not None:
         header["statistics"], own = pack_statistics(plan.statistics)
@@ -71,19 +74,25 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
     return header, arrays
 
 
-def _fixed_part(station: BaseStation) -> tuple[dict[str, Any], dict[str, Array | None]]:
+@functools.cache
+def _versions() -> dict[str, str]:
+    own = {"milac-hw": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in ("numpy", "scipy", "pyvisa")}
+
+
+def circumstances(station: Controller) -> dict[str, Any]:
+    created = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    return {"created": created, "versions": _versions(), "bench": station.bench.describe()}
+
+
+def _fixed_part(station: Controller) -> tuple[dict[str, Any], dict[str, Array | None]]:
     plan, (header, arrays) = station.plan, _epoch_part(station.epoch)
-    setup, objects = pack_setup(plan.setup)
-    arrays |= objects
-    header |= setup | {
-        "seed": plan.seed,
-        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "versions": {"milac-hw": __version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in ("numpy", "scipy", "pyvisa")},
-        "bench": station.bench.describe(),
-        "models": {},
-        "calibration": None,
-    }
+    if plan.setup is None:
+        header |= {"design": pack_design(plan.design), "scene": plan.scene._asdict()}
+    else:
+        setup, objects = pack_setup(plan.setup)
+        header, arrays = header | setup, arrays | objects
+    header |= circumstances(station) | {"seed": plan.seed, "models": {}, "calibration": None}
     arrays |= {
         "antennas": plan.antennas,
         "band_antennas": plan.band_antennas,
@@ -103,7 +112,8 @@ def _fixed_part(station: BaseStation) -> tuple[dict[str, Any], dict[str, Array |
 class RunWriter:
     """Records a station's blocks, each in one transaction. Use it as a context manager.
 
-    The file also holds the setup with its objects, the boards' models, the statistics and the instruments' settings.
+    The file also holds the design or the setup with its objects, the boards' models, the statistics and the
+    instruments' settings.
 
     Args:
         path: The run file to write.
@@ -115,7 +125,7 @@ class RunWriter:
         blocks: How many blocks it holds so far.
     """
 
-    def __init__(self, path: PathLike, station: BaseStation, *, overwrite: bool = False) -> None:
+    def __init__(self, path: PathLike, station: Controller, *, overwrite: bool = False) -> None:
         self.path, self.blocks = Path(path), 0
         refuse_existing(self.path, overwrite)
         header, arrays = _fixed_part(station)

@@ -16,14 +16,14 @@ import tomli_w
 
 from milac_hw._errors import InputError, suggest
 from milac_hw._functions import Named, carried, check_name
+from milac_hw._keys import plain_name, structure
 from milac_hw._limits import MAX_SETUP_BYTES
 from milac_hw._plugins import is_ours, registered_name
 from milac_hw.files._disk import UNDECODED, PathLike, check_version, is_shipped, read_text, user_path
 from milac_hw.files._held import is_label, packed
-from milac_hw.setup._keys import structure
 from milac_hw.setup._loop_sections import CHANNELS
 from milac_hw.setup._schema import FORMAT_VERSION, SECTIONS, Setup
-from milac_hw.setup._spelling import plain_key, plain_name, plain_toml, with_plain_keys, with_plain_names
+from milac_hw.setup._spelling import plain_key, plain_toml, with_plain_keys, with_plain_names
 
 BUILT_IN = (
     "paper",
@@ -92,7 +92,7 @@ def _in_our_spelling(written: Mapping[str, Any]) -> Tables:
     tables = with_plain_names(written)
     for dotted, plugin in _PLUGIN_KEYS.items():
         section, name = dotted.split(".")
-        _respell(tables.get(section), name, plugin.group)
+        _respell(tables.get(section), name, plugin.group or None, plugin.names)
     _respell(tables.get("system"), "backend", "milac_hw.backends")
     _respell(tables.get("training"), "repeats", None, ["auto"])
     _respell(tables.get("board"), "port_lines", None, ["chirp"])
@@ -316,7 +316,7 @@ def to_toml(setup: Setup, *, commented: bool = False) -> str:
             elif shown:
                 body.append(assignment)
         if body:
-            lines += ["", *([f"# {cls.__doc__}"] if commented else []), f"[{name}]", *body]
+            lines += ["", *([f"# {cls.__doc__.splitlines()[0]}"] if commented else []), f"[{name}]", *body]
     for role, options in setup.instruments.items():
         lines += ["", tomli_w.dumps({"instruments": {role: {}}}).strip()]
         lines += [f"{name} = {format_value(value)}" for name, value in options.items() if value is not None]

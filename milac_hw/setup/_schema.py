@@ -9,6 +9,7 @@ import attrs
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_BAND_BYTES
+from milac_hw._parts import Part, documented
 from milac_hw.files._objects import hold, refusal
 from milac_hw.setup._hardware_sections import BoardSetup, EmulatorSetup, FirmwareSetup, PowerSetup, TwinSetup
 from milac_hw.setup._loop_sections import (
@@ -21,7 +22,6 @@ from milac_hw.setup._loop_sections import (
 )
 
 FORMAT_VERSION = 1
-BOARD_NAMES = ("main", "stage_a", "stage_b")
 
 
 def _with_held_corrections(instruments: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:
@@ -93,6 +93,9 @@ class Setup:
 
 
 SECTIONS: dict[str, Any] = {field.name: field.type for field in attrs.fields(Setup) if field.name != "instruments"}
+for _section in SECTIONS.values():
+    if not issubclass(_section, Part):
+        documented(_section)
 
 
 def _loop_rules(setup: Setup) -> list[tuple[object, str]]:

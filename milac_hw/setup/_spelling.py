@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from milac_hw._errors import InputError
+from milac_hw._keys import plain_name
 
 # TOML's four kinds of string and its comments come first, so that nothing is changed inside them.
 _PIECES = re.compile(
@@ -13,10 +14,6 @@ _PIECES = re.compile(
     r"|(?P<space>[^\S\n]|\u200b)|(?P<truth>(?<![\w.-])(?i:true|false)(?![\w.-]|\s*=))",
     re.DOTALL,
 )
-
-
-def plain_name(name: str) -> str:
-    return name.replace("\u200b", "").strip().lower()
 
 
 def plain_toml(text: str) -> str:

@@ -3,20 +3,22 @@
 import math
 from typing import cast
 
-import attrs
 import numpy as np
 
 from milac_hw._arrays import Array, hermitian, times, transpose
-from milac_hw._functions import load_function
 from milac_hw._random import BlockStream, Purpose
-from milac_hw.planning._channels import described, is_gaussian
-from milac_hw.planning._plan import Plan
+from milac_hw.control._design import Design
+from milac_hw.control._plan import Plan
+from milac_hw.devices._combiner import has_exact_frames
+from milac_hw.devices._precoders import inverts
 from milac_hw.radio._channel import channel_shape, virtual_channel
 from milac_hw.radio._estimation import Estimator, LinearMethod, noise_factor
+from milac_hw.radio._fading import Fading
+from milac_hw.radio._models import ChannelModel
 from milac_hw.radio._precoding import GramMethod, precoder_energy, sinr_at_power, sum_rate
-from milac_hw.setup._hardware_sections import TwinSetup
-from milac_hw.setup._loop_sections import ESTIMATORS
-from milac_hw.setup._schema import Setup
+from milac_hw.records._station import is_told
+from milac_hw.simulator._options import is_flawless
+from milac_hw.studies._experiments import Experiment, users_functions
 
 # What is kept of each block, in this order.
 COLUMNS = ("error_energy", "channel_energy", "sum_rate", "amplifier_gain_db", "insertion_loss_db", "sum_rate_at_drive")
@@ -24,30 +26,33 @@ COLUMNS = ("error_energy", "channel_energy", "sum_rate", "amplifier_gain_db", "i
 _BATCH_ENTRIES = 49_152
 
 
-def remembers(setup: Setup) -> bool:
+def remembers(design: Design) -> bool:
     """Whether a block's result depends on the controller's earlier blocks."""
-    return bool(setup.training.tracking_share) or setup.timing.clock != "ideal" or setup.precoding.hold_blocks > 1
+    keeps_state = any(own.remembers for name, own in users_functions(design).items() if name != "frames")
+    return bool(design.training.tracking_share) or design.clock.runs or design.downlink.hold_blocks > 1 or keeps_state
 
 
-def can_batch(plan: Plan) -> bool:
-    setup = plan.setup
-    unbounded = setup.board.range_s is None and setup.precoding.form == "passive"
+def can_batch(plan: Plan, experiment: Experiment) -> bool:
+    design, downlink = plan.design, plan.design.downlink
     return (
-        setup.backend == "twin"
-        and setup.precoding.power == "radiated"
-        and isinstance(plan.loop.goal.method, GramMethod)
-        and isinstance(load_function(ESTIMATORS, setup.training.estimator), LinearMethod)
-        and all(model.exact and unbounded for model in plan.models.values())
-        and attrs.evolve(setup.twin, seed=None, analyzer_noise_db=None) == TwinSetup()
-        and not plan.loop.receiver_noise_w
-        and setup.system.antennas_file is None
-        and setup.downlink.modulation == "none"
-        and is_gaussian(setup)
-        and not plan.band.shape
-        and not remembers(setup)
-        and not (setup.precoding.renew_digital or setup.precoding.robust)
-        and setup.training == attrs.evolve(setup.training, statistics="known", statistics_file=None, tracking_share=0)
-        and setup.training.repeats == 1
+        experiment.errors is not None
+        and is_flawless(experiment.errors)
+        and is_told(design)
+        and experiment.is_told_the_truth
+        and plan.scene.independent
+        and downlink.power == "radiated"
+        and plan.loop.goal.may_invert
+        and plan.loop.goal.paper_sign is None
+        and (not plan.models or inverts(plan.loop))
+        and all(stage.range_s is None for stage in design.stages.values())
+        and isinstance(design.precoder, GramMethod)
+        and isinstance(design.estimator, LinearMethod)
+        and has_exact_frames(plan.loop)
+        and plan.antennas is None
+        and downlink.modulation == "none"
+        and not remembers(design)
+        and not (downlink.renew_digital or downlink.robust)
+        and design.training.repeats == 1
     )
 
 
@@ -59,14 +64,14 @@ def _energies(values: Array) -> Array:
 class BatchedStudy:
     """Arrays here have a row per user: (blocks, K_g, coordinates)."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, channel: ChannelModel) -> None:
         self.plan, self.estimator = plan, cast(Estimator, plan.estimator())
         subspace, chains = plan.subspace, plan.chains
         self._method = cast(GramMethod, plan.loop.goal.method)
         self._regularisation = self._method.regularisation(subspace.users, plan.noise_w, plan.transmit_w)
-        self._channel_stream = BlockStream(plan.seed, Purpose.CHANNEL)
+        self._channel_stream = BlockStream(cast(Fading, channel).seed, Purpose.CHANNEL)
         self._noise_stream = BlockStream(plan.seed, Purpose.UPLINK_NOISE)
-        self._true_groups = described(plan.setup).groups
+        self._true_groups = channel.statistics.groups
         # None where the virtual channel is its own coordinates, because nothing of it is left out.
         self._to_coordinates = [
             None if subspace.scheme == "virtual" and true is own else true.basis.T @ subspace.columns.conj()
@@ -88,7 +93,7 @@ class BatchedStudy:
         channels = [virtual_channel(group, draws, plan.path_gains) for group in self._true_groups]
         if self.estimator.method.reads_truth:
             return channels, []
-        noise = self._noise_stream.first_draws(start, stop, (subspace.dimension, plan.setup.system.users))
+        noise = self._noise_stream.first_draws(start, stop, (subspace.dimension, plan.design.users))
         for rows, factor in self._straddling:
             noise[:, rows] = factor @ noise[:, rows]
         despreader = math.sqrt(plan.noise_w) * self.estimator.despreader
@@ -96,7 +101,7 @@ class BatchedStudy:
         return channels, [despreader[group.users] @ transpose(noise[:, rows]) for group, rows in groups]
 
     def _batch(self, start: int, stop: int) -> Array:
-        plan, subspace, users = self.plan, self.plan.subspace, self.plan.setup.system.users
+        plan, subspace, users = self.plan, self.plan.subspace, self.plan.design.users
         channels, noises = self.draw(start, stop)
         error, strength = np.zeros((2, stop - start))
         # Γ·Ĥ*, transposed. Γ's own block of each group is the identity.
@@ -136,7 +141,7 @@ class BatchedStudy:
         plan = self.plan
         if plan.subspace.basis is None:
             return np.zeros(len(mixing))
-        single = plan.setup.precoding.architecture == "single"
+        single = len(plan.routes[1].names) == 1
         smallest, largest = (1.0, 1.0) if single else self._gram_range
         if self._regularisation and self._method.inverts:
             passed = 4 * self._regularisation * smallest / largest * unnormalised
@@ -150,5 +155,5 @@ class BatchedStudy:
         # Freeing one large block raises glibc's trim threshold. Without that, each batch gives its
         # pages back to the system and faults them in again, which can double the time.
         np.empty(30 << 20, np.uint8)
-        size = max(1, _BATCH_ENTRIES // (self.plan.subspace.dimension * self.plan.setup.system.users))
+        size = max(1, _BATCH_ENTRIES // (self.plan.subspace.dimension * self.plan.design.users))
         return np.concatenate([self._batch(first, min(first + size, stop)) for first in range(start, stop, size)])

@@ -2,24 +2,31 @@
 
 import statistics
 import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import attrs
 import numpy as np
 
 from milac_hw._errors import InputError, MilacError
 from milac_hw._progress import working_on
-from milac_hw.control._station import BaseStation
-from milac_hw.devices._bench import open_bench
+from milac_hw.analysis._power import board_drive_dbm, cell_count
+from milac_hw.control._design import Design, first_block, quickly_fitted
+from milac_hw.control._plan import cost_in
 from milac_hw.files._disk import PathLike
 from milac_hw.files._tables import write_table
-from milac_hw.planning._power import board_drive_dbm, cell_count
-from milac_hw.planning._statistics import block_limit, check_block_count
+from milac_hw.radio._channel import Channel
+from milac_hw.records._station import block_limit, check_block_count
+from milac_hw.setup._builder import design_around, first_block_of
+from milac_hw.setup._channels import scene_of
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup
+from milac_hw.simulator._options import HiddenErrors
 from milac_hw.studies._comparison import Comparison
-from milac_hw.studies._designs import designs, fair_keys
+from milac_hw.studies._conditions import OwnRows
+from milac_hw.studies._designs import designs, fair_arguments, fair_keys, family_of
+from milac_hw.studies._experiments import Experiment, FromSetup, experiment_of
 from milac_hw.studies._grid import Point
 from milac_hw.studies._means import Means
 from milac_hw.studies._sweep import Outputs, Progress, Work, run_points
@@ -29,19 +36,27 @@ _BLOCKS, _DROPS, _TIMED_BLOCKS = 300, 6, 5
 _POWERS = ("radiated", "drive")
 
 
-def _tried(setup: Setup, seed: int) -> dict[str, Any]:
+class _Entry(NamedTuple):
+    """One architecture: an `experiment` of its own, or else `keys` that change the setup. `design` has its powers."""
+
+    family: str
+    name: str
+    experiment: Experiment | None
+    keys: dict[str, Any]
+    design: Design
+
+
+def _tried(experiment: Experiment, seed: int) -> dict[str, Any]:
     """The counts, and the host's time for a block: the estimate, the precoder, and any mixing of the data symbols."""
-    # A one-pass tuner takes the same time however well it is fitted.
-    quick = load_setup(setup, {"precoding.tuner_draws": 1} if setup.precoding.tuning == "direct" else {})
-    with open_bench(quick, seed) as bench, single_threaded():
-        station, seconds = BaseStation(quick, bench, forecasts=False), []
+    with single_threaded(), experiment.station(seed, quickly_fitted) as station:
+        seconds = []
         plan = station.plan
         band = plan.band
         count = max(min(plan.data_symbols, 4096) // band.symbol_samples, 1)
-        symbols = np.ones((*band.shape, setup.system.users, count), complex)
-        for _ in range(min(_TIMED_BLOCKS, block_limit(setup) or _TIMED_BLOCKS)):
+        symbols = np.ones((*band.shape, plan.design.users, count), complex)
+        for _ in range(min(_TIMED_BLOCKS, block_limit(plan.scene, first_block(plan.design)) or _TIMED_BLOCKS)):
             block, start = station.run_block(), time.perf_counter()
-            if not plan.models or plan.operations.synthesis:
+            if cost_in(plan).each_symbol:
                 band.modulate(block.drive @ symbols)
             mixing_s = (time.perf_counter() - start) * plan.data_symbols / (count * band.symbol_samples)
             if len(block.captures):  # a slow host skips blocks, and those cost it nothing
@@ -49,18 +64,42 @@ def _tried(setup: Setup, seed: int) -> dict[str, Any]:
     return {"chains": plan.chains, "cells": cell_count(plan), "host_s": statistics.median(seconds)}
 
 
-def _drives(setup: Setup, row: dict[str, Any]) -> dict[str, Any]:
+def _drives(design: Design, row: dict[str, Any]) -> dict[str, Any]:
     """The power into the first board, with the setup's amplifiers and with them behind, and whether it distorts."""
-    setup, limit = load_setup(setup, {"precoding.power": row["power"]}), row.get("linear_drive_dbm")
+    design, limit = design.replace(downlink=design.downlink.replace(power=row["power"])), row.get("linear_drive_dbm")
     found: dict[str, Any] = {}
-    for suffix, behind in (("", setup.power.amplifiers == "behind"), ("_behind", True)):
-        drive_dbm = board_drive_dbm(setup, row["amplifier_gain_db"], behind=behind and row["family"] != "digital")
+    for suffix, behind in (("", design.power.amplifiers == "behind"), ("_behind", True)):
+        drive_dbm = board_drive_dbm(design, row["amplifier_gain_db"], behind=behind and row["family"] != "digital")
         found |= {f"drive{suffix}_dbm": drive_dbm, f"distorts{suffix}": limit is not None and drive_dbm > limit}
     return found
 
 
+def _architectures(setup: Setup, *, fair: bool) -> tuple[Setup, list[_Entry]]:
+    setup = _on_the_twin(setup, fair=fair)
+    stated = design_around(setup, {}, None, None)
+    return setup, [_Entry(family, name, None, keys, stated) for family, name, keys in designs(setup, fair=fair)]
+
+
+def _on_the_twin(setup: Setup, *, fair: bool) -> Setup:
+    setup = attrs.evolve(setup, instruments={}, system=attrs.evolve(setup.system, backend=None))
+    return load_setup(setup, fair_keys(setup)) if fair else setup
+
+
+def _own_entry(
+    name: str, given: Setup | Design, channel: Channel | None, errors: HiddenErrors | None, seed: int, *, fair: bool
+) -> _Entry:
+    if isinstance(given, Setup):
+        own = {"channel.model": channel} if channel is not None else {}
+        experiment: Experiment = FromSetup(load_setup(_on_the_twin(given, fair=fair), own))
+    else:
+        experiment = experiment_of(given, "compare", channel, errors)
+        experiment = experiment.changed(fair_arguments(given)) if fair else experiment
+    design = experiment.recipe(seed).design
+    return _Entry(family_of(design), str(name), experiment, {}, design)
+
+
 def compare(
-    setup: Setup,
+    setup: Setup | Mapping[str, Design | Setup],
     *,
     blocks: int | None = None,
     drops: int | None = None,
@@ -71,14 +110,17 @@ def compare(
     scheduler: str | None = None,
     progress: Progress | None = None,
     paper_conventions: bool = False,
+    channel: Channel | None = None,
+    errors: HiddenErrors | None = None,
 ) -> Comparison:
     """Run each architecture on the twin, designed once for equal radiated power and once for equal input power.
 
     By default each design trains for the length that suits it, the uplink's noise is in the receivers, the modelled
-    clock runs, and every precoder has its boards tuned for the rate. A choice of the setup's own is kept.
+    clock runs, and every precoder has its boards tuned for the rate. Any other choice is kept.
 
     Args:
-        setup: The system and the channel, which all architectures share, and the MiLAC's cells.
+        setup: Your own designs or setups by name, and the verdict is then about the first. One setup instead gives
+            the system, the channel and the MiLAC's cells for all of our architectures.
         blocks: The blocks for each architecture and drop. By default the drops share 300, and each has 50 at least.
         drops: How many drops of the users are averaged, each with the next seed and its own learning. The default is
             6, or 1 with the paper's conventions.
@@ -90,41 +132,58 @@ def compare(
         progress: Called as `progress(done, total)`, in blocks, as work finishes.
         paper_conventions: Whether to leave the setup as it is. Unless it says otherwise, pilots are then sent once,
             loss in the uplink is free, and nothing takes time.
+        channel, errors: Those of the designs' twins, as for `sweep`.
 
     Returns:
         A row for each architecture and way of holding the power, and the reason why any could not run.
     """
-    setup = attrs.evolve(setup, instruments={}, system=attrs.evolve(setup.system, backend=None))
-    setup = setup if paper_conventions else load_setup(setup, fair_keys(setup))
-    drops = (1 if paper_conventions else _DROPS) if drops is None else drops
+    fair, shared = not paper_conventions, None
+    if isinstance(setup, Mapping) and setup:
+        entries = [_own_entry(name, own, channel, errors, seed, fair=fair) for name, own in setup.items()]
+        experiment = cast(Experiment, entries[0].experiment)
+        scene, first, told = experiment.recipe(seed).scene, max(first_block(own.design) for own in entries), False
+    elif isinstance(setup, Setup) and channel is None and errors is None:
+        shared, entries = _architectures(setup, fair=fair)
+        experiment, scene, first = FromSetup(shared), scene_of(shared), first_block_of(shared)
+        told = not shared.training.learns and shared.training.statistics_file is None
+    else:
+        raise InputError(
+            'compare takes one Setup, or your designs by name with their channel: {"mine": design}, channel=…'
+        )
+    drops = (_DROPS if fair else 1) if drops is None else drops
     usual = _BLOCKS // min(max(drops, 1), _DROPS)
-    blocks = min(usual, block_limit(setup) or usual) if blocks is None else blocks
+    blocks = min(usual, block_limit(scene, first) or usual) if blocks is None else blocks
     work = Work(blocks, drops, seed, None if out is None else Path(out), overwrite, workers, scheduler, progress)
     work.refuse_existing("compare.csv", "compare.html")
-    check_block_count(setup, blocks)
+    check_block_count(scene, first, blocks, told=told)
     points, heads, skipped = [], [], {}
-    for family, name, keys in designs(setup, fair=not paper_conventions):
+    for family, name, own, keys, design in entries:
         working_on(f"trying {name}")
         both = [keys | {"precoding.power": power} for power in _POWERS]
         try:
-            counts = [_tried(load_setup(setup, own), seed) for own in both]
+            counts = [_tried((own or experiment).changed(values), seed) for values in both]
         except MilacError as error:
+            if own is not None:
+                raise InputError(f"the design {name} cannot run: {error}") from error.__cause__
             skipped[name] = str(error)
             continue
-        points += [Point(own, own) for own in both]
-        heads += [{"design": name, "family": family, "power": p} | own for p, own in zip(_POWERS, counts, strict=True)]
+        points += [Point(values, values, own) for values in both]
+        heads += [
+            ({"design": name, "family": family, "power": p} | c, design) for p, c in zip(_POWERS, counts, strict=True)
+        ]
     if not points:
         raise InputError(f"no architecture can run: {next(iter(skipped.values()))}")
 
     def result(found: list[Means]) -> Comparison:
-        rows = [
-            head | {k: v for k, v in own.row.items() if "." not in k} for head, own in zip(heads, found, strict=True)
-        ]
-        rows = [row | _drives(setup, row) for row in rows]
-        return Comparison(setup, rows, skipped, drops, [own.samples for own in found])
+        rows = []
+        for (head, design), means in zip(heads, found, strict=True):
+            row = head | {name: value for name, value in means.row.items() if "." not in name}
+            rows.append(row | _drives(design, row))
+        own = None if shared else OwnRows({entry.name: entry.design for entry in entries}, scene)
+        return Comparison(shared, rows, skipped, drops, [means.samples for means in found], _own=own)
 
     outputs: Outputs = {
         "compare.csv": lambda path, found: write_table(path, result(found).rows),
         "compare.html": lambda path, found: result(found)._write_page(path),
     }
-    return result(run_points(setup, points, work, outputs, distortion=True))
+    return result(run_points(experiment, points, work, outputs, distortion=True))

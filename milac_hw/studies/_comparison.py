@@ -2,19 +2,19 @@
 
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._display import View, dataframe, html_table, shown
-from milac_hw.planning._power import PARTS
+from milac_hw.analysis._power import PARTS
 from milac_hw.records._figures import panels
 from milac_hw.records._page import folded, image, write_page
 from milac_hw.setup._loading import to_toml
 from milac_hw.setup._schema import Setup
-from milac_hw.studies._conditions import conditions
+from milac_hw.studies._conditions import OwnRows, conditions, own_conditions
 from milac_hw.studies._table import interval_note
 from milac_hw.studies._verdict import MEASURES, Row, verdict
 
@@ -31,8 +31,10 @@ _LEGEND = (
     "input: each design gets P_T as its input power, so its loss costs rate.",
     "behind: each design radiates P_T through an amplifier at each antenna, behind the board.",
     "host: the median time of up to five blocks on this computer. The modelled latency does not use it.",
+)
+_BOUNDS = (
     "Ideal and lossless cells cannot be built. An ideal board has a cell for each direction between two ports. At "
-    "equal radiated power it inverts the channel by itself, as in the paper, and reflects most of its input power.",
+    "equal radiated power it inverts the channel by itself, as in the paper, and reflects most of its input power."
 )
 
 
@@ -42,7 +44,7 @@ class Comparison:
     """Digital, hybrid and MiLAC beamforming on the same channels.
 
     Attributes:
-        setup: What the designs were derived from.
+        setup: What the designs were derived from. None for designs of your own.
         rows: Two dictionaries for each "design", with the results of a `Sweep`. Their "power" is "radiated" where P_T
             is radiated, and "drive" where P_T is the input power. "bits_per_joule_behind" is with an amplifier at each
             antenna. "distorts" and "distorts_behind" tell whether the board is driven past its linear range.
@@ -51,11 +53,12 @@ class Comparison:
         samples: For each row, each result's independent means, which are on the same channels in all rows.
     """
 
-    setup: Setup
+    setup: Setup | None
     rows: list[Row]
     skipped: dict[str, str]
     drops: int = 1
     samples: list[dict[str, Array]] | None = None
+    _own: OwnRows | None = attrs.field(default=None, kw_only=True, alias="_own")
 
     def _at(self, power: str) -> list[Row]:
         return [row for row in self.rows if row["power"] == power]
@@ -72,14 +75,17 @@ class Comparison:
 
     def conditions(self) -> list[str]:
         """Sentences that state what was compared, and which figures are assumed."""
-        return conditions(self.setup, self.rows, self.drops)
+        if self._own is not None:
+            return own_conditions(self._own, self.rows, self.drops)
+        return conditions(cast(Setup, self.setup), self.rows, self.drops)
 
     def verdict(self) -> list[str]:
         """A few sentences that judge the best MiLAC of real cells against digital and the best other rival.
 
-        A difference is paired drop by drop, and it is a tie if its 95% confidence interval holds zero.
+        Of your own designs, the first is judged against each other one. A difference is paired drop by drop, and it is
+        a tie if its 95% confidence interval holds zero.
         """
-        return verdict(self.rows, self.samples)
+        return verdict(self.rows, self.samples, None if self._own is None else next(iter(self._own.designs)))
 
     def plot(self) -> "Figure":
         """Draw a bar for each design on each measure, and each design's power by its parts."""
@@ -110,6 +116,10 @@ class Comparison:
     def _write_page(self, path: Path) -> None:
         parts = [name.removesuffix("_w") + " (W)" for name in PARTS]
         watts = ([row["design"], row["power"], *(row[name] for name in PARTS)] for row in self.rows)
+        designs = {} if self._own is None else self._own.designs
+        described = (
+            to_toml(self.setup) if self.setup else "\n\n".join(f"{name}: {own!r}" for name, own in designs.items())
+        )
         sections = {
             "Conditions": _bullets(self.conditions()),
             "Where the MiLAC loses and wins": _bullets(
@@ -120,13 +130,13 @@ class Comparison:
             + image(self.plot(), "The results as bars, which are hatched where the board distorts"),
             "Not run": html_table((), self.skipped.items()) if self.skipped else "<p>Every design ran.</p>",
             "Power": html_table(["design", "P_T is", *parts], watts)
-            + folded("Setup", f"<pre>{escape(to_toml(self.setup))}</pre>"),
+            + folded("Setup", f"<pre>{escape(described)}</pre>"),
         }
         write_page(path, "Digital, hybrid and MiLAC", sections)
 
     def _view(self) -> View:
         header, lines = self.table()
-        return View(lines, header, [*table_notes(self), *self.conditions()])
+        return View(lines, header, [*self.verdict() * bool(self._own), *table_notes(self), *self.conditions()])
 
 
 def _bullets(lines: list[str]) -> str:
@@ -134,7 +144,8 @@ def _bullets(lines: list[str]) -> str:
 
 
 def table_notes(result: Comparison) -> list[str]:
-    notes = [*_LEGEND, interval_note(result.rows)]
+    has_bounds = any(row["family"] == "bound" for row in result.rows)
+    notes = [*_LEGEND, *[_BOUNDS] * has_bounds, interval_note(result.rows)]
     if limits := [row["linear_drive_dbm"] for row in result.rows if row.get("distorts")]:
         notes.append(
             f"* The board's input power is above its linear range, which ends at {max(limits):z.0f} dBm or lower. "

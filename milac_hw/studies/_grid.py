@@ -2,36 +2,29 @@
 
 import itertools
 import math
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from milac_hw._errors import InputError
 from milac_hw._functions import Named, named
+from milac_hw._parts import Part, typed
 from milac_hw.files._held import Held
 from milac_hw.radio._channel import Channel
-from milac_hw.setup._loading import as_kept, load_setup, takes_file
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._loading import takes_file
+from milac_hw.studies._experiments import Experiment, plain_value
 
 
 class Point(NamedTuple):
-    """Both are by key."""
+    """Both are by key. The values change the study's experiment, unless the point has an `experiment` of its own."""
 
     labels: dict[str, Any]
     values: dict[str, Any]
+    experiment: Experiment | None = None
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _kept(key: str, value: Any) -> Any:
+def _kept(experiment: Experiment, key: str, value: Any) -> Any:
     try:
-        return named(_plain(as_kept(key, value)))
+        return experiment.kept(key, value)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 
@@ -41,15 +34,22 @@ def _label(value: Any) -> Any:
         return value.name
     if isinstance(value, Named) and isinstance(value.load(), Channel):
         return type(value.load()).__name__
-    return str(value) if isinstance(value, str) else value
+    if isinstance(value, str) or (callable(value) and not isinstance(value, Part)):
+        return str(named(value))
+    is_plain = (
+        value is None
+        or isinstance(value, int | float | dict)
+        or (isinstance(value, list | tuple) and not isinstance(next(iter(value), 0), Part))
+    )
+    return value if is_plain else typed(value)
 
 
-def _unlabelled(key: str, values: Iterable[Any]) -> list[tuple[Any, Any]]:
+def _unlabelled(experiment: Experiment, key: str, values: Iterable[Any]) -> list[tuple[Any, Any]]:
     """Objects that share a name, as lambdas do, get numbers too."""
     pairs: list[tuple[Any, Any]] = []
     for number, given in enumerate(values, 1):
-        label = _label(value := _kept(key, given))
-        if isinstance(value, Held | Named) and any(label == taken for taken, _ in pairs):
+        label = _label(value := _kept(experiment, key, given))
+        if isinstance(label, str) and type(value) is not str and any(label == taken for taken, _ in pairs):
             label = f"{label} #{number}"
             if isinstance(value, Named):  # so that a run file tells them apart too
                 value = Named(f"{value} #{number}", value.load())
@@ -57,38 +57,38 @@ def _unlabelled(key: str, values: Iterable[Any]) -> list[tuple[Any, Any]]:
     return pairs
 
 
-def _all_valid(setup: Setup, key: str, values: Iterable[Any]) -> bool:
+def _all_valid(experiment: Experiment, key: str, values: Iterable[Any]) -> bool:
     try:
         for value in values:
-            load_setup(setup, {key: _kept(key, value)})
+            experiment.changed({key: _kept(experiment, key, value)})
     except InputError:
         return False
     return True
 
 
-def _gives_labels(setup: Setup, key: str, values: Any) -> bool:
+def _gives_labels(experiment: Experiment, key: str, values: Any) -> bool:
     """A mapping whose keys alone are valid values is taken as any other iterable is."""
     if not isinstance(values, Mapping):
         return False
-    return not _all_valid(setup, key, values.keys()) or _all_valid(setup, key, values.values())
+    return not _all_valid(experiment, key, values.keys()) or _all_valid(experiment, key, values.values())
 
 
-def _axis(setup: Setup, key: str, values: Any) -> list[tuple[Any, Any]]:
+def _axis(experiment: Experiment, key: str, values: Any) -> list[tuple[Any, Any]]:
     """Each value with its label."""
-    if _gives_labels(setup, key, values):
-        if not all(isinstance(_plain(label), str | int | float) for label in values):
+    if _gives_labels(experiment, key, values):
+        if not all(isinstance(plain_value(label), str | int | float) for label in values):
             raise InputError(f"the labels of {key} must be texts or numbers")
-        return [(_plain(label), _kept(key, value)) for label, value in values.items()]
+        return [(plain_value(label), _kept(experiment, key, value)) for label, value in values.items()]
     # The rows of one array or table would otherwise pass for several.
     is_one_object = takes_file(key) and getattr(values, "ndim", 1) > 1
     if isinstance(values, str) or is_one_object or not isinstance(values, Iterable):
         raise InputError(f"the values of {key} must be a list, or a mapping from labels to values")
-    return _unlabelled(key, values)
+    return _unlabelled(experiment, key, values)
 
 
-def grid_points(setup: Setup, grid: Mapping[str, Iterable[Any]], most: int) -> list[Point]:
+def grid_points(experiment: Experiment, grid: Mapping[str, Iterable[Any]], most: int) -> list[Point]:
     """Every combination, of which there may be `most`. The last key varies fastest."""
-    axes = [_axis(setup, key, values) for key, values in grid.items()]
+    axes = [_axis(experiment, key, values) for key, values in grid.items()]
     if not axes or not 0 < math.prod(map(len, axes)) <= most:
         raise InputError(
             f"a sweep needs a key to vary, values for each key, and at most {most} points for so many blocks and drops"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from milac_hw._arrays import Array, decibels
-from milac_hw.planning._power import PARTS
+from milac_hw.analysis._power import PARTS
+from milac_hw.control._plan import Plan
 from milac_hw.radio._motion import doppler_hz
-from milac_hw.setup._schema import Setup
 from milac_hw.studies._tasks import STORED_COLUMNS, Outcome
 
 # A moving user's channel is taken as new after so many wavelengths. Where its memory is unknown, few spans are used.
@@ -33,18 +33,18 @@ def interval(samples: Array) -> float | None:
     return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples)))
 
 
-def independent_spans(setup: Setup, blocks: int, drops: int) -> int:
+def independent_spans(plan: Plan, blocks: int, drops: int) -> int:
     """Into how many spans a point's blocks can be cut, so that the spans' means are nearly independent.
 
     The blocks of one drop share their path gains, and any statistics that were learned.
     """
-    channel, system = setup.channel, setup.system
-    if drops > 1 or setup.training.learns:
+    channel, design = plan.scene, plan.design
+    if drops > 1 or design.learning_blocks:
         return drops
     if channel.speed_m_per_s is not None:
-        wavelengths = blocks * system.block_s * doppler_hz(channel.speed_m_per_s, system.frequency_hz)
+        wavelengths = blocks * design.block_s * doppler_hz(channel.speed_m_per_s, design.frequency_hz)
         return min(max(int(wavelengths / _WAVELENGTHS), 1), blocks)
-    if channel.snapshot_period_s is not None or setup.timing.clock != "ideal" or setup.precoding.hold_blocks > 1:
+    if channel.period_s is not None or design.clock.runs or design.downlink.hold_blocks > 1:
         return min(_FEW_SPANS, blocks)
     return blocks
 

@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.planning._plan import make_plan
+from milac_hw.control._plan import make_plan
+from milac_hw.radio._operations import count_operations
 from milac_hw.setup._loading import load_setup
 from milac_hw.studies._sweep import Progress, sweep
 
@@ -42,16 +43,12 @@ def _counts(antennas: int, groups: int) -> list[dict[str, Any]]:
     for estimator in ("ls", "mmse"):
         keys = {"system.antennas": antennas, "channel.groups": groups, "training.estimator": estimator}
         plan = make_plan(load_setup("paper", keys))
-        described = {"scheme": plan.subspace.scheme, "dimension": plan.subspace.dimension}
-        rows.append(
-            {
-                "antennas": antennas,
-                "groups": groups,
-                "estimator": estimator,
-                **described,
-                **attrs.asdict(plan.operations),
-            }
-        )
+        scheme, dimension = plan.subspace.scheme, plan.subspace.dimension
+        ranks, sizes = zip(*((group.rank, len(group.users)) for group in plan.subspace.groups), strict=True)
+        symbols = plan.design.coherence_symbols
+        counts = count_operations(scheme, antennas, dimension, ranks, sizes, symbols, estimator=estimator)
+        point = {"antennas": antennas, "groups": groups, "estimator": estimator}
+        rows.append(point | {"scheme": scheme, "dimension": dimension} | attrs.asdict(counts))
     return rows
 
 

@@ -1,4 +1,4 @@
-"""Monte Carlo studies over a grid of setup keys."""
+"""Monte Carlo studies over a grid of arguments or keys."""
 
 import contextlib
 import hashlib
@@ -11,24 +11,28 @@ from typing import Any
 import attrs
 
 from milac_hw._errors import InputError
+from milac_hw.control._design import Design, first_block
+from milac_hw.control._plan import Plan, plan_from
+from milac_hw.devices._bench import Bench
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.files._tables import write_table
-from milac_hw.planning._calibrated_twin import as_calibrated
-from milac_hw.planning._channels import forget_statistics
-from milac_hw.planning._plan import Plan, make_plan
-from milac_hw.planning._statistics import check_block_count, first_block
+from milac_hw.radio._channel import Channel
 from milac_hw.records._figures import save_figure
-from milac_hw.setup._loading import load_setup, named_files, to_tables, with_functions
+from milac_hw.records._station import check_block_count, is_told
+from milac_hw.setup._channels import forget_statistics
 from milac_hw.setup._schema import Setup
 from milac_hw.setup._spelling import plain_key
+from milac_hw.simulator._options import HiddenErrors
 from milac_hw.studies._batch import can_batch, remembers
 from milac_hw.studies._checkpoint import Checkpoint
+from milac_hw.studies._experiments import Experiment, FromSetup, describe, experiment_of
 from milac_hw.studies._grid import Point, grid_points
 from milac_hw.studies._means import Means, independent_spans, means
 from milac_hw.studies._table import Sweep
 from milac_hw.studies._tasks import Task, single_threaded
 from milac_hw.studies._workers import Results, run_here, run_on_cluster, run_on_processes
+from milac_hw.tuning._tuners import OnePass
 
 Progress = Callable[[int, int], None]
 Outputs = Mapping[str, Callable[[Path, list[Means]], object]]
@@ -70,16 +74,16 @@ def _dispatch(tasks: list[Task], workers: int | None, scheduler: str | None) -> 
     return run_here(tasks) if workers <= 1 else run_on_processes(tasks, workers)
 
 
-def _file_digests(setups: Iterable[Setup]) -> dict[str, str]:
+def _file_digests(experiments: Iterable[Experiment]) -> dict[str, str]:
     digests = {}
-    for name in {name for setup in setups for name in named_files(setup)}:
+    for name in {name for experiment in experiments for name in experiment.files()}:
         with contextlib.suppress(OSError), Path(name).open("rb") as file:
             digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
     return digests
 
 
 def sweep(
-    setup: Setup,
+    setup: Setup | Design,
     grid: Mapping[str, Iterable[Any]],
     *,
     blocks: int = 1000,
@@ -90,13 +94,17 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    channel: Channel | None = None,
+    errors: HiddenErrors | None = None,
+    bench: Bench | None = None,
 ) -> Sweep:
-    """Run a Monte Carlo study at every point of a grid of setup keys. Every point sees the same draws.
+    """Run a Monte Carlo study at every point of a grid. Every point sees the same draws.
 
     Args:
-        setup: What all points share.
-        grid: The values of each key, such as {"training.snr_db": [0, 10]}. They are whatever `load_setup` takes.
-            A mapping gives them labels for the table and the plot: {"precoding.method": {"R-ZF": "rzf", "mine": f}}.
+        setup: What all points share: a design or a setup.
+        grid: The values of each argument of the design, such as {"pilot_snr_db": [0, 10]}, or of each key of the setup.
+            Dots lead into objects: "front_end.cell.rs_ohm", "channel.spread_deg" or "errors.cell_spread".
+            A mapping gives the values labels for the table and the plot: {"precoder": {"R-ZF": "rzf", "mine": f}}.
         blocks: The blocks at each point, for each drop.
         drops: How many drops of the users are averaged. Each takes the next seed.
         seed: The first drop's seed.
@@ -105,6 +113,9 @@ def sweep(
         workers: The number of local processes: one for each core by default.
         scheduler: The address of a Dask scheduler, to use in their place.
         progress: Called as `progress(done, total)`, in blocks, as work finishes.
+        channel, errors: Those of a design's twin. Each drop is `channel.drop(seed)`, and if the design has this
+            channel's statistics, it is told that drop's.
+        bench: Open instruments for a design, in place of a twin. The sweep then needs `out`, and runs in this process.
 
     Returns:
         A row for each point, with each result's mean and its 95% confidence interval.
@@ -113,8 +124,10 @@ def sweep(
     work.refuse_existing("sweep.csv", "sweep.png")
     if len({plain_key(key) for key in grid}) < len(grid):
         raise InputError("a key is varied twice, in different letter case; list all its values once")
-    grid = {plain_key(key): values for key, values in grid.items()}
-    points = grid_points(setup, grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
+    # The table has a column "frames" of its own.
+    grid = {"training.frames" if key == "frames" else plain_key(key): values for key, values in grid.items()}
+    experiment = experiment_of(setup, "sweep", channel, errors, bench)
+    points = grid_points(experiment, grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
 
     def result(found: list[Means]) -> Sweep:
         return Sweep(tuple(grid), [own.row for own in found])
@@ -123,56 +136,62 @@ def sweep(
         "sweep.csv": lambda path, found: write_table(path, result(found).rows),
         "sweep.png": lambda path, found: save_figure(result(found).plot(result(found).measured), path, 150),
     }
-    return result(run_points(setup, points, work, outputs))
+    return result(run_points(experiment, points, work, outputs))
 
 
-def _setup_at(setup: Setup, point: Point, seed: int) -> tuple[Setup, str, Plan]:
-    """Also the digest of the users' own code, and the first drop's plan."""
+def _planned(experiment: Experiment, point: Point, seed: int) -> tuple[Experiment, Plan]:
+    """What runs at a point, and its first drop's plan."""
     try:
-        own, code = with_functions(as_calibrated(load_setup(setup, point.values)))
+        own = (point.experiment or experiment).changed(point.values).ready()
         with single_threaded():
-            return own, code, make_plan(own, seed)
+            return own, plan_from(own.recipe(seed), seed)
     except InputError as error:
         where = ", ".join(f"{key} = {label}" for key, label in point.labels.items())
         raise InputError(f"at {where}: {error}") from None
 
 
+def _stated(experiment: Experiment, point: Point) -> Any:
+    if point.experiment is not None:
+        return point.labels | {"setup": point.experiment.described()}
+    return point.values if isinstance(experiment, FromSetup) else describe(point.values, [])
+
+
 def run_points(
-    setup: Setup, points: list[Point], work: Work, outputs: Outputs, *, distortion: bool = False
+    experiment: Experiment, points: list[Point], work: Work, outputs: Outputs, *, distortion: bool = False
 ) -> list[Means]:
     """The means of each point. `outputs` write the files of the work's folder, by name."""
     blocks, drops, seed, folder, overwrite, workers, scheduler, progress = attrs.astuple(work, recurse=False)
-    rows, tasks_of_point, first_blocks = [], [], []
+    rows, tasks_of_point, plans = [], [], []
     # Statistics found on several threads could differ in the last digit from a worker's.
     forget_statistics()
     for point in points:
-        own, code, plan = _setup_at(setup, point, seed)
-        runs, batched = None if own.backend == "twin" or folder is None else folder / "runs", can_batch(plan)
-        if own.backend != "twin" and folder is None:
+        own, plan = _planned(experiment, point, seed)
+        design, batched = plan.design, can_batch(plan, own)
+        if own.errors is None and folder is None:
             raise InputError("a sweep on instruments records its runs, so it needs a folder to write to")
+        runs = folder / "runs" if own.errors is None and folder is not None else None
         # Each task makes its own station, and so would fit its own tuner.
-        size = blocks if remembers(own) or own.precoding.tuning == "direct" else _BLOCKS_PER_TASK[batched]
+        size = blocks if remembers(design) or isinstance(design.tuner, OnePass) else _BLOCKS_PER_TASK[batched]
         spans = [(start, min(start + size, blocks)) for start in range(0, blocks, size)]
-        tasks_of_point.append(
-            [Task(own, seed + drop, *span, batched, runs, code) for drop in range(drops) for span in spans]
-        )
-        first_blocks.append(first_block(own))
-        scheme = own.training.scheme if own.training.learns else plan.subspace.scheme
+        tasks_of_point.append([Task(own, seed + drop, *span, batched, runs) for drop in range(drops) for span in spans])
+        plans.append((plan.scene, first_block(design), is_told(design)))
+        scheme = design.training.scheme if design.learning_blocks and plan.models else plan.subspace.scheme
         described = {"scheme": scheme, "dimension": plan.subspace.dimension, "frames": plan.frames}
         row = point.labels | described | {"blocks": blocks * drops, "batched": batched}
-        rows.append((row, independent_spans(own, blocks, drops), plan.data_share, own.training.estimator != "perfect"))
+        rows.append((row, independent_spans(plan, blocks, drops), plan.data_share, not design.estimator.reads_truth))
     # Every point is scored on the same channels: those after all that any point's statistics have seen.
-    for own_tasks, first in zip(tasks_of_point, first_blocks, strict=True):
-        check_block_count(own_tasks[0].setup, blocks + (skipped := max(first_blocks) - first))
+    latest = max(first for _, first, _ in plans)
+    for own_tasks, (scene, first, told) in zip(tasks_of_point, plans, strict=True):
+        check_block_count(scene, first, blocks + (skipped := latest - first), told=told)
         own_tasks[:] = [attrs.evolve(task, skipped=skipped, distortion=distortion) for task in own_tasks]
     tasks = {task.key: task for own_tasks in tasks_of_point for task in own_tasks}
     with contextlib.ExitStack() as stack:
         checkpoint, outcomes = None, {}
         if folder is not None:
             definition: dict[str, Any] = {"blocks": blocks, "drops": drops, "seed": seed}
-            definition["grid"] = [point.values for point in points]
-            definition["setup"] = to_tables(setup, defaults=False)
-            definition["data files"] = _file_digests(task.setup for task in tasks.values())
+            definition["grid"] = [_stated(experiment, point) for point in points]
+            definition["setup"] = experiment.described()
+            definition["data files"] = _file_digests(task.experiment for task in tasks.values())
             checkpoint = stack.enter_context(
                 contextlib.closing(Checkpoint(folder / _CHECKPOINT, definition, overwrite))
             )

@@ -13,18 +13,20 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from milac_hw._arrays import Array
+from milac_hw.analysis._forecast import linear_drive_dbm, sample_drive
+from milac_hw.analysis._power import PARTS, amplifiers_w, power_parts
+from milac_hw.analysis._results import Block
+from milac_hw.analysis._summary import OF_DATA, data_weight
 from milac_hw.control._clock import Latency
-from milac_hw.control._forecast import linear_drive_dbm, sample_drive
-from milac_hw.control._results import OF_DATA, Block, data_weight
-from milac_hw.control._station import BaseStation
-from milac_hw.devices._bench import open_bench
-from milac_hw.planning._plan import Plan, make_plan
-from milac_hw.planning._power import PARTS, amplifiers_w, power_parts
+from milac_hw.control._design import in_its_words
+from milac_hw.control._plan import Plan, cost_in, plan_from
+from milac_hw.devices._loop import stages_of
+from milac_hw.radio._precoding import Iterations
 from milac_hw.records._rows import latency_columns
+from milac_hw.records._station import BaseStation
 from milac_hw.records._writer import RunWriter
-from milac_hw.setup._loading import to_tables
-from milac_hw.setup._schema import Setup
 from milac_hw.studies._batch import COLUMNS, BatchedStudy
+from milac_hw.studies._experiments import Experiment
 
 LATENCY_COLUMNS = ("latency_s", *(f"latency_{name}" for name in Latency._fields))
 # Checkpoints hold these by position, so new ones go at the end.
@@ -39,27 +41,25 @@ STORED_COLUMNS = (
 
 @attrs.frozen
 class Task:
-    """Blocks `start` up to `stop` of one setup and seed. On instruments they are recorded in `runs`.
+    """Blocks `start` up to `stop` of one experiment and seed. On instruments they are recorded in `runs`.
 
-    `code` is a digest of the users' own functions, so that a result of an older version is never resumed.
     The first `skipped` blocks are left out, because another point of the sweep learns from their channels.
     With `distortion`, its first block also finds the boards' linear drive.
     """
 
-    setup: Setup
+    experiment: Experiment
     seed: int
     start: int
     stop: int
     batched: bool
     runs: Path | None = None
-    code: str = ""
     skipped: int = 0
     distortion: bool = False
 
     @property
     def key(self) -> str:
-        text = json.dumps([to_tables(self.setup, defaults=False), self.seed, self.start, self.stop], sort_keys=True)
-        return hashlib.sha256((text + self.code + str(self.skipped or "")).encode()).hexdigest()[:24]
+        text = json.dumps([self.experiment.described(), self.seed, self.start, self.stop], sort_keys=True)
+        return hashlib.sha256((text + self.experiment.code + str(self.skipped or "")).encode()).hexdigest()[:24]
 
 
 @attrs.frozen(eq=False)
@@ -87,15 +87,18 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "training_symbols": plan.training_symbols,
     }
     sizes |= {"amplifiers_behind_w": amplifiers_w(plan, 1, behind=True)}
-    return sizes | {"operations": plan.operations.total, "symbol_rate_hz": plan.setup.system.symbol_rate_hz}
+    return sizes | {"symbol_rate_hz": plan.design.symbol_rate_hz}
 
 
 def _batched(task: Task) -> Outcome:
-    study = BatchedStudy(plan := make_plan(task.setup, task.seed))
-    found = dict(
-        zip(COLUMNS, study.run(task.skipped + task.start, task.skipped + task.stop).T, strict=True)
-    ) | _of_plan(plan)
+    plan = plan_from(task.experiment.recipe(task.seed), task.seed)
+    study = BatchedStudy(plan, task.experiment.channel(task.seed))
+    with Iterations() as iterations:
+        columns = study.run(task.skipped + task.start, task.skipped + task.stop).T
+    found = dict(zip(COLUMNS, columns, strict=True)) | _of_plan(plan)
     found |= {"sum_rate_radiated": found["sum_rate"], "effective_sum_rate": found["sum_rate"] * plan.data_share}
+    found["operations"] = sum(cost_in(plan).by_step(1, 1, plan.design.coherence_symbols - plan.training_symbols))
+    found["operations"] += iterations.operations / (task.stop - task.start)
     found |= power_parts(plan, 10 ** (found["amplifier_gain_db"] / 10), found["operations"])
     found |= dict.fromkeys(LATENCY_COLUMNS, 0.0)
     values = np.stack(np.broadcast_arrays(*(found.get(name, np.nan) for name in STORED_COLUMNS)), axis=1)
@@ -103,17 +106,16 @@ def _batched(task: Task) -> Outcome:
 
 
 def _linear_drive_dbm(station: BaseStation, block: Block) -> float | None:
-    plan, sent = station.plan, station.precoder.sent
-    stages = [(plan.models[name], sent[name, slot]) for name, slot in plan.downlink_places]
-    return linear_drive_dbm(stages, sample_drive(plan, block.drive), plan.array)
+    plan = station.plan
+    return linear_drive_dbm(stages_of(plan, station.precoder.sent), sample_drive(plan, block.drive), plan.array)
 
 
 def _through_controller(task: Task) -> Outcome:
     with contextlib.ExitStack() as stack:
-        station = BaseStation(task.setup, stack.enter_context(open_bench(task.setup, task.seed)), forecasts=False)
+        station = stack.enter_context(task.experiment.station(task.seed))
         station.next_block, writer, rows = task.skipped + task.start, None, []
         for advice in station.precoder.tuner_advice:
-            logging.getLogger("milac_hw.studies").warning("%s", advice)
+            logging.getLogger("milac_hw.studies").warning("%s", in_its_words(station.plan.design, advice))
         weights = []
         newest: dict[str, Any] = {}  # a block without training or a new precoder repeats the last one's figures
         if task.runs is not None:
@@ -130,7 +132,7 @@ def _through_controller(task: Task) -> Outcome:
                 newest["linear_drive_dbm"] = _linear_drive_dbm(station, block)
             found |= newest | {"tuner_share": station.precoder.tuner_share}
             weights.append(data_weight(block))
-            found["operations"] += block.tuning_operations or 0
+            found["operations"] = sum(block.operations or ())
             rows.append([found[name] for name in STORED_COLUMNS])
     values = np.array(rows, float)
     values[:, np.isin(STORED_COLUMNS, OF_DATA)] *= np.divide(weights, np.mean(weights))[:, None]

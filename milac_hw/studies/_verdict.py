@@ -96,7 +96,9 @@ def _against(own: _Entry, other: _Entry, unit: str) -> str:
     return f"{'beats' if lead > 0 else 'loses to'} {rival} by {abs(lead):.2f} ± {doubt:.2f} {unit}"
 
 
-def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None) -> list[str]:
+def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None, about: str | None = None) -> list[str]:
+    """It is `about` one design, against each other one. By default it is about the best MiLAC, against each family."""
+
     def best(measures: Sequence[Measure], key: str, value: str) -> _Entry | None:
         entries = [
             _Entry(measure, row, None if samples is None else samples[place].get(measure.column))
@@ -107,19 +109,23 @@ def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None) -> 
         return max(entries, key=lambda entry: entry.rank, default=None)
 
     efficiencies = list(_EFFICIENCIES.values())
-    if (judged := best(efficiencies, "family", "milac")) is None:
+    if (judged := best(efficiencies, *(("design", about) if about else ("family", "milac")))) is None:
         return []
     design, form = judged.row["design"], list(_EFFICIENCIES)[efficiencies.index(judged.measure)]
     lines = [
         f'The verdict is about "{design}". Among the boards of real cells, it gives the most bits per joule, with '
         f"{form}."
     ]
+    others = [("family", "digital"), ("family", "hybrid")]
+    if about:
+        lines = [f'The verdict is about "{design}", the first design.']
+        others = [("design", name) for name in dict.fromkeys(row["design"] for row in rows) if name != about]
     for subject, unit, measures in (
         ("Rate at equal radiated power", "bit/s/Hz", [_RADIATED]),
         ("Rate at equal input power", "bit/s/Hz", [_DRIVE]),
         ("Bits per joule, with each design's amplifiers in their best place", "Mbit/J", efficiencies),
     ):
-        rivals = list(filter(None, (best(measures, "family", family) for family in ("digital", "hybrid"))))
+        rivals = list(filter(None, (best(measures, *other) for other in others)))
         if (own := best(measures, "design", design)) is not None and rivals:
             parts = [_against(own, rival, unit) for rival in rivals]
             distorts = " Its board would distort at that input power." * own.measure.distorts(own.row)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from milac_hw._arrays import Array, energy, hermitian, identity, orthonormal_span, positive_solve, power
+from milac_hw._arrays import Array, energy, hermitian, identity, orthonormal_span, positive_solve, power, svd_operations
 
 
 class Price(NamedTuple):
@@ -31,9 +31,10 @@ class Price(NamedTuple):
 
 
 class Aim(abc.ABC):
-    """A perfect board would give `target`, up to a digital matrix."""
+    """A perfect board would give `target`, up to a digital matrix. `operations` counts what the calls have spent."""
 
     target: Array
+    operations = 0
 
     @abc.abstractmethod
     def __call__(self, response: Array) -> tuple[float, Array]: ...
@@ -43,14 +44,23 @@ class Aim(abc.ABC):
         return self.target
 
 
+def rate_operations(antennas: int, chains: int, users: int, price: Price) -> int:
+    """Those of the rate and its derivative, for one channel."""
+    products = antennas * chains * (2 * users + (chains + users) * bool(price.radiated)) + chains * users * (
+        chains + 3 * users
+    )
+    return 8 * products + 4 * chains**3 // 3 + 28 * users**3 // 3
+
+
 class Rate(Aim):
     """Minus the sum rate of linear MMSE beams, in nats. `channel` (M, K) is scaled to one user's SNR."""
 
     def __init__(self, channel: Array, price: Price) -> None:
         self._wanted, self._price, self._unit = channel.conj(), price, identity(channel.shape[1])
-        self.target = orthonormal_span(self._wanted)
+        self.target, self.operations = orthonormal_span(self._wanted), svd_operations(*channel.shape)
 
     def __call__(self, response: Array) -> tuple[float, Array]:
+        self.operations += rate_operations(len(response), response.shape[1], len(self._unit), self._price)
         beams, gained, missed = self._price.beams(response, self._wanted)
         errors = positive_solve(gained, self._unit)
         each = errors.diagonal().real
@@ -103,6 +113,9 @@ class Match(Aim):
         is (I + F·Fᴴ/weight)^−½ times that miss, where each stream has the columns of F that it may use.
         """
         usable = response[None] if self._mixing == "full" else response.T[: self.target.shape[1], :, None]
+        (antennas, chains), (_, streams), cells = response.shape, self.target.shape, left.shape[1]
+        self.operations += cells * (antennas * (20 * chains + 6 * streams) + 8 * chains * (antennas + streams))
+        self.operations += len(usable) * svd_operations(*usable.shape[1:])
         directions, gains, _ = np.linalg.svd(usable, full_matrices=False)
         shrink = (1 - np.sqrt(self._weight / (gains**2 + self._weight)))[..., None]
 
@@ -113,6 +126,8 @@ class Match(Aim):
         return remaining(self.target.T[..., None]).ravel(), derivatives.reshape(-1, left.shape[1])
 
     def __call__(self, response: Array) -> tuple[float, Array]:
+        (antennas, chains), streams = response.shape, self.target.shape[1]
+        self.operations += 8 * antennas * chains * (2 * streams + (chains + streams) * (self._mixing == "full"))
         digital = self._digital(response)
         missed = response @ digital - self.target
         cost = energy(missed) + self._weight * energy(digital)

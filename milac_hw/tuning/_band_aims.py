@@ -11,7 +11,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, hermitian, power
 from milac_hw.radio._band import Band
-from milac_hw.tuning._aims import Aim, Price, rates_and_gradients
+from milac_hw.tuning._aims import Aim, Price, rate_operations, rates_and_gradients
 from milac_hw.tuning._optimiser import Controls, Optimiser
 
 # A board's response is followed by one frequency up to this share of the carrier, and by J up to J² times as much.
@@ -21,12 +21,14 @@ _MOST_FREQUENCIES = 7
 _EFFORT = 12, 2e-3
 
 
-def tuning_offsets_hz(band: Band, carrier_hz: float) -> Array:
-    """Gauss's points, at which a polynomial follows the board best on average."""
-    count = min(math.ceil(math.sqrt(band.width_hz / carrier_hz / _NARROW)), _MOST_FREQUENCIES)
+def tuning_offsets_hz(band: Band, carrier_hz: float) -> tuple[float, ...]:
+    """Gauss's points, at which a polynomial follows the board best on average. One carrier needs none."""
+    if not (
+        count := min(math.ceil(math.sqrt(band.relative_width(carrier_hz) / _NARROW)), _MOST_FREQUENCIES, band.count)
+    ):
+        return ()
     low, high = band.in_use(band.offsets_hz)[[0, -1]]
-    places = np.polynomial.legendre.leggauss(min(count, band.count))[0]
-    return np.asarray((low + high + places * (high - low)) / 2)
+    return tuple(((low + high + np.polynomial.legendre.leggauss(count)[0] * (high - low)) / 2).tolist())
 
 
 class Averaged(Aim):
@@ -98,10 +100,7 @@ class BandRate(Aim):
 
     def _at(self, price: Price, response: Array) -> tuple[float, Array]:
         (count, antennas, users), chains = self._channels.shape, response.shape[-1]
-        on_each = 8 * antennas * chains * (3 * users + chains * bool(price.radiated)) + 8 * chains * users * (
-            chains + 2 * users
-        )
-        self.operations += count * (on_each + 3 * chains**3 + 16 * users**3)
+        self.operations += count * rate_operations(antennas, chains, users, price)
         if response.ndim == 2:
             costs, derivatives = rates_and_gradients(response, self._channels, price)
             return float(costs.mean()), derivatives.mean(axis=0)

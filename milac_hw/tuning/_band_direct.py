@@ -1,25 +1,19 @@
 """A one-pass tuner for a band. It is shown the band's strongest directions as if they were the users of one carrier."""
 
-from typing import cast
+import functools
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, power, stacked, transpose
-from milac_hw._progress import working_on
+from milac_hw._arrays import Array, stacked, transpose
 from milac_hw.circuits._network import Load
-from milac_hw.circuits._values import Configuration
 from milac_hw.radio._delays import DelayProfile
 from milac_hw.radio._draws import Draws
-from milac_hw.radio._precoding import RZF, sinr_at_power, sum_rate
-from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._band_aims import direction_operations, strongest_directions
-from milac_hw.tuning._band_beamformers import BandRateBeamformer, OnEachSubcarrier
 from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._direct import Check, Direct, draws_to_check_on
-from milac_hw.tuning._goal import Beamformer, Goal
-from milac_hw.tuning._one_pass import Setter
-from milac_hw.tuning._synthesis import Tunable
+from milac_hw.tuning._goal import Goal
+from milac_hw.tuning._one_pass import Setter, Setting
 
 # It is fitted and checked on a band of the same width with this many subcarriers, and without its faintest modes.
 _SUBCARRIERS, _FAINT = 12, 0.005
@@ -47,39 +41,9 @@ class _BandDraws(Draws):
         return (directions := strongest_directions(self._spread(estimates), self._inputs)), directions
 
 
-class _OnePassBeamformer(OnEachSubcarrier):
-    def __init__(self, board: Tunable, goal: Goal, subspace: Subspace, load: Load, setter: Setter) -> None:
-        super().__init__(board, goal, subspace, load)
-        self._setter = setter
-
-    def _set(self, channels: Array) -> tuple[Configuration, int, str | None]:
-        setting = self._setter(strongest_directions(channels, self._model.topology.inputs))
-        return setting.codes, setting.operations + direction_operations(*channels.shape), None
-
-
-class _BandCheck(Check):
-    """The same check, against the search for the band's rate."""
-
-    def __init__(self, board: Cells, goal: Goal, load: Load, draws: _BandDraws) -> None:
-        count = max(draws_to_check_on(board) // 4, _FEWEST_DRAWS)
-        self._channels, self.estimates = draws.bands(np.random.default_rng(2), count)
-        self._goal = attrs.evolve(goal, noise_w=1.0, transmit_w=draws.subspace.users, method=RZF)
-        self._place = cast(Tunable, board), self._goal, draws.subspace, load
-        self._searched: float | None = None
-
-    def _band_rate(self, beamformer: Beamformer) -> float:
-        goal, total = self._goal, 0.0
-        for channel, estimate in zip(self._channels, self.estimates, strict=True):
-            precoding = beamformer.design(self._place[2].project(estimate))
-            beams = cast(Array, precoding.transfer) @ precoding.drive
-            power_w = power(precoding.drive if goal.at_drive else beams).sum(axis=(1, 2))
-            total += sum_rate(sinr_at_power(transpose(channel) @ beams, power_w, goal.noise_w, goal.transmit_w)).sum()
-        return total
-
-    def share(self, setter: Setter) -> float:
-        working_on("checking the one-pass tuner against the search")
-        self._searched = self._searched or self._band_rate(BandRateBeamformer(*self._place))
-        return float(self._band_rate(_OnePassBeamformer(*self._place, setter)) / self._searched)
+def _by_directions(setter: Setter, inputs: int, channels: Array) -> Setting:
+    setting = setter(strongest_directions(channels, inputs))
+    return Setting(setting.configuration, None, 0.0, setting.operations + direction_operations(*channels.shape))
 
 
 @attrs.frozen(eq=False)
@@ -90,7 +54,8 @@ class BandDirect(Direct):
         band = attrs.evolve(goal.band, subcarriers=min(goal.band.subcarriers, _SUBCARRIERS), prefix=0, used=None)
         modes = [self.profile.modes(band, user, _FAINT) for user in range(draws.subspace.users)]
         across = _BandDraws(draws, stacked(modes), board.topology.inputs)
-        return across, _BandCheck(board, attrs.evolve(goal, band=band), load, across)
+        drawn = across.bands(np.random.default_rng(2), max(draws_to_check_on(board) // 4, _FEWEST_DRAWS))
+        return across, Check(board, attrs.evolve(goal, band=band), draws.subspace, load, drawn)
 
-    def _beamformer(self, board: Cells, goal: Goal, subspace: Subspace, load: Load, setter: Setter) -> Beamformer:
-        return _OnePassBeamformer(cast(Tunable, board), goal, subspace, load, setter)
+    def _in_use(self, board: Cells, setter: Setter) -> Setter:
+        return functools.partial(_by_directions, setter, board.topology.inputs)

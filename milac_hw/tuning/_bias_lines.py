@@ -12,7 +12,7 @@ from milac_hw.circuits._network import Y0, Load
 from milac_hw.circuits._topology import Topology
 from milac_hw.tuning._aims import Match
 from milac_hw.tuning._optimiser import Controls
-from milac_hw.tuning._synthesis import Synthesis
+from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 # The rms distance of the first start from the smallest admittance, where a cell's range is ±1.
 _SCATTER = 0.1
@@ -53,7 +53,8 @@ class BiasLines(Controls):
         self._lines = None if np.array_equal(lines, np.arange(len(lines))) else lines
         self._last: tuple[Array, Solution, Array] | None = None
         self.movable = np.bincount(lines, board.curves.responsive) > 0
-        self.operations = self._circuit.operations + 30 * len(lines)
+        self.operations = self._circuit.operations + 20 * len(lines)
+        self.gradient_operations = self._circuit.gradient_operations + 14 * len(lines)
 
     def _solved(self, positions: Array) -> tuple[Solution, Array]:
         """Also each cell's slope. A Jacobian follows a cost at the same positions, so the last is kept."""
@@ -86,6 +87,9 @@ class BiasLines(Controls):
     def rounded(self, positions: Array) -> Array:
         return np.asarray(self._curves.position[self._curves.nearest_codes(positions)])
 
+    def positions(self, codes: Array) -> Array:
+        return np.asarray(self._curves.position[codes])
+
     def codes(self, positions: Array) -> Array:
         return np.where(self.movable, self._curves.nearest_codes(positions), 0)
 
@@ -105,6 +109,7 @@ class BandLines(BiasLines):
         super().__init__(board, load, rough=True)
         self._each = [BiasLines(board, load, rough=True, offset_hz=own) for own in offsets_hz]
         self.operations = sum(own.operations for own in self._each)
+        self.gradient_operations = sum(own.gradient_operations for own in self._each)
 
     def respond(self, positions: Array) -> tuple[Array, Callable[[Array], Array]]:
         responses, pull_backs = zip(*(own.respond(positions) for own in self._each), strict=True)
@@ -113,3 +118,9 @@ class BandLines(BiasLines):
             return np.asarray(sum(own(by) for own, by in zip(pull_backs, by_responses, strict=True)))
 
         return np.array(responses), pull_back
+
+
+def controls(board: Cells, tuning: Tuning) -> BiasLines:
+    """In single precision, at the frequencies that the tuning follows."""
+    load, offsets_hz = tuning.load, tuning.offsets_hz
+    return BandLines(board, load, offsets_hz) if offsets_hz else BiasLines(board, load, rough=True)

@@ -12,7 +12,7 @@ from milac_hw.circuits._nodal import NodalCircuit
 from milac_hw.radio._draws import Draws
 from milac_hw.tuning._aims import Price, Rate
 from milac_hw.tuning._bias_lines import Cells
-from milac_hw.tuning._one_pass import OnePass, Parameters, Setter, Setting
+from milac_hw.tuning._one_pass import Method, Parameters, Setter, Setting
 
 # On a smaller board too many cells clip, and a learned map trains in seconds.
 _FEWEST_PORTS = 11
@@ -32,7 +32,7 @@ class _Constants(NamedTuple):
     clipping_made_up: float = 0.6
 
 
-class ClosedForm(OnePass):
+class ClosedForm(Method):
     """All susceptances here are over Y0. `links` hold the cells between two ports, as a matrix."""
 
     name = "closed form"

@@ -74,10 +74,13 @@ class RecentSteps(Curvature):
 
 
 class GaussNewton(Curvature):
-    """Levenberg-Marquardt steps within ±1. `linearised(positions)` gives the residual and its Jacobian, both real."""
+    """Levenberg-Marquardt steps within ±1. `linearised(positions)` gives the residual and its Jacobian, both real.
 
-    def __init__(self, linearised: Callable[[Array], tuple[Array, Array]]) -> None:
-        self._linearised, self._damping = linearised, 0.1
+    `spend` is told the real operations of each solve.
+    """
+
+    def __init__(self, linearised: Callable[[Array], tuple[Array, Array]], spend: Callable[[int], None]) -> None:
+        self._linearised, self._spend, self._damping = linearised, spend, 0.1
 
     def step(self, positions: Array, gradient: Array, moving: Array) -> Array:
         self._positions, self._moving = positions, moving
@@ -101,6 +104,8 @@ class GaussNewton(Curvature):
         damping = self._damping * residual.dot(residual) + 1e-14
         for _ in range(3):
             step[free] = _damped_solve(self._jacobian[:, free], residual, damping)
+            fewer, more = sorted((len(residual), int(free.sum())))
+            self._spend(2 * fewer * more * (fewer + 1) + 2 * fewer**3 // 3 + 2 * fewer**2)
             beyond = free & (np.abs(self._positions - step) > 1)
             step[beyond] = self._positions[beyond] - np.sign(self._positions - step)[beyond]
             free = free & ~beyond

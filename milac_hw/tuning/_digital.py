@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, energy, hermitian, lapack, power, transpose
+from milac_hw._arrays import Array, decibels, hermitian, lapack, transpose
 from milac_hw.tuning._goal import Goal
 
 
@@ -25,32 +25,28 @@ def _whitening(gram: Array, ridge: float) -> Array:
     return np.asarray(axes / np.sqrt(powers + ridge))
 
 
-def driving(goal: Goal, digital: Array, beams: Array) -> tuple[Array, float]:
-    """`Goal.driving` for a matrix that radiates `beams`. Of a band, each used subcarrier gets the same power."""
-    if digital.ndim == 2:
-        return goal.driving(digital, energy(beams))
-    driven, radiated = (power(own).sum(axis=(1, 2)) for own in (digital, beams))
-    goal.scale(radiated.min())
+def driving(goal: Goal, digital: Array, beams: Array, *, predicted: bool = False) -> tuple[Array, float]:
+    """`Goal.driving` for a matrix that radiates `beams`. Each used subcarrier gets the same power.
+
+    Beams that are only `predicted` may promise gain, which no passive board gives.
+    """
+    driven, radiated = (np.vecdot(flat := own.reshape(goal.band.count, -1), flat).real for own in (digital, beams))
+    radiated = np.minimum(radiated, driven) if predicted else radiated
+    goal.scale(min(radiated.tolist()))
     squares = goal.transmit_w / (driven if goal.at_drive else radiated)
-    return goal.band.filled(np.sqrt(squares)[:, None, None] * digital), decibels(
-        squares @ driven / (squares @ radiated)
-    )
+    drive = np.sqrt(squares).reshape(*digital.shape[:-2], 1, 1) * digital
+    return goal.band.filled(drive), decibels(squares.dot(driven) / squares.dot(radiated))
 
 
-def digital_drive(goal: Goal, transfer: Array, effective: Array) -> tuple[Array, float]:
+def digital_drive(goal: Goal, transfer: Array, effective: Array, *, predicted: bool = False) -> tuple[Array, float]:
     """`digital_precoder`, scaled by `driving`."""
     transfer = goal.band.in_use(transfer)
     digital = digital_precoder(goal, transfer, goal.band.in_use(effective))
-    return driving(goal, digital, transfer @ digital)
+    return driving(goal, digital, transfer @ digital, predicted=predicted)
 
 
-def whitening_operations(antennas: int, chains: int, users: int) -> int:
-    """What holding the radiated power adds to a digital matrix."""
-    return 16 * antennas * chains**2 + 40 * chains**3 + 16 * chains**2 * users
-
-
-def digital_operations(goal: Goal, transfer: Array, users: int) -> int:
-    """Those of `digital_precoder` with R-ZF, and of the power that it radiates."""
-    antennas, chains = transfer.shape[-2:]
-    each = 16 * users**2 * chains + 11 * users**3 + 8 * antennas * chains * users
-    return int(goal.band.count * (each + whitening_operations(antennas, chains, users) * (not goal.at_drive)))
+def digital_operations(goal: Goal, antennas: int, chains: int, users: int) -> int:
+    """Those of `digital_drive`."""
+    each = goal.method.operations(chains, users) + 8 * antennas * (chains + 1) * users + 10 * chains * users
+    whitening = 16 * antennas * chains**2 + (10 if goal.band.shape else 36) * chains**3 + 16 * chains**2 * users
+    return goal.band.count * (each + whitening * (not goal.at_drive))

@@ -1,12 +1,12 @@
 """Precoding with a one-pass tuner: choosing its method, fitting it, and checking it against the search."""
 
-import abc
 import hashlib
+from typing import cast
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, energy, identity, positive_solve
+from milac_hw._arrays import Array, power, transpose
 from milac_hw._errors import InputError
 from milac_hw._progress import working_on
 from milac_hw.circuits._network import Load
@@ -14,15 +14,15 @@ from milac_hw.radio._draws import Draws
 from milac_hw.radio._estimation import LinearMethod
 from milac_hw.radio._precoding import RZF, sinr_at_power, sum_rate
 from milac_hw.radio._statistics import Subspace
-from milac_hw.tuning._aims import Information, Rate
+from milac_hw.tuning._beamformers import Searching, TunedBeamformer
 from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._closed_form import ClosedForm
-from milac_hw.tuning._digital import digital_operations, digital_precoder
 from milac_hw.tuning._direct_tuner import DirectTuner, fingerprint, knows, sketch
-from milac_hw.tuning._goal import Beamformer, Goal, Precoding, snr_scale
+from milac_hw.tuning._goal import Beamformer, Goal, snr_scale
 from milac_hw.tuning._learned_map import MOST_CELLS, LearnedMap
-from milac_hw.tuning._one_pass import OnePass, Setter, Setting
-from milac_hw.tuning._tuners import AimedTuner
+from milac_hw.tuning._one_pass import Method, Setter
+from milac_hw.tuning._response import band_transfer
+from milac_hw.tuning._synthesis import Tunable
 
 _METHODS = (ClosedForm, LearnedMap)
 # The check takes about this many cells' worth of draws. The search is slow on a large board, whose users also average.
@@ -33,7 +33,7 @@ _FITS_KEPT = 8
 _fitted: dict[str, DirectTuner] = {}
 
 
-def method_for(board: object) -> type[OnePass]:
+def method_for(board: object) -> type[Method]:
     if not isinstance(board, Cells):
         raise InputError(
             'precoding.tuning = "direct" serves boards of varactors, switched capacitors or other two-terminal cells, '
@@ -48,14 +48,36 @@ def method_for(board: object) -> type[OnePass]:
     )
 
 
-class Check(abc.ABC):
-    """Scores a tuner on `estimates` that its fit never saw."""
+class Check:
+    """Scores a tuner against the search, by R-ZF's sum rate through the board's model.
 
-    estimates: Array
+    It has `channels` of its own, and their `estimates`, which no fit has seen.
+    """
 
-    @abc.abstractmethod
+    def __init__(self, board: Cells, goal: Goal, subspace: Subspace, load: Load, drawn: tuple[Array, Array]) -> None:
+        self._goal = attrs.evolve(goal, noise_w=1.0, transmit_w=subspace.users, method=RZF)
+        self._board, self._subspace, self._load = cast(Tunable, board), subspace, load
+        self._channels, self.estimates = drawn
+        self._searched: float | None = None
+
+    def _rate(self, setter: Setter) -> float:
+        goal, total = self._goal, 0.0
+        beamformer = TunedBeamformer(self._board, goal, self._subspace, self._load, setter)
+        for channel, estimate in zip(self._channels, self.estimates, strict=True):
+            precoding = beamformer.design(self._subspace.project(estimate))
+            transfer = cast(Array, precoding.transfer)
+            if precoding.transfer_error:
+                transfer = band_transfer(self._board, cast(Array, precoding.configuration), self._load, goal.band)[0]
+            beams = transfer @ precoding.drive
+            power_w = power(precoding.drive if goal.at_drive else beams).sum(axis=(-2, -1))
+            total += sum_rate(sinr_at_power(transpose(channel) @ beams, power_w, goal.noise_w, goal.transmit_w)).sum()
+        return total
+
     def share(self, setter: Setter) -> float:
         """Its sum rate over that of the search."""
+        working_on("checking the one-pass tuner against the search")
+        self._searched = self._searched or self._rate(Searching(self._board, self._goal, self._subspace, self._load))
+        return float(self._rate(setter) / self._searched)
 
 
 def draws_to_check_on(board: Cells) -> int:
@@ -80,20 +102,25 @@ class Direct:
         method = method_for(board)(board, load)
         amplitudes, tuner = np.sqrt(self.path_gains) * snr_scale(goal, subspace.users), self.tuner
         draws, check = self._trial(board, goal, load, Draws(subspace, amplitudes, self.snr, self.estimator))
-        share = 0.0 if tuner is None else check.share(self._setter(method, tuner, draws))
+        share = 0.0 if tuner is None else check.share(self._in_use(board, self._setter(method, tuner, draws)))
         if tuner is None or (self.file is None and share < tuner.share - _STALE_DROP):
             tuner = self._fit(method, board, goal, load, draws, check)
             share = tuner.share
-        beamformer = self._beamformer(board, goal, subspace, load, method.setter(tuner.parameters))
+        beamformer = TunedBeamformer(
+            cast(Tunable, board), goal, subspace, load, self._in_use(board, method.setter(tuner.parameters))
+        )
         beamformer.tuner, beamformer.share, beamformer.advice = tuner, share, self._advice(tuner, share, subspace)
         return beamformer
 
     def _trial(self, board: Cells, goal: Goal, load: Load, draws: Draws) -> tuple[Draws, Check]:
         """What a tuner is fitted on, and what checks it."""
-        return draws, _CarrierCheck(board, goal, load, draws)
+        return draws, Check(
+            board, goal, draws.subspace, load, draws(np.random.default_rng(2), draws_to_check_on(board))
+        )
 
-    def _beamformer(self, board: Cells, goal: Goal, subspace: Subspace, load: Load, setter: Setter) -> Beamformer:
-        return DirectBeamformer(setter, goal, subspace)
+    def _in_use(self, board: Cells, setter: Setter) -> Setter:
+        """A method's setter, for the estimates that each block has."""
+        return setter
 
     def _advice(self, tuner: DirectTuner, share: float, subspace: Subspace) -> list[str]:
         changed = "settings" if knows(tuner, subspace) else "statistics"
@@ -112,7 +139,7 @@ class Direct:
             f'{predicts}precoding.tuning = "search" is slower and better'
         ]
 
-    def _setter(self, method: OnePass, tuner: DirectTuner, draws: Draws) -> Setter:
+    def _setter(self, method: Method, tuner: DirectTuner, draws: Draws) -> Setter:
         """A file may have been edited, or be for another array behind the same board."""
         try:
             setter, estimate = method.setter(tuner.parameters), draws(np.random.default_rng(0), 1)[1][0]
@@ -124,80 +151,14 @@ class Direct:
             ) from error
         return setter
 
-    def _fit(self, method: OnePass, board: Cells, goal: Goal, load: Load, draws: Draws, check: Check) -> DirectTuner:
+    def _fit(self, method: Method, board: Cells, goal: Goal, load: Load, draws: Draws, check: Check) -> DirectTuner:
         """A sweep makes many stations for the same board and statistics, so the last few fits are kept."""
         known = (fingerprint(board), load.reflection, load.through, check.estimates, [*goal.price, self.draws or 0])
         key = hashlib.sha256(b"".join(np.array(0 if own is None else own).tobytes() for own in known)).hexdigest()
         if key not in _fitted:
             parameters = method.fit(draws, goal.price, np.random.default_rng(1), self.draws)
-            share = check.share(method.setter(parameters))
+            share = check.share(self._in_use(board, method.setter(parameters)))
             _fitted[key] = DirectTuner(method.name, share, parameters, known[0], sketch(draws.subspace))
             if len(_fitted) > _FITS_KEPT:
                 del _fitted[next(iter(_fitted))]
         return _fitted[key]
-
-
-class _CarrierCheck(Check):
-    """R-ZF's sum rate through the board's model, on draws of its own. It is scored on the channel, not the estimate."""
-
-    def __init__(self, board: Cells, goal: Goal, load: Load, draws: Draws) -> None:
-        self._channels, self.estimates = draws(np.random.default_rng(2), draws_to_check_on(board))
-        self._board, self._load, self._subspace = board, load, draws.subspace
-        self._goal = attrs.evolve(goal, noise_w=1.0, transmit_w=draws.subspace.users, method=RZF)
-        self._searched: float | None = None
-
-    def _rate(self, setter: Setter) -> float:
-        goal, circuit, total = self._goal, self._board.circuit(self._load, rough=False), 0.0
-        for channel, estimate in zip(self._channels, self.estimates, strict=True):
-            setting = setter(estimate)
-            digital = digital_precoder(goal, setting.transfer, setting.transfer.T @ estimate)
-            beams = circuit.transmission(self._board.cell_admittances(setting.codes)) @ digital
-            power_w = energy(digital if goal.at_drive else beams)
-            total += float(sum_rate(sinr_at_power(channel.T @ beams, power_w, goal.noise_w, goal.transmit_w)))
-        return total
-
-    def _search(self) -> Setter:
-        columns, price = self._subspace.columns, self._goal.price
-        usual = Information(columns.conj(), self._subspace.strengths(columns), price)
-        tune = AimedTuner(self._board, self._goal.tuning(self._load, thorough=False), usual)
-
-        def setting(estimate: Array) -> Setting:
-            found = tune(Rate(estimate, price))
-            return Setting(np.asarray(found.configuration), found.realised, 0.0, found.operations)
-
-        return setting
-
-    def share(self, setter: Setter) -> float:
-        working_on("checking the one-pass tuner against the search")
-        self._searched = self._searched or self._rate(self._search())
-        return self._rate(setter) / self._searched
-
-
-class DirectBeamformer(Beamformer):
-    """The board is set for the sum rate. The method is then asked for the channel that the board gives."""
-
-    def __init__(self, setter: Setter, goal: Goal, subspace: Subspace) -> None:
-        self._setter, self._goal, self._scale = setter, goal, snr_scale(goal, subspace.users)
-        self._to_antennas = subspace.columns * complex(self._scale)
-
-    def design(self, estimate: Array) -> Precoding:
-        goal, channel = self._goal, self._to_antennas.dot(estimate)
-        goal.scale(strength := energy(channel))
-        codes, transfer, error, operations = self._setter(channel)
-        effective, gram = transfer.T.dot(channel), transfer.T.dot(transfer.conj())
-        digital = digital_precoder(goal, transfer, effective / self._scale)
-        # A prediction may promise gain, which no passive board gives.
-        drive, gain_db = goal.driving(digital, min(energy(transfer.dot(digital)), energy(digital)))
-        reached = np.vdot(effective, positive_solve(gram + 1e-12 * identity(len(gram)), effective)).real
-        antennas, chains = transfer.shape
-        operations += 8 * antennas * (estimate.size + effective.size + chains**2)
-        return Precoding(
-            drive,
-            gain_db,
-            gain_db,
-            codes,
-            error_db=decibels(max(1 - reached / strength, 0) + error),
-            operations=operations + digital_operations(goal, transfer, len(estimate.T)),
-            transfer=transfer,
-            transfer_error=error,
-        )

@@ -42,9 +42,9 @@ class Goal:
         mixing, loss_weight: As in `Tuning`.
         paper_sign: +1 or −1 for the paper's form of ideal cells, or None for the passive form.
         at_drive: Whether P_T is the power into the first board. Otherwise it is the radiated power.
-        direct: What makes the beamformer of a one-pass tuner, or None for the search. A `Plan` sets it from its setup.
+        direct: What makes the beamformer of a one-pass tuner or of a user's own, or None for the search.
         tune_for: "rate" or "span", or "auto" for the rate on a band, or where the method itself seeks that.
-        band: The subcarriers. By default there is one carrier. A `Plan` sets it from its setup.
+        band: The subcarriers. By default there is one carrier.
     """
 
     noise_w: float
@@ -66,6 +66,11 @@ class Goal:
         return self.tune_for == "rate"
 
     @property
+    def may_invert(self) -> bool:
+        """Whether ideal cells may form the whole precoder, as in the paper. Else they give a lossless span."""
+        return not self.band.shape and self.direct is None and (self.paper_sign is not None or not self.at_drive)
+
+    @property
     def price(self) -> Price:
         """The weights of the radiated power and of the input power in the cost that tuning lowers."""
         return Price(0, 1) if self.at_drive else Price(1, _DRIVE_PRICE + self.loss_weight)
@@ -79,7 +84,7 @@ class Goal:
 
         `load` and `thorough` are as in `Tuning`.
         """
-        offsets_hz = tuple(tuning_offsets_hz(self.band, model.frequency_hz).tolist()) if self.band.shape else ()
+        offsets_hz = tuning_offsets_hz(self.band, model.frequency_hz)
         return attrs.evolve(self.tuning(load, thorough=thorough), offsets_hz=offsets_hz)
 
     def tune(self, model: Tunable, target: Array, load: Load, *, thorough: bool) -> Synthesis:

@@ -20,7 +20,7 @@ from milac_hw.circuits._reduced import ReducedCircuit, reduced_to
 from milac_hw.radio._draws import Draws
 from milac_hw.tuning._aims import Price, rates_and_gradients
 from milac_hw.tuning._bias_lines import Cells
-from milac_hw.tuning._one_pass import OnePass, Parameters, Setter, Setting
+from milac_hw.tuning._one_pass import Method, Parameters, Setter, Setting
 from milac_hw.tuning._perceptron import Perceptron, Trainer
 
 MOST_CELLS, _MOST_DIMENSIONS = 600, 32
@@ -44,13 +44,12 @@ def _projectors(estimates: Array) -> Array:
     Unlike V, it does not change when the users' phases do, and the best setting does not either.
     """
     adjoint, unit = hermitian(estimates), identity(estimates.shape[-1])
-    solve = positive_solve if estimates.ndim == 2 else np.linalg.solve
-    projectors = estimates @ solve(adjoint @ estimates + unit, adjoint)
+    projectors = estimates @ positive_solve(adjoint @ estimates + unit, adjoint)
     numbers: Array = np.add(projectors.real, projectors.imag, dtype=np.float32)
     return numbers.reshape(*estimates.shape[:-2], -1)
 
 
-class LearnedMap(OnePass):
+class LearnedMap(Method):
     """The network's outputs are the bias lines' positions, before tanh, and then F's real and imaginary parts."""
 
     name = "learned map"
@@ -142,7 +141,9 @@ class LearnedMap(OnePass):
 
     def _prediction_error(self, parameters: Parameters, estimates: Array) -> float:
         settings = list(map(self.setter(parameters), estimates))
-        solved = np.array([self._circuit.transmission(self._board.cell_admittances(own.codes)) for own in settings])
+        solved = np.array(
+            [self._circuit.transmission(self._board.cell_admittances(own.configuration)) for own in settings]
+        )
         return energy(np.array([own.transfer for own in settings]) - solved) / energy(solved)
 
 

@@ -34,14 +34,16 @@ class _Matching:
     def __init__(self, board: Cells, target: Array, tuning: Tuning) -> None:
         self._target, self._tuning = target * math.sqrt(target.shape[1] / energy(target)), tuning
         self._curves, self.lines = board.curves, BiasLines(board, tuning.load, rough=self.rough)
+        self._aims: list[Match] = []
         self._optimiser, self._final = Optimiser(self.lines), self._aim(tuning.loss_weight)
 
     @property
     def operations(self) -> int:
-        return self._optimiser.operations
+        return self._optimiser.operations + sum(aim.operations for aim in self._aims)
 
     def _aim(self, weight: float) -> Match:
-        return Match(self._target, weight, self._tuning.mixing)
+        self._aims.append(aim := Match(self._target, weight, self._tuning.mixing))
+        return aim
 
     def _weights(self, first: float, count: int) -> Array:
         return np.geomspace(max(first, self._tuning.loss_weight), self._tuning.loss_weight, count)
@@ -87,13 +89,13 @@ class _SmallMatching(_Matching):
         self._optimiser = Optimiser(self.lines, self._curvature)
 
     def _curvature(self, aim: Aim) -> Curvature:
-        return GaussNewton(functools.partial(self._linearised, cast(Match, aim)))
+        return GaussNewton(functools.partial(self._linearised, cast(Match, aim)), self._spend)
+
+    def _spend(self, operations: int) -> None:
+        self._optimiser.operations += operations
 
     def _linearised(self, aim: Match, positions: Array) -> tuple[Array, Array]:
-        residual, jacobian = self.lines.linearised(aim, positions)
-        fewer, more = sorted(jacobian.shape)
-        self._optimiser.operations += fewer**2 * more + 2 * fewer**3 // 3  # the one step that follows, at the least
-        return residual, jacobian
+        return self.lines.linearised(aim, positions)
 
     def search(self) -> Array:
         """A thorough one starts again from elsewhere while the error is poor."""

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,21 +16,22 @@ Parameters: TypeAlias = Mapping[str, Array]
 
 
 class Setting(NamedTuple):
-    """The board's codes, and its transmission F to the antennas, (M, L).
+    """What a tuner gives: the board's configuration and, if it has found that too, the transmission F, (…, M, L).
 
     `error` is the relative squared error to expect of F, which is zero where the circuit was solved.
     """
 
-    codes: Array
-    transfer: Array
+    configuration: Any
+    transfer: Any
     error: float
     operations: int
+    advice: str | None = None
 
 
 Setter: TypeAlias = Callable[[Array], Setting]
 
 
-class OnePass(abc.ABC):
+class Method(abc.ABC):
     """A method for one board in its load. Channels are (M, K), at the antennas, and scaled to one user's SNR."""
 
     name: ClassVar[str]

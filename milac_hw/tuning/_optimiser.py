@@ -16,12 +16,14 @@ _ROUNDING_STAGES = 8
 class Controls(abc.ABC):
     """A board as the optimiser sees it: one real position for each code, from −`limit` to `limit`.
 
-    `movable` marks those that do anything, and `operations` counts the real operations of one `respond`.
+    `movable` marks those that do anything, and `operations` counts the real operations of one `respond`. Of them,
+    `gradient_operations` are spent only if the gradient is asked for.
     """
 
     limit: float
     movable: Array
     operations: int
+    gradient_operations = 0
 
     @abc.abstractmethod
     def respond(self, positions: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -45,7 +47,7 @@ class Optimiser:
     def __init__(self, controls: Controls, curvature: Callable[[Aim], Curvature] | None = None) -> None:
         self._controls, self.operations = controls, 0
         self._curvature = curvature or (lambda _: RecentSteps(controls.scaled))
-        self.operations_each = controls.operations + 8 * MEMORY * len(controls.movable)
+        self.operations_each = controls.operations - controls.gradient_operations
 
     def _evaluate(self, aim: Aim, positions: Array) -> tuple[float, Callable[[], Array]]:
         """The cost, and what gives its gradient by the positions. A step that fails never needs that."""
@@ -67,6 +69,7 @@ class Optimiser:
         for _ in range(steps):
             moving = (positions * np.sign(gradient) > -limit) & free
             step = curvature.step(positions, gradient, moving)
+            self.operations += self._controls.gradient_operations + 8 * MEMORY * len(moving)
             for _ in range(_TRIES):
                 trial = np.minimum(np.maximum(positions - step, -limit), limit)
                 trial_cost, find_gradient = self._evaluate(aim, trial)

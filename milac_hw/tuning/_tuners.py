@@ -1,58 +1,171 @@
-"""Tuning a board of real cells for an objective, again and again."""
+"""The ways to set the stage that changes in each block."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, cast
 
 import attrs
-import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.tuning._aims import Aim
-from milac_hw.tuning._bias_lines import BandLines, BiasLines, Cells
-from milac_hw.tuning._optimiser import Optimiser
-from milac_hw.tuning._synthesis import Synthesis, Tuning, achieved, digital_matrix, shortfall
+from milac_hw._errors import InputError
+from milac_hw._functions import UserFunction
+from milac_hw._parts import Part, argument
+from milac_hw.files._objects import file_or_held
+from milac_hw.radio._delays import DelayProfile
+from milac_hw.radio._estimation import LinearMethod
+from milac_hw.tuning._band_direct import BandDirect
+from milac_hw.tuning._bias_lines import Cells
+from milac_hw.tuning._direct import Direct, method_for
+from milac_hw.tuning._direct_tuner import DirectTuner, is_for, load_tuner
+from milac_hw.tuning._goal import Goal
+from milac_hw.tuning._objective import TUNERS, own_beamformer
+from milac_hw.tuning._synthesis import DEFAULT_LOSS_WEIGHT, Tunable
 
-# The most steps, and the gain that is no longer worth them: for each block, and for what is tuned once.
-_EFFORT = {False: (40, 3e-3), True: (300, 2e-5)}
-_FINE_CODES = 255
-_OTHER_STARTS = 3
-_ENOUGH_SHARE = 0.6
-# A larger board's cost flattens sooner, and its steps are cheap beside a solve.
-_FEW_CELLS = 300
+
+class Expected(NamedTuple):
+    """The estimates that a tuner will be given, and a `tuner` that was fitted for earlier statistics."""
+
+    path_gains: Array
+    snr: float
+    estimator: LinearMethod
+    profile: DelayProfile
+    tuner: DirectTuner | None
 
 
-class AimedTuner:
-    """Made once for a board and its load. Every search starts from the best positions for the `usual` objective."""
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class Tuner(Part):
+    """The search serves the training frames, and the stages that are set from the statistics, whatever the tuner."""
 
-    def __init__(self, board: Cells, tuning: Tuning, usual: Aim | None) -> None:
-        self._board, self._tuning, self._exact = board, tuning, board.circuit(tuning.load, rough=False)
-        offsets_hz, load = tuning.offsets_hz, tuning.load
-        self._lines = lines = BandLines(board, load, offsets_hz) if offsets_hz else BiasLines(board, load, rough=True)
-        self._starts = [lines.first_start()]
-        if usual is not None:
-            self._starts = [Optimiser(lines).minimise(usual, self._starts[0], *_EFFORT[False])[0]]
-        # A board with few codes for its transmission has poor local optima, and cheap steps.
-        if len(lines.movable) < 2 * board.topology.inputs * board.topology.outputs:
-            self._starts += list(np.random.default_rng(0).uniform(-1, 1, (_OTHER_STARTS, len(lines.movable))))
+    name: ClassVar[str]
 
-    def _search(self, aim: Aim, optimiser: Optimiser) -> tuple[Array, float]:
-        (steps, tolerance), rounding_steps = _EFFORT[self._tuning.thorough], 0
-        tolerance *= min(_FEW_CELLS / len(self._lines.movable), 1) ** 0.4
-        if self._board.curves.max_code < _FINE_CODES:
-            tolerance, rounding_steps = tolerance / 10, 20 if self._tuning.thorough else 8
-        found = [optimiser.minimise(aim, start, steps, tolerance) for start in self._starts]
-        positions, cost = min(found, key=lambda own: own[1])
-        if rounding_steps:
-            positions = optimiser.round(aim, positions, rounding_steps)
-        return self._lines.codes(positions), cost
+    mixing: str = argument(
+        "full",
+        "What the RF chains can apply digitally: any L×L matrix, or only a gain and a phase for each chain.",
+        choices=("full", "phase"),
+    )
+    loss_weight: float = argument(
+        DEFAULT_LOSS_WEIGHT,
+        "The weight of insertion loss when a board is tuned or a matrix is compiled. Raise it to get less loss "
+        "and more error.",
+        low=1e-9,
+        high=1,
+    )
+    tune_for: str = argument(
+        "auto",
+        'What real boards are tuned for: the sum rate, or the precoder\'s column space ("span"). "auto" takes the '
+        "rate for R-ZF, for WMMSE and on a band.",
+        choices=("auto", "rate", "span"),
+    )
 
-    def __call__(self, aim: Aim) -> Synthesis:
-        board, optimiser = self._board, Optimiser(self._lines)
-        codes, cost = self._search(aim, optimiser)
-        realised = self._exact.solve(board.cell_admittances(codes)).s
-        result = achieved(codes, realised, digital_matrix(realised, aim.target, "full"), aim.target, self._tuning.load)
-        result = attrs.evolve(result, operations=optimiser.operations + optimiser.operations_each)
-        share = aim(realised)[0] / (aim(aim.target)[0] or cost or 1)
-        if share >= _ENOUGH_SHARE or not cost:
-            return result
-        result = attrs.evolve(result, saturated=board.saturated(codes))
-        return shortfall(
-            result, f"the board keeps only {share:.0%} of what a lossless one would", board.remedies(result)
+    def _faults(self) -> Iterator[str]:
+        if self.tune_for == "rate" and self.mixing != "full":
+            yield 'tune_for = "rate" needs a digital matrix, so set mixing = "full"'
+
+    def fits(self, board: Tunable) -> bool:
+        """Whether it must be fitted before it can set this `board`. A board that it cannot set raises InputError."""
+        return False
+
+    def steer(self, goal: Goal, board: Tunable | None, expected: Callable[[], Expected]) -> Goal:
+        """The `goal` with what this tuner adds to it, for its `board` and the `expected` estimates."""
+        return attrs.evolve(goal, mixing=self.mixing, loss_weight=self.loss_weight, tune_for=self.tune_for)
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class Search(Tuner):
+    """Each board's own way to its best setting: a descent for real cells, and a closed form for ideal ones."""
+
+    name = "search"
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class PaperForm(Tuner):
+    """The paper's setting of ideal cells, which invert the channel by themselves. A real one would oscillate."""
+
+    name = "search"
+
+    sign: int = argument(1, "The sign of λ in the paper's form.", choices=(1, -1))
+
+    def steer(self, goal: Goal, board: Tunable | None, expected: Callable[[], Expected]) -> Goal:
+        return attrs.evolve(super().steer(goal, board, expected), paper_sign=self.sign)
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class _ForTheRate(Tuner):
+    def _faults(self) -> Iterator[str]:
+        if self.mixing != "full" or self.tune_for == "span":
+            yield 'it tunes for the rate with a digital matrix, so mixing cannot be "phase", nor tune_for "span"'
+
+
+def _as_fitted(value: Any) -> DirectTuner | str:
+    return value if isinstance(value, DirectTuner) else file_or_held(value, "tuner")
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class OnePass(_ForTheRate):
+    """Sets real cells directly, by a closed form or a small learned map. It is fitted as the station is made."""
+
+    name = "direct"
+
+    draws: int | None = argument(
+        None,
+        "The number of random channels that a one-pass tuner is fitted on. If unset, it depends on the board's size.",
+        low=1,
+        high=100_000_000,
+    )
+    fitted: DirectTuner | str | None = argument(
+        None, "An earlier fit, or its file. No new one is made then.", convert=_as_fitted
+    )
+
+    @functools.cached_property
+    def _saved(self) -> DirectTuner | None:
+        return load_tuner(self.fitted) if isinstance(self.fitted, str) else self.fitted
+
+    @property
+    def _label(self) -> str | None:
+        return "that was given" if isinstance(self.fitted, DirectTuner) else self.fitted
+
+    def fits(self, board: Tunable) -> bool:
+        """Cells that take any value need no fit for this `board`, since they have exact closed forms."""
+        if board.encoding.max_code is None:
+            return False
+        method_for(board)
+        if self._saved is not None and not is_for(self._saved, cast(Cells, board)):
+            raise InputError(
+                f"the tuner {self._label} was fitted for another board, or for this one with another calibration or "
+                "none; run without precoding.tuner_file to fit a tuner for this one"
+            )
+        return True
+
+    def steer(self, goal: Goal, board: Tunable | None, expected: Callable[[], Expected]) -> Goal:
+        goal = super().steer(goal, board, expected)
+        if board is None or board.encoding.max_code is None:
+            return goal
+        gains, snr, estimator, profile, earlier = expected()
+        known = gains, snr, estimator, self.draws, earlier or self._saved, self._label
+        return attrs.evolve(goal, direct=BandDirect(*known, profile=profile) if goal.band.shape else Direct(*known))
+
+
+@attrs.frozen(eq=False, slots=False)
+class OwnTuner(_ForTheRate):
+    """A user's function(board, aim), which returns the board's configuration."""
+
+    function: UserFunction = argument(attrs.NOTHING, "The function under its name.")
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.function.name
+
+    def steer(self, goal: Goal, board: Tunable | None, expected: Callable[[], Expected]) -> Goal:
+        return attrs.evolve(
+            super().steer(goal, board, expected), direct=functools.partial(own_beamformer, self.function)
         )
+
+
+def as_tuner(given: Any) -> Tuner:
+    """From one of ours, a user's function, or the name of either."""
+    if isinstance(given, Tuner):
+        return given
+    for kind in (Search, OnePass):
+        if isinstance(given, str) and given == kind.name:
+            return kind()
+    return OwnTuner(UserFunction.loaded(TUNERS, given))

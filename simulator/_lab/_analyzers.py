@@ -20,7 +20,7 @@ class _Analyzer(Device):
 
     def __init__(self, identity: str, rig: Rig, board: str, ports: int, paths: dict[int, int]) -> None:
         super().__init__(identity, error_queue=not identity.startswith("Libre"))
-        self._hostile = rig.setup.emulator.hostile
+        self._hostile = rig.wanted.hostile
         self._rig, self._board, self._ports, self._paths = rig, board, ports, paths
         self._frequencies, self._s = np.array([1e7]), np.zeros((1, ports, ports), complex)
 

@@ -1,25 +1,27 @@
 """Choosing the instruments for a setup, serving them, and writing the setup that drives them."""
 
+import atexit
 import collections
 import contextlib
 import math
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-import attrs
+from typing import Any, Self, cast
 
 from milac_hw._arrays import decibels
+from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError, suggest
-from milac_hw.devices._bench import board_role
+from milac_hw._random import check_seed
+from milac_hw.boards._front_end import TRAINING_BOARD, board_role
+from milac_hw.control._adapters import Setup, check_given
+from milac_hw.control._design import Design, speaking_for
 from milac_hw.devices._correction import STANDARDS, correction_frequencies
-from milac_hw.firmware._design import Design
-from milac_hw.planning._channels import path_gains
-from milac_hw.planning._plan import check_seed
-from milac_hw.setup._hardware_sections import EmulatorSetup, TwinSetup
-from milac_hw.setup._schema import Setup
+from milac_hw.devices._dacs import BiasDacs
+from milac_hw.firmware._design import Program
+from milac_hw.radio._channel import Channel
+from milac_hw.setup._twin import driving_setup, twin_of
 from milac_hw.simulator._lab import _analyzers, _dacs, _enas, _firmware, _nanovna, _scopes, _switches
 from milac_hw.simulator._lab._defects import DEFECTS, needs_analyzer, needs_controller, needs_switch, needs_waveforms
 from milac_hw.simulator._lab._device import Device
@@ -28,6 +30,8 @@ from milac_hw.simulator._lab._generator import LATENCY_S, Generator, Mixer
 from milac_hw.simulator._lab._pico import Pico
 from milac_hw.simulator._lab._rig import Rig
 from milac_hw.simulator._lab._server import Server
+from milac_hw.simulator._options import HiddenErrors, VirtualInstruments
+from milac_hw.simulator._twin import World, world_of
 
 _CYCLES_PER_SYMBOL = 4
 _MOST_ANALYZER_PORTS = 32
@@ -61,47 +65,75 @@ _SWITCH = {
 }
 
 
+@shown
 class VirtualLab:
-    """Emulated instruments, which listen until the with block of `emulate` ends. Only `emulate` makes one.
+    """Emulated instruments, which listen until `close`, or the end of a with block. Only `emulate` makes one.
+
+    `open_bench(lab)` opens the drivers of them all.
 
     Args:
         setup, seed, defect, timeout_s: As for `emulate`.
         stack: What closes the instruments.
 
     Attributes:
-        setup: The setup that drives these instruments. It holds none of the twin's hidden errors.
+        instruments: Each role's "driver", "address" and other options, as `open_driver` takes them.
+        setup: The setup that drives these instruments, without the twin's hidden errors. None for a design's lab.
+        design: The design that they are for.
+        scene: What its channel tells of itself.
         faults: The number of link faults so far, by kind.
     """
 
     def __init__(
-        self, setup: Setup, seed: int, defect: str | None, timeout_s: float, stack: contextlib.ExitStack
+        self,
+        setup: Setup | Design,
+        seed: int,
+        defect: str | None,
+        timeout_s: float,
+        stack: contextlib.ExitStack,
+        _twin: World | None = None,
     ) -> None:
+        twin = _twin or twin_of(cast(Setup, setup), seed)
         self.faults: collections.Counter[str] = collections.Counter()
-        self._rig, self._timeout_s, self._stack = Rig(setup, seed, defect), timeout_s, stack
-        self._lock, self._wanted = threading.Lock(), setup.emulator
+        self._rig, self._timeout_s, self._stack = Rig(twin, seed, defect), timeout_s, stack
+        self._lock, self._wanted, self._dacs = threading.Lock(), twin.wanted, getattr(setup, "firmware", BiasDacs())
+        self.seed, self.design, self.scene = seed, twin.design, twin.scene._replace(simulated=False)
         self._servers: dict[str, list[Server]] = {}
-        self._instruments: dict[str, dict[str, Any]] = {}
+        self.instruments: dict[str, dict[str, Any]] = {}
         self._pin_paths: dict[str, dict[int, int]] = {}
-        gains_db = tuple(decibels(gain) for gain in path_gains(setup, seed))
+        gains_db = tuple(decibels(gain) for gain in twin.channel.path_gains)
+        coded = (
+            setup.board.coded
+            if isinstance(setup, Setup)
+            else any(own.encoding.max_code for own in twin.stages.values())
+        )
         for name in self._rig.boards:
             self._add_board(name)
             self._add_analyzer(name)
-        if needs_analyzer(defect) and "analyzer" not in self._instruments:
+        if needs_analyzer(defect) and "analyzer" not in self.instruments:
             raise InputError(f"the defect {defect} needs a lab with an analyzer, such as bench")
-        if needs_switch(defect) and "switch" not in self._instruments:
+        if needs_switch(defect) and "switch" not in self.instruments:
             raise InputError(f"the defect {defect} needs a switch; lower emulator.analyzer_ports")
         if self._wanted.signals == "analyzer":
             self._add_sounder()
         else:
-            self._add_signals(gains_db)
+            self._add_signals(gains_db, coded)
         self._add("channel_emulator", "milac-channel", [lambda _: _firmware.ChannelStepper(self._rig)])
-        self.setup = attrs.evolve(
-            setup,
-            system=attrs.evolve(setup.system, backend=None),
-            channel=attrs.evolve(setup.channel, path_gain_db=gains_db),
-            twin=TwinSetup(),
-            emulator=EmulatorSetup(),
-            instruments=self._instruments,
+        self.setup: Any = driving_setup(setup, gains_db, self.instruments) if isinstance(setup, Setup) else None
+
+    def close(self) -> None:
+        """Stop the instruments."""
+        atexit.unregister(self.close)
+        self._stack.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _view(self) -> View:
+        return View(
+            [(role, f"{own['driver']} {brief(own.get('address', ''))}") for role, own in self.instruments.items()]
         )
 
     def inject(self, role: str, fault: str, command: str = "") -> None:
@@ -129,36 +161,38 @@ class VirtualLab:
         servers = self._servers[role] = []
         for make in units:
             faults = Faults(self._rig.new_rng(), self._wanted.fault_rate, self.faults)
-            serial = self._wanted.serial and (role == "main" or driver == "nanovna")
+            serial = self._wanted.serial and (role == TRAINING_BOARD or driver == "nanovna")
             server = Server(make(faults), self._lock, faults, 1.5 * self._timeout_s, serial=serial)
             servers.append(self._stack.enter_context(contextlib.closing(server)))
         address = [server.address for server in servers] if len(servers) > 1 else servers[0].address
-        self._instruments[role] = {"driver": driver, "address": address, "timeout_s": self._timeout_s, **options}
+        self.instruments[role] = {"driver": driver, "address": address, "timeout_s": self._timeout_s, **options}
         return servers[0].device
 
     def _add_board(self, name: str) -> None:
-        lines, board, kind = self._rig.boards[name], self._rig.setup.board, self._wanted.board
-        biased = self._rig.twin.models[name].volts(0, board.bias_v) is not None
+        lines, board, kind = self._rig.boards[name], self._rig.twin.stages[name], self._wanted.board
+        biased = board.model.volts(0, bias_v := board.bias_range_v) is not None
         cells = len(lines.info.topology.pairs) if biased else math.inf
         switch_ports = self._pin_switch_ports(name)
         if kind == "auto":
             plain = cells <= _dacs.Qdac2.channels and not needs_controller(lines.defect) and not switch_ports
             kind = "qdac2" if plain else "controller"
         if kind == "controller":
-            controller = _firmware.BoardController(lines, self._rig.setup, switch_ports)
+            controller = _firmware.BoardController(lines, bias_v, switch_ports, hostile=self._wanted.hostile)
             self._pin_paths[name] = self._add(name, "milac-board", [lambda _: controller]).paths
             return
         if kind == "firmware" and not needs_controller(lines.defect):
-            design = Design.of(self._rig.setup, self._rig.twin.models[name], switch_ports)
-            pico = self._stack.enter_context(contextlib.closing(Pico(design, lines, self._folder())))
-            self._instruments[name] = {"driver": "milac-board", "address": pico.address, "timeout_s": self._timeout_s}
+            design = Program.of(board, self._dacs, switch_ports)
+            pico = self._stack.enter_context(
+                contextlib.closing(Pico(design, lines, self._folder(), hostile=self._wanted.hostile))
+            )
+            self.instruments[name] = {"driver": "milac-board", "address": pico.address, "timeout_s": self._timeout_s}
             self._pin_paths[name] = pico.paths
             return
         if not biased or needs_controller(lines.defect):
             raise InputError(f'this board or defect needs emulator.board = "controller", not "{kind}"')
         dac, options = (_dacs.Qdac2, {}) if kind == "qdac2" else (_dacs.PlainDac, _PLAIN_DAC)
-        gain = max(1.0, max(map(abs, board.bias_v)) / 10)
-        ends, serial = (board.bias_v[0] / gain, board.bias_v[1] / gain), lines.board.identity.split(",")[-1]
+        gain = max(1.0, max(map(abs, bias_v)) / 10)
+        ends, serial = (bias_v[0] / gain, bias_v[1] / gain), lines.board.identity.split(",")[-1]
         units: list[Any] = [
             lambda _, unit=unit: dac(f"{serial}-{unit + 1}", lines, unit, ends, hostile=self._wanted.hostile)
             for unit in range(math.ceil(cells / dac.channels))
@@ -167,12 +201,12 @@ class VirtualLab:
 
     def _analyzer_ports(self, name: str) -> tuple[int, int]:
         """The analyzer's ports, and the cables that it must reach."""
-        wanted, topology, users = self._wanted, self._rig.boards[name].info.topology, self._rig.setup.system.users
+        wanted, topology, users = self._wanted, self._rig.boards[name].info.topology, self.design.users
         cables = topology.ports
         if wanted.signals == "analyzer":
             cables = {"board": cables, "switched": cables + users, "users": topology.inputs + users}[wanted.cables]
         two_only = wanted.analyzer in _TWO_PORTS
-        switched = two_only or needs_switch(self._rig.defect) or self._rig.setup.twin.has_switch
+        switched = two_only or needs_switch(self._rig.defect) or self._rig.twin.hidden.has_switch
         ports = wanted.analyzer_ports or (2 if switched else topology.ports)
         if two_only and ports != 2:
             raise InputError(f"a {_TWO_PORTS[wanted.analyzer]} has 2 ports")
@@ -198,7 +232,7 @@ class VirtualLab:
         if self._wanted.switch == "controller":
             if name not in self._pin_paths:
                 raise InputError('emulator.switch = "controller" needs emulator.board = "controller" or "firmware"')
-            self._instruments[role] = {"driver": "milac-switch", "settling_s": 0}
+            self.instruments[role] = {"driver": "milac-switch", "settling_s": 0}
             return self._pin_paths[name]
         if self._wanted.switch == "mini-circuits":
             if ports != 2 or cables > _switches.MiniCircuitsMatrix.most_ports:
@@ -222,8 +256,10 @@ class VirtualLab:
         options: dict[str, Any] = {"bandwidth_hz": _SOUNDING_BANDWIDTH_HZ} if sounds else {}
         if isinstance(analyzer, _nanovna.NanoVna):
             path, averages = self._folder() / "analyzer.correction", _SOUNDING_AVERAGES if sounds else 16
-            system = self._rig.setup.system
-            analyzer.calibrated(correction_frequencies(system.frequency_hz, system.relative_width), averages).save(path)
+            carrier_hz = self.design.frequency_hz
+            analyzer.calibrated(
+                correction_frequencies(carrier_hz, self.design.band.relative_width(carrier_hz)), averages
+            ).save(path)
             kind, options = "nanovna", {"correction": str(path), "averages": averages}
         self._add(board_role("analyzer", name), kind, [lambda _: analyzer], **options)
 
@@ -231,28 +267,28 @@ class VirtualLab:
         return Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="milac-lab-")))
 
     def _add_sounder(self) -> None:
-        if list(self._rig.boards) != ["main"] or "analyzer" not in self._instruments:
+        if len(self.design.stages) != 1 or "analyzer" not in self.instruments:
             raise InputError('emulator.signals = "analyzer" needs one board for both directions, and an analyzer')
         if needs_waveforms(self._rig.defect):
             raise InputError(f'the defect {self._rig.defect} needs emulator.signals = "baseband" or "passband"')
-        first = self._rig.boards["main"].info.topology.inputs + 1
-        ports = {"user_ports": list(range(first, first + self._rig.setup.system.users))}
+        first = self.design.chains + 1
+        ports = {"user_ports": list(range(first, first + self.design.users))}
         if self._wanted.cables != "board":
-            self._instruments["sounder"] = {"driver": "sounder", **(ports if self._wanted.cables == "users" else {})}
+            self.instruments["sounder"] = {"driver": "sounder", **(ports if self._wanted.cables == "users" else {})}
 
-    def _add_signals(self, gains_db: tuple[float, ...]) -> None:
-        rig, setup, kind = self._rig, self._rig.setup, self._wanted.signals
-        users, chains, rate = setup.system.users, rig.twin.uplink_receiver.channels, setup.system.symbol_rate_hz
+    def _add_signals(self, gains_db: tuple[float, ...], coded: bool) -> None:
+        rig, design, kind = self._rig, self.design, self._wanted.signals
+        users, chains, rate = design.users, rig.twin.uplink_receiver.channels, design.symbol_rate_hz
         if kind == "auto":
-            kind = "passband" if setup.board.coded and chains < 8 and rate <= 1.9e6 else "baseband"
+            kind = "passband" if coded and chains < 8 and rate <= 1.9e6 else "baseband"
         if kind == "passband" and chains >= 8:
             raise InputError(f'an oscilloscope cannot take {chains} chains; use emulator.signals = "baseband"')
         # Amplifiers that put each instrument near the middle of its range.
-        noise_dbm, transmit_dbm = setup.system.noise_dbm, setup.system.transmit_dbm
-        pilot_dbm = noise_dbm + setup.training.snr_db - min(gains_db) - decibels(users)
-        received_dbm = transmit_dbm + max(gains_db) + decibels(setup.system.antennas / users)
+        noise_dbm, transmit_dbm = design.noise_dbm, design.transmit_dbm
+        pilot_dbm = noise_dbm + design.pilot_snr_db - min(gains_db) - decibels(users)
+        received_dbm = transmit_dbm + max(gains_db) + decibels(design.antennas / users)
         gains = {
-            "uplink": (pilot_dbm + 10, -20 - noise_dbm - max(setup.training.snr_db, 0)),
+            "uplink": (pilot_dbm + 10, -20 - noise_dbm - max(design.pilot_snr_db, 0)),
             "downlink": (transmit_dbm + 20, -15 - max(noise_dbm, received_dbm)),
         }
         for direction, (sent, heard) in {"uplink": (users, chains), "downlink": (chains, users)}.items():
@@ -290,24 +326,42 @@ class VirtualLab:
         self._add(f"{direction}_receiver", driver, [lambda _: scope], **options)
 
 
-@contextlib.contextmanager
 def emulate(
-    setup: Setup, seed: int = 1, *, defect: str | None = None, timeout_s: float | None = None
-) -> Iterator[VirtualLab]:
-    """Serve the setup's twin as SCPI instruments on loopback, in threads of this process.
+    setup: Setup | Design,
+    seed: int = 1,
+    *,
+    defect: str | None = None,
+    timeout_s: float | None = None,
+    channel: Channel | None = None,
+    errors: HiddenErrors | None = None,
+    instruments: VirtualInstruments | None = None,
+) -> VirtualLab:
+    """Serve a twin as SCPI instruments on loopback, in threads of this process.
 
     Args:
-        setup: The twin. Its `[emulator]` keys choose the instruments.
+        setup: The design whose twin it is, or a setup, whose keys then stand for the last three arguments.
         seed: Chooses every random draw.
         defect: A key of `DEFECTS`, to break the lab on purpose.
         timeout_s: The drivers' timeout, in s, which a late reply outlasts.
+        channel, errors: As for `Twin`.
+        instruments: Which instruments to serve.
 
     Returns:
-        A context manager for the `VirtualLab`.
+        The lab. Close it, or use it in a with block.
     """
     check_seed(seed)
     if defect is not None and defect not in DEFECTS:
         raise InputError(f"unknown defect {defect!r}; {suggest(defect, DEFECTS)}")
-    timeout_s = timeout_s or (_TIMEOUT_WITH_FAULTS_S if setup.emulator.fault_rate else _TIMEOUT_S)
-    with contextlib.ExitStack() as stack:
-        yield VirtualLab(attrs.evolve(setup, instruments={}), seed, defect, timeout_s, stack)
+    if not isinstance(setup, Setup):
+        check_given(setup, "emulate")
+        twin = world_of(setup, cast(Channel, channel), seed, errors, instruments)
+    elif (channel, errors, instruments) != (None, None, None):
+        raise InputError("a setup has its channel, errors and instruments in its keys; pass them only with a Design")
+    else:
+        twin = twin_of(setup, seed)
+    timeout_s = timeout_s or (_TIMEOUT_WITH_FAULTS_S if twin.wanted.fault_rate else _TIMEOUT_S)
+    with contextlib.ExitStack() as stack, speaking_for(twin.design):
+        lab = VirtualLab(setup, seed, defect, timeout_s, stack, twin)
+        lab._stack = stack.pop_all()
+    atexit.register(lab.close)
+    return lab

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.firmware._design import PINS, Design
+from milac_hw.firmware._design import PINS, Program
 
 
 class Chain(abc.ABC):
@@ -14,7 +14,7 @@ class Chain(abc.ABC):
 
     _bytes_per_chip: int
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Program) -> None:
         self._design, self._register = design, bytes(self._bytes_per_chip * design.chips)
         self.codes = np.zeros(design.cells, np.int64)
 
@@ -43,7 +43,7 @@ class Ltc2656(Chain):
 
     _bytes_per_chip = 4
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Program) -> None:
         super().__init__(design)
         self._inputs, self._shares = np.zeros((2, design.chips, design.channels))
         self.sdo_wired, self.lowest_v = design.dac_check != "none", 0.0
@@ -84,13 +84,13 @@ class Ltc2656(Chain):
         self._show()
 
     def _show(self) -> None:
-        low, high = self._design.setup.board.bias_v
+        low, high = self._design.stage.bias_range_v
         self.codes = np.rint((self.volts - low) / (high - low) * self._design.max_code).astype(np.int64)
         self.lowest_v = min(self.lowest_v, self.volts.min())
 
     @property
     def volts(self) -> Array:
-        return self._shares.ravel()[: self._design.cells] * self._design.setup.firmware.full_scale_v
+        return self._shares.ravel()[: self._design.cells] * self._design.dacs.full_scale_v
 
 
 class Ltc2668(Ltc2656):
@@ -104,7 +104,7 @@ class Ltc2668(Ltc2656):
     _STRAPPED = ((3, 0.5), (2, 0.5), (4, 0.5), (1, 0), (1, 0.5), (0, 0), (0, 0.5), (0, 0))
     _SOFT_SPAN = 0b111
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Program) -> None:
         self.straps = [self._SOFT_SPAN] * design.chips
         self._spans = np.zeros((design.chips, design.channels, 2))
         self._on_mux: dict[int, int] = {}
@@ -146,7 +146,7 @@ class Capacitors(Chain):
 
     _bytes_per_chip = 1
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Program) -> None:
         super().__init__(design)
         self._lines, self._words = np.zeros((2, design.cells), np.int64)
 
@@ -163,7 +163,7 @@ class Capacitors(Chain):
 CHAINS: dict[str, type[Chain]] = {"ltc2668": Ltc2668, "ltc2656": Ltc2656, "74hc595": Capacitors}
 
 
-def switched_paths(design: Design, levels: Mapping[int, int]) -> dict[int, int]:
+def switched_paths(design: Program, levels: Mapping[int, int]) -> dict[int, int]:
     """The cable that each analyzer port reaches through its selector and that cable's SPDT."""
     first, second, sides, antennas = ([levels.get(pin, 0) for pin in pins] for pins in design.switch_pins.values())
     chosen = [sum(level << bit for bit, level in enumerate(address)) for address in (first, second)]

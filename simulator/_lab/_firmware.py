@@ -11,7 +11,6 @@ from milac_hw._arrays import Array
 from milac_hw._errors import CaptureError
 from milac_hw._limits import MAX_SYMBOLS
 from milac_hw.circuits._values import Configuration
-from milac_hw.setup._schema import Setup
 from milac_hw.simulator._lab._device import Device, Setting, block, real, whole
 from milac_hw.simulator._lab._faults import Faults
 from milac_hw.simulator._lab._rig import BiasLines, Rig
@@ -45,8 +44,8 @@ class BoardController(Device):
 
     restarts = True
 
-    def __init__(self, lines: BiasLines, setup: Setup, switch_ports: int = 0) -> None:
-        version = 1 if setup.emulator.hostile and not switch_ports else 2
+    def __init__(self, lines: BiasLines, bias_v: tuple[float, float], switch_ports: int = 0, *, hostile: bool) -> None:
+        version = 1 if hostile and not switch_ports else 2
         super().__init__(f"{lines.board.identity},{version}")
         self._lines, self._defect, info = lines, lines.defect, lines.info
         topology, coded = info.topology, info.max_code is not None
@@ -71,7 +70,7 @@ class BoardController(Device):
         if version > 1:
             self._watchdog = self.setting(":BOARD:WATChdog", real(0, 3600), 0.0)
             self.on(":BOARD:FEED", lambda: None)
-            self.on(":BOARD:BIAS?", lambda: "{},{}".format(*setup.board.bias_v))
+            self.on(":BOARD:BIAS?", lambda: "{},{}".format(*bias_v))
             self.on(":ROUTe:COUNt?", lambda: str(switch_ports))
             self.on(":ROUTe:PATH", self._route, *[whole(1, switch_ports)] * 2)
             self.on(":ROUTe:PATH?", lambda: f"{self.paths[0] + 1},{self.paths[1] + 1}")

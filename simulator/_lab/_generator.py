@@ -54,7 +54,7 @@ class Generator(Device):
         self._rig, self._direction, self._channels, self._rack = rig, direction, channels, rack
         self._mixer, self._faults, self._rng = mixer, faults, rig.new_rng()
         rack.append(self)
-        hostile = rig.setup.emulator.hostile
+        hostile = rig.wanted.hostile
         self._most_points = 1_000_000 if hostile else 16_000_000
         self.on("*OPT?", lambda: '"0"' if hostile else '"0,MEM"')
         self._advance = self.setting(

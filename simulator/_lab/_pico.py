@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from milac_hw._errors import InputError, InstrumentError
-from milac_hw.firmware._design import PINS, Design
+from milac_hw.firmware._design import PINS, Program
 from milac_hw.simulator._lab._chips import CHAINS, switched_paths
 from milac_hw.simulator._lab._rig import BiasLines
 from milac_hw.simulator._lab._server import Terminal
@@ -43,9 +43,10 @@ class Pico:
     In a hostile lab, the DACs get their power only once the firmware has started.
     """
 
-    def __init__(self, design: Design, lines: BiasLines, folder: Path) -> None:
+    def __init__(self, design: Program, lines: BiasLines, folder: Path, *, hostile: bool) -> None:
+        self._hostile = hostile
         self._design, self._lines, self.chain = design, lines, CHAINS[design.chip](design)
-        self.chain.power(on=not design.setup.emulator.hostile)
+        self.chain.power(on=not hostile)
         self.paths: dict[int, int] = {}
         self._levels: dict[int, int] = {}
         self._unread, self._lock = b"", threading.Lock()
@@ -109,7 +110,7 @@ class Pico:
         elif kind == "adc":
             share = min(max(self.chain.analog_input(int(where)) / _ADC_FULL_SCALE_V, 0), 1)
             os.write(self._answers, round(share * 65535).to_bytes(2, "big"))
-        elif kind == "watchdog" and self._design.setup.emulator.hostile:
+        elif kind == "watchdog" and self._hostile:
             self.chain.power(on=True)
         elif kind == "pin":
             before, self._levels[int(where)] = self._levels.get(int(where), int(value)), int(value)

@@ -8,8 +8,8 @@ import numpy as np
 
 from milac_hw._arrays import Array, watts
 from milac_hw._random import Purpose, generator
+from milac_hw.boards._front_end import TRAINING_BOARD
 from milac_hw.circuits._values import Configuration
-from milac_hw.setup._schema import Setup
 from milac_hw.simulator._board import TwinBoard
 from milac_hw.simulator._lab._defects import (
     half_way,
@@ -19,7 +19,7 @@ from milac_hw.simulator._lab._defects import (
     spoil_paths,
     spoil_scattering,
 )
-from milac_hw.simulator._twin import Twin
+from milac_hw.simulator._twin import World
 
 
 class Sink(Protocol):
@@ -62,10 +62,11 @@ class BiasLines:
 
 
 class Rig:
-    def __init__(self, setup: Setup, seed: int, defect: str | None) -> None:
-        self.setup, self.defect, self.twin = setup, defect, Twin(setup, seed)
+    def __init__(self, twin: World, seed: int, defect: str | None) -> None:
+        self.design, self.wanted, self.defect, self.twin = twin.design, twin.wanted, defect, twin
         self.boards = {
-            name: BiasLines(board, defect if name == "main" else None) for name, board in self.twin.boards.items()
+            name: BiasLines(board, defect if name == TRAINING_BOARD else None)
+            for name, board in self.twin.boards.items()
         }
         self.sinks: dict[str, Sink] = {}
         self.switched: set[str] = set()  # the boards that the lab reaches through a switch
@@ -92,7 +93,7 @@ class Rig:
             downlink.hear(air.to_users(burst), burst[0])
         if uplink.armed:
             received = air.uplink(burst) if direction == "uplink" else air.loopback(burst)
-            received = spoil_capture(self.defect, received, watts(self.setup.system.noise_dbm), self._rng)
+            received = spoil_capture(self.defect, received, watts(self.design.noise_dbm), self._rng)
             if self.defect == "stale-capture":
                 received, self._last = 0 * received if self._last is None else self._last, received
             turn = np.exp(2j * np.pi * self._rng.random()) if self.defect == "unlocked-clock" else 1
@@ -112,14 +113,14 @@ class Rig:
         if self.defect == "stale-sweep":
             last, self._last_sweep = self._last_sweep, s
             s = s if last is None or last.shape != s.shape else last
-        return spoil_scattering(self.defect, s, frequencies_hz / self.setup.system.frequency_hz)
+        return spoil_scattering(self.defect, s, frequencies_hz / self.design.frequency_hz)
 
     def _cabled(self, board: str, paths: Mapping[int, int]) -> tuple[Callable[[float], Array], Mapping[int, int]]:
         """What the analyzer sees, and each of its ports' place on that.
 
         It is a switch with errors, or else the bare board, or the link once the outputs are on the antennas.
         """
-        topology, wanted = self.boards[board].info.topology, self.setup.emulator
+        topology, wanted = self.boards[board].info.topology, self.wanted
         on_users = wanted.signals == "analyzer" and wanted.cables == "users"
         if board in self.switched and (switch := self.twin.switch_networks.get(board)) is not None:
             measure = functools.partial(switch.measure, paths, on_users=on_users)
@@ -127,5 +128,5 @@ class Rig:
         if not on_users and max(paths.values(), default=0) < topology.ports:
             return self.twin.boards[board].scattering, paths
         first = topology.inputs if on_users else topology.ports
-        cables = [*range(topology.inputs), *range(first, first + self.setup.system.users)]
+        cables = [*range(topology.inputs), *range(first, first + self.design.users)]
         return self.twin.air.link, {own: cables.index(cable) for own, cable in paths.items() if cable in cables}

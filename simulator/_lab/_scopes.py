@@ -85,7 +85,7 @@ class InfiniiVision(_Scope):
     bits = 8
 
     def __init__(self, rig: Rig, direction: str, mixers: tuple[Mixer, Mixer]) -> None:
-        self._hostile = rig.setup.emulator.hostile
+        self._hostile = rig.wanted.hostile
         model = "DSO-X 3034T" if self._hostile else "DSO-X 4034A"
         super().__init__(
             f"KEYSIGHT TECHNOLOGIES,{model},{direction.upper()},07.50.2021102830", 4, rig, direction, mixers
@@ -181,7 +181,7 @@ class TektronixMso(_Scope):
     def __init__(self, rig: Rig, direction: str, mixers: tuple[Mixer, Mixer]) -> None:
         self._identity = f"TEKTRONIX,MSO58LP,{direction.upper()},CF:91.1CT FV:2.0.3.950"
         super().__init__(self._identity, 8, rig, direction, mixers)
-        hostile, self._cabled = rig.setup.emulator.hostile, "AUX"
+        hostile, self._cabled = rig.wanted.hostile, "AUX"
         channels = [f"CH{number}" for number in range(1, 9)]
         self._inverted = self.setting(":CH#:INVert", boolean, False, hostile)
         self._attenuation = self.setting(":CH#:PROBEFunc:EXTAtten", real(1e-10, 1e10), 1.0, 10.0 if hostile else None)

@@ -5,8 +5,8 @@ import pytest
 
 from milac_hw import InputError, compile_matrix, load_setup, make_plan, open_bench
 from milac_hw._progress import listening
+from milac_hw.analysis._scoring import measured_sinrs
 from milac_hw.circuits._network import Load
-from milac_hw.control._scoring import measured_sinrs
 from milac_hw.maths import synthesise
 from milac_hw.studies import sweep
 from milac_hw.tuning._aims import Information, Match, Price, Rate

@@ -49,8 +49,9 @@ def test_a_run_on_instruments_is_always_recorded():
     with open_run(result.path) as run:
         assert len(run) == 1
     assert "*IDN?" in Path("traffic.log").read_text("utf-8")
+    assert list(result.to_dataframe()["sum_rate"]) == [result.sum_rate]
     with pytest.raises(StateError, match="keep_rows=True"):
-        result.to_dataframe()
+        run_setup(load_setup("desk"), blocks=1, keep_rows=False).to_dataframe()
     with pytest.raises(InputError, match="1 block or more"):
         run_setup(lab.setup, blocks=0)
 

@@ -204,7 +204,7 @@ def test_operations_count_the_ffts_and_each_subcarriers_matrix_on_both_sides():
     each_chain = 10 * (5 * 64 * 6 + 8 * 64 * 4)
     assert long.operations.total - short.operations.total == 6 * each_chain
     assert long.operations.digital_total - short.operations.digital_total == 16 * each_chain
-    one = 16 * 4**2 * 16 + round(8 * 4**3 / 3)
+    one = 16 * 4**2 * 16 + 28 * 4**3 // 3
     assert short.operations.digital_beamforming == 64 * one + 1.9 * 16 * each_chain
 
 

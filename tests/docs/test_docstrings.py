@@ -51,8 +51,8 @@ def members(cls):
 def arguments(thing):
     if inspect.isclass(thing) and not inspect.isfunction(thing.__init__):
         return []
-    if inspect.isclass(thing) and attrs.has(thing):
-        return [field.name for field in attrs.fields(thing) if not field.name.startswith("_")]
+    if inspect.isclass(thing) and "__attrs_attrs__" in vars(thing):
+        return [field.name for field in attrs.fields(thing) if field.init and not field.name.startswith("_")]
     names = inspect.signature(thing).parameters
     return [name for name in names if name not in ("self", "cls") and not name.startswith("_")]
 

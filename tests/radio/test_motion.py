@@ -5,8 +5,9 @@ import pytest
 from scipy.special import j0
 
 from milac_hw import InputError, load_setup, make_plan, run_setup
-from milac_hw.planning._true_channel import true_channel
 from milac_hw.radio import Channel
+from milac_hw.radio._models import Turning
+from milac_hw.setup._channels import channel_of, waveform_in
 from support import ROOT, gaussian, relative
 
 FILES = ROOT.parent / "shared/channels"
@@ -20,6 +21,11 @@ def test_the_correlation_in_time_is_j0(model):
     samples = np.array([[channel.during(37 * n, lag) for lag in lags_s] for n in range(250)])
     found = np.einsum("nmk,nlmk->l", samples[:, 0].conj(), samples) / samples[:, 0].size
     np.testing.assert_allclose(found, j0(2 * np.pi * 20 * lags_s / WAVELENGTH_M), atol=0.06)
+
+
+def true_channel(setup, seed):
+    turning = Turning(setup.twin.angle_offset_deg, setup.twin.turn_deg_per_block)
+    return channel_of(setup, seed).played(waveform_in(setup), 1.0, turning)
 
 
 def test_a_moving_channel_is_continuous_across_blocks_and_keeps_its_covariance():

@@ -53,10 +53,16 @@ def test_nmse_by_closed_form_and_by_simulation(groups):
 def test_the_papers_headline_factors_follow_from_the_ranks():
     one, four = (make_plan(load_setup("paper", {"system.antennas": 2048, "channel.groups": g})) for g in (1, 4))
     assert (one.subspace.dimension, four.subspace.dimension) == (257, 686)
-    assert round(one.operations.digital_beamforming / one.operations.beamforming) == 16108
-    assert round(four.operations.digital_estimation / four.operations.estimation) == 1540
-    assert one.operations.digital_beamforming - one.operations.beamforming == pytest.approx(3.97e8, rel=2e-3)
-    assert four.operations.digital_estimation - four.operations.estimation == pytest.approx(5.41e8, rel=2e-3)
+    one, four = (
+        count_operations(
+            "virtual", 2048, own.dimension, [g.rank for g in own.groups], [len(g.users) for g in own.groups], 1500
+        )
+        for own in (one.subspace, four.subspace)
+    )
+    assert round(one.digital_beamforming / one.beamforming) == 16108
+    assert round(four.digital_estimation / four.estimation) == 1540
+    assert one.digital_beamforming - one.beamforming == pytest.approx(3.97e8, rel=2e-3)
+    assert four.digital_estimation - four.estimation == pytest.approx(5.41e8, rel=2e-3)
 
 
 def test_rzf_sum_rates_of_the_milac_authors_script():

@@ -107,7 +107,7 @@ def test_newer_and_damaged_files_are_named():
     Path("cut.milac").write_bytes(Path("r.milac").read_bytes()[:50_000])
     assert "damaged or cut short" in milac("inspect", "cut.milac", status=2).stderr
     with contextlib.closing(sqlite3.connect("r.milac")) as database:
-        database.execute("PRAGMA user_version = 5")
+        database.execute("PRAGMA user_version = 6")
     assert "upgrade milac-hw" in milac("inspect", "r.milac", status=2).stderr
 
 

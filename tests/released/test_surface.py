@@ -68,7 +68,8 @@ def test_every_released_choice_is_still_taken(release):
     for section, keys in RELEASES[release]["keys"].items():
         for name, key in keys.items():
             for value in key["choices"]:
-                needs = {"measured": {"channel.file": "h.npy"}, "table": {"board.table": "cell.csv"}}
+                needs = {"measured": {"channel.file": "h.npy"} if section == "channel" else {}}
+                needs |= {"table": {"board.table": "cell.csv"}}
                 needs |= {"stem": {"board.cell": "dtc"}, "custom": {"board.cell": "dtc", "board.cells": [[1, 17]]}}
                 needs |= {"numbered": {"board.cell": "dtc", "board.network": "bare.s9p"}}
                 needs |= {"subarrays": {"board.cell": "phase-shifter"}}

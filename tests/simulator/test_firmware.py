@@ -15,7 +15,7 @@ import serial
 
 from milac_hw import InputError, InstrumentError, load_setup, open_bench
 from milac_hw.conformance import conform
-from milac_hw.firmware._design import Design
+from milac_hw.firmware._design import Program
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate
 from milac_hw.simulator._lab import _pico
@@ -95,8 +95,8 @@ def test_every_slot_of_bench_fits_the_memory():
 
 
 def test_a_code_beyond_the_safe_bias_is_clamped_and_reported(monkeypatch):
-    config = Design._config
-    monkeypatch.setattr(Design, "_config", lambda self: config(self) + "SAFE_BIAS_V = (0.0, 4.0)\n")
+    config = Program._config
+    monkeypatch.setattr(Program, "_config", lambda self: config(self) + "SAFE_BIAS_V = (0.0, 4.0)\n")
     with virtual_lab("desk", *FIRMWARE) as (lab, bench):
         with pytest.raises(InstrumentError, match="2 cells were clamped to the safe bias"):
             apply(bench, [4095, 3000, 1000, *[0] * 18])
@@ -167,7 +167,9 @@ def test_the_python_controller_has_the_watchdog_too_and_version_1_works_without(
 
 def test_the_command_writes_the_files_that_the_lab_runs(monkeypatch):
     ran, start = [], _pico.Pico.__init__
-    monkeypatch.setattr(_pico.Pico, "__init__", lambda self, *given: (ran.append(given[2]), start(self, *given))[1])
+    monkeypatch.setattr(
+        _pico.Pico, "__init__", lambda self, *given, **named: (ran.append(given[2]), start(self, *given, **named))[1]
+    )
     files = [*map(Path, milac_json("firmware", "desk-vna", "--out", "pico")["files"])]
     with emulate(load_setup("desk-vna", ["emulator.board=firmware"])):
         assert {path.name: path.read_bytes() for path in ran[0].iterdir()} == {p.name: p.read_bytes() for p in files}

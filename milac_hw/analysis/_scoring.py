@@ -1,0 +1,101 @@
+"""What a block was worth: by the twin's truth where the bench has a probe, and else by what the users measured."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from milac_hw._arrays import Array, energy, power
+from milac_hw.control._plan import Plan
+from milac_hw.control._schedule import Observer, Played, Slot
+from milac_hw.devices._capabilities import Probe
+from milac_hw.radio._precoding import sinr_at_power, sum_rate
+from milac_hw.tuning._goal import Precoding
+
+# Gauss-Legendre's three points in a span, and their weights.
+_INSTANTS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
+
+
+class Sinrs(NamedTuple):
+    """Each user's SINR, (…, K), with P_T radiated and with P_T into the first board."""
+
+    radiated: Array
+    at_drive: Array
+
+
+def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
+    """‖Ĥ − H‖². A calibration fixes the chains only up to one common phase, which no precoder sees."""
+    rebuilt = plan.subspace.expand(estimate)
+    if plan.calibration is not None:
+        rebuilt = rebuilt * np.exp(1j * np.angle((rebuilt.conj() * channel).sum(axis=(-2, -1), keepdims=True)))
+    return energy(rebuilt - channel)
+
+
+def true_sinrs(plan: Plan, probe: Probe, precoding: Precoding) -> Sinrs:
+    drive = precoding.drive
+    if plan.calibration is not None and plan.calibration.downlink_chains is not None:
+        drive = drive / plan.band.chain_gains(plan.calibration.downlink_chains)[..., None]
+    response, radiated_w = probe.downlink(drive)
+    powers_w = np.array([radiated_w, energy(precoding.drive) / plan.band.count]).reshape(2, *[1] * len(plan.band.shape))
+    return Sinrs(*sinr_at_power(response, powers_w, plan.noise_w, plan.transmit_w))
+
+
+def measured_sinrs(plan: Plan, precoding: Precoding, gains: Array, measured: Array) -> Sinrs:
+    """Only one of the two powers was sent. For the other, the model's loss rescales the noise."""
+    loss = 10 ** (precoding.amplifier_gain_db / 10)
+    noise_share = np.minimum(plan.noise_w * measured / np.maximum(power(gains), 1e-300), 1)
+    if plan.loop.goal.at_drive:
+        return Sinrs(measured / (1 + noise_share * (1 / loss - 1)), measured)
+    return Sinrs(measured, measured / (1 + noise_share * (loss - 1)))
+
+
+def over_time(weighted: Sequence[tuple[Any, float]]) -> Any:
+    """The steady SINRs that give the same rates as several do in turn. The weights add up to 1."""
+    if len(weighted) == 1:
+        return weighted[0][0]
+    return np.expm1(sum(weight * np.log1p(sinrs) for sinrs, weight in weighted))
+
+
+class Scorer(Observer):
+    """Beside the "perfect" estimator, it alone is given the twin's `probe`."""
+
+    def __init__(self, probe: Probe | None) -> None:
+        self._probe = probe
+
+    def see(self, plan: Plan, slot: Slot, move_to: Callable[[float], None]) -> Any:
+        """The true channel after the pilots, and the SINRs of data at a few instants, each with its weight."""
+        if slot.kind == "pilots":
+            return self._probe and self._probe.channel()
+        if slot.kind != "data" or slot.precoding is None:
+            return None
+        if self._probe is None:
+            return [(measured_sinrs(plan, slot.precoding, *slot.heard), 1.0)]
+        found = []
+        for place, weight in _INSTANTS if plan.design.clock.runs else [(0.5, 1.0)]:
+            move_to(slot.start + place * slot.length)
+            found.append((true_sinrs(plan, self._probe, slot.precoding), weight))
+        return found
+
+    def report(self, played: Played, notes: Sequence[tuple[Slot, Any]]) -> dict[str, Any]:
+        plan, data = played.epoch.plan, [own for own in notes if own[0].kind == "data"]
+        total, band, sounded, sinrs = sum(slot.length for slot, _ in data), plan.band, [], []
+        for slot, instants in data:
+            sounded.append((slot.heard[1], share := slot.length / total if total else 1.0))
+            sinrs += [(own, share * weight) for own, weight in instants]
+        both, measured, at_drive = over_time(sinrs), band.steady(over_time(sounded)), int(plan.loop.goal.at_drive)
+        steady = band.steady(np.array(both))
+        rates = sum_rate(np.vstack([steady, measured])).tolist()
+        fields = {
+            "sinr": steady[at_drive],
+            "measured_sinr": measured,
+            "subcarrier_sinr": band.by_subcarrier(both[at_drive]),
+            "sum_rate": rates[at_drive],
+            "sum_rate_radiated": rates[0],
+            "sum_rate_at_drive": rates[1],
+            "measured_sum_rate": rates[2],
+            "effective_sum_rate": rates[at_drive] * played.fields["data_share"] * band.efficiency,
+        }
+        if notes[0][0].kind == "pilots" and (channel := notes[0][1]) is not None:
+            error = estimation_error(plan, played.fields["estimate"], channel)
+            fields |= {"channel": channel, "channel_energy": energy(channel), "error_energy": error}
+        return fields

@@ -1,0 +1,224 @@
+"""What a run of blocks adds up to."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from milac_hw._arrays import Array, decibels
+from milac_hw.analysis._forecast import drive_advice
+from milac_hw.analysis._power import PARTS, board_drive_dbm, cell_count
+from milac_hw.analysis._results import Block
+from milac_hw.analysis._timing import TimingTotals
+from milac_hw.analysis._wording import OUTLOOK
+from milac_hw.boards._stored import is_foreign
+from milac_hw.control._design import in_its_words
+from milac_hw.control._plan import Plan
+from milac_hw.control._schedule import Epoch
+from milac_hw.devices._precoders import inverts
+from milac_hw.radio._estimation import CalledEstimator
+from milac_hw.radio._precoding import CalledMethod
+from milac_hw.tuning._tuners import OwnTuner
+
+# A user starves below this SINR, if one with a weaker path has so many times as much.
+_LOW_SINR, _STARVED = 2.0, 4.0
+_PLAUSIBLE_SNR_DB = 75
+_MEANS = (
+    "sum_rate",
+    "effective_sum_rate",
+    "measured_sum_rate",
+    "sum_rate_radiated",
+    "sum_rate_at_drive",
+    "tuning_operations",
+    "iteration_operations",
+    "gain",
+    "amplifier_gain_db",
+    "insertion_loss_db",
+    "synthesis_error_db",
+    "bit_error_rate",
+    "estimate_lost",
+    "precoder_lost",
+    "renewal_frames",
+    "switches",
+    "data_share",
+)
+_STEPS = ("estimation", "beamforming", "normalisation", "synthesis")
+_ALSO_SUMMED = (
+    "measured_sinr",
+    "subcarrier_rates",
+    "error_energy",
+    "channel_energy",
+    "clipped",
+    "retries",
+    "probe_frames",
+)
+# The results that describe a block's data.
+OF_DATA = (
+    *("sum_rate", "measured_sum_rate", "sum_rate_radiated", "sum_rate_at_drive"),
+    *("measured_sinr", "bit_error_rate", "evm_squared", "subcarrier_rates"),
+)
+
+
+def _method_advice(plan: Plan, sinrs: Array) -> list[str]:
+    """`sinrs`, (K,), are the users' mean measured ones."""
+    advice, goal, gains, method = [], plan.design.downlink, plan.path_gains, plan.design.precoder.name
+    overtaken = ((gains[:, None] > 2 * gains) & (_STARVED * sinrs[:, None] < sinrs)).any(axis=1)
+    if method == "rzf" and not goal.robust and len(starved := np.flatnonzero(overtaken & (sinrs < _LOW_SINR))):
+        user = starved[gains[starved].argmax()]
+        advice.append(
+            f"user {user + 1} has a strong path but an SINR of only {10 * np.log10(sinrs[user]):.0f} dB, because "
+            'plain R-ZF spends the power on the weak users; set precoding.method = "rzf-equal" or "wmmse", and '
+            "precoding.robust = true"
+        )
+    if plan.models and plan.design.power.amplifiers == "behind" and goal.power == "drive":
+        advice.append(
+            "amplifiers behind the board make up for its loss, but this run lets the loss cost rate; "
+            'set precoding.power = "radiated"'
+        )
+    searches = (
+        plan.design.tuner.tune_for == "auto" and plan.loop.goal.direct is None and plan.loop.goal.mixing == "full"
+    )
+    if searches and not plan.loop.goal.seeks_rate and any(own.encoding.max_code for own in plan.models.values()):
+        advice.append(
+            f"the boards are tuned for the column space of {method}, while for rzf they are tuned for the sum "
+            'rate; to compare the two fairly, set precoding.tune_for = "rate"'
+        )
+    return advice
+
+
+def _uncounted(plan: Plan, means: Mapping[str, Any]) -> list[str]:
+    """The work of users' own code, which cannot be seen, and what a run of an older format did not count."""
+    design, model = plan.design, plan.models.get(plan.routes[1].tuned)
+    methods = [own for own in (design.estimator, design.precoder) if isinstance(own, CalledEstimator | CalledMethod)]
+    left_out = [f"the work in {own.name}" for own in methods]
+    if model is not None and isinstance(design.tuner, OwnTuner):
+        left_out.append(f"the work in {design.tuner.name}, beside its calls of aim,")
+    elif model is not None and is_foreign(model):
+        left_out.append(f"any tuning that the board {model.cell} does not report itself")
+    if design.precoder.iterates and "iteration_operations" not in means:
+        left_out.append(f"the iteration of {design.precoder.name}")
+    return left_out + ["tuning"] * ("tuning_operations" not in means)
+
+
+def data_weight(block: Block) -> float:
+    """With a clock, a block counts by the data that it sent. A run that sent none still gets the means of its beams."""
+    if block.epoch is None or not block.epoch.plan.design.clock.runs:
+        return 1.0
+    return (block.data_share or 0.0) + 1e-12
+
+
+class Summary:
+    """Running totals, so that memory does not grow with the number of blocks. Sizes are those of the last block."""
+
+    def __init__(self, epoch: Epoch) -> None:
+        self._epoch = epoch
+        self._sums: dict[str, Any] = defaultdict(float)
+        self._block_advice: str | None = None
+        self._misfit: str | None = None
+        self._outlook: dict[str, list[float]] = defaultdict(list)
+        self._timing, self.blocks = TimingTotals(), 0
+
+    def add(self, block: Block) -> None:
+        self._sums["reloads"] += bool(self.blocks) and block.epoch not in (None, self._epoch)
+        self.blocks, self._epoch = self.blocks + 1, block.epoch or self._epoch
+        self._timing.add(block.latency_parts, block.tuning_operations)
+        self._sums["nmse_theory"] += self._epoch.nmse_theory or 0
+        self._sums["data_weight"] += (weight := data_weight(block))
+        for name in (*_MEANS, *_ALSO_SUMMED):
+            if (value := getattr(block, name)) is not None:
+                self._sums[name] += value * weight if name in OF_DATA else value
+        for name, value in (*zip(_STEPS, block.operations or (), strict=False), *(block.power_parts or {}).items()):
+            self._sums[name] += value
+        for name in OUTLOOK:
+            if (value := getattr(block, name)) is not None:
+                self._outlook[name].append(value)
+        if block.evm is not None:
+            self._sums["evm_squared"] += weight * block.evm**2
+        if block.misfit:
+            self._misfit = (
+                f"the pilots of block {block.index} no longer fit the statistics: {block.misfit}. So no "
+                "theoretical NMSE is given. Learn or track the statistics, or check the path gains, the noise "
+                "and the calibration"
+            )
+        if block.advice:
+            self._sums["out_of_reach"] += 1
+            self._block_advice = block.advice
+
+    def as_dict(self) -> dict[str, Any]:
+        plan, sums = self._epoch.plan, self._sums
+        means = {
+            name: total / (sums["data_weight"] if name in OF_DATA else self.blocks) for name, total in sums.items()
+        }
+        advice = list(self._epoch.advice)
+        if (snr_db := decibels(plan.transmit_w * plan.path_gains.max() / plan.noise_w)) > _PLAUSIBLE_SNR_DB:
+            advice.append(
+                f"one antenna would give an SNR of {snr_db:.0f} dB; if the channel data is normalised, "
+                "or the path gain has lost its sign, set channel.path_gain_db"
+            )
+        if self._block_advice:
+            advice.append(
+                f"the board could not form {sums['out_of_reach']:.0f} of {self.blocks} precoders well. For the "
+                f"last of them, {self._block_advice}"
+            )
+        outlook = {name: statistics.median(own) if (own := self._outlook[name]) else None for name in OUTLOOK}
+        behind = plan.design.power.amplifiers == "behind" and bool(plan.models)
+        drive_dbm = board_drive_dbm(plan.design, means.get("amplifier_gain_db", 0), behind=behind)
+        advice += filter(None, [self._misfit, drive_advice(drive_dbm, outlook["linear_drive_dbm"], behind=behind)])
+        advice += _method_advice(plan, means["measured_sinr"]) if self.blocks else []
+        advice += self._timing.advice(plan, self.blocks, means)
+        known, parts = sums.get("channel_energy"), {name: means[name] for name in PARTS if name in means}
+        counts = attrs.evolve(plan.operations, **{name: round(means[name]) for name in _STEPS if name in means})
+        iterating = round(means.get("iteration_operations", 0))
+        counts = attrs.evolve(counts, digital_beamforming=counts.digital_beamforming + iterating)
+        bit_rate = means.get("effective_sum_rate", 0) * plan.design.symbol_rate_hz
+        return {
+            "blocks": self.blocks,
+            "seed": plan.seed,
+            "antennas": plan.design.antennas,
+            "users": plan.design.users,
+            "chains": plan.chains,
+            "subcarriers": plan.band.subcarriers,
+            "used_subcarriers": plan.band.count,
+            "prefix_samples": plan.band.prefix,
+            "symbol_rate_hz": plan.band.width_hz,
+            "estimator": str(plan.design.estimator.name),
+            "method": str(plan.design.precoder.name),
+            "scheme": plan.subspace.scheme,
+            "group_ranks": [group.rank for group in plan.subspace.groups],
+            "group_users": [(group.users + 1).tolist() for group in plan.subspace.groups],
+            "path_gain_db": [decibels(gain) for gain in plan.path_gains],
+            "statistics": "known" if plan.statistics is None else plan.statistics.source,
+            "reloads": int(sums.get("reloads", 0)),
+            "probe_frames": means.get("probe_frames", 0.0),
+            "dimension": plan.subspace.dimension,
+            "frames": plan.frames,
+            "repeats": plan.repeats,
+            "uplink_noise": plan.design.receivers.uplink_noise,
+            "receiver_noise_dbm": plan.design.receivers.noise_dbm,
+            "held_power": plan.design.downlink.power,
+            "inverts": inverts(plan.loop),
+            "training_symbols": plan.training_symbols,
+            "nmse_db": decibels(sums["error_energy"] / known) if known else None,
+            "nmse_theory_db": None
+            if (theory := self._epoch.nmse_theory) is None or self._misfit
+            else decibels(means.get("nmse_theory", theory)),
+            **{name: means.get(name) for name in _MEANS},
+            **outlook,
+            "measured_sinr_db": [decibels(value) for value in means.get("measured_sinr", ())],
+            "subcarrier_rates": means["subcarrier_rates"].tolist() if "subcarrier_rates" in means else None,
+            "evm": means["evm_squared"] ** 0.5 if "evm_squared" in means else None,
+            "clipped": int(sums.get("clipped", 0)),
+            "retries": int(sums.get("retries", 0)),
+            "operations": attrs.asdict(counts) | {"total": counts.total, "digital_total": counts.digital_total},
+            "uncounted": _uncounted(plan, means),
+            "tuner": self._epoch.tuner,
+            **self._timing.as_dict(plan, self.blocks),
+            "cells": cell_count(plan),
+            "power_w": sum(parts.values()) if parts else None,
+            "power_parts": parts or None,
+            "bits_per_joule": bit_rate / sum(parts.values()) if parts else None,
+            "advice": [in_its_words(plan.design, own) for own in advice],
+        }

@@ -1,0 +1,188 @@
+"""Results as labelled lines with units, for the terminal, notebooks and the report alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from milac_hw.analysis._timing import duration
+from milac_hw.control._design import Design, in_its_words
+from milac_hw.files._port_order import port_lines
+
+OUTLOOK = ("expected_error_db", "calibration_error_db", "linear_drive_dbm", "bandwidth_hz")
+_NOTABLE_SHARE = 1e-4
+
+
+def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    counts = s["operations"]
+    own, digital = counts["total"], counts["digital_total"]
+    total = f"{own:,} per block"
+    if s["scheme"] != "digital" and digital >= own:
+        total += f"; a digital array needs {digital / own:,.1f} times as many ({digital:,})"
+    elif s["scheme"] != "digital":
+        total += f", which is {own / digital:,.1f} times what a digital array needs ({digital:,})"
+    parts = ", ".join(
+        f"{name} {counts[name]:,}" for name in ("estimation", "beamforming", "normalisation", "synthesis")
+    )
+    lines = [
+        ("Operations", total + "".join(f"; {what} is not counted" for what in s["uncounted"])),
+        ("Operations by step", parts),
+    ]
+    if s["inverts"]:
+        lines.append(("Power", 'not shown for ideal cells; set precoding.power = "drive" to see it'))
+    elif s["power_w"] is not None:
+        watts = ", ".join(f"{name.removesuffix('_w')} {value:.3g}" for name, value in s["power_parts"].items())
+        lines += [
+            ("Power", f"{s['power_w']:.3g} W: {watts}"),
+            ("Energy efficiency", f"{s['bits_per_joule'] / 1e6:.3g} Mbit/J"),
+        ]
+    return lines
+
+
+def _timing_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    lines = []
+    if s["clock"] != "ideal":
+        parts = ", ".join(f"{name[:-2].replace('_', ' ')} {duration(own)}" for name, own in s["latency_parts"].items())
+        whole = f"{duration(s['latency_s'])} on the {s['clock']} clock, where a block lasts {duration(s['block_s'])}"
+        lines += [("Latency", whole), ("Latency by part", parts)]
+    if s["clock"] != "ideal" or s["renewal_frames"] or s["precoders"] < s["blocks"]:
+        renewed = "; one more pilot frame renews the digital matrix" * bool(s["renewal_frames"])
+        lines += [
+            ("New precoders", f"in {s['precoders']} of {s['blocks']} blocks"),
+            (
+                "Each block",
+                f"{s['data_share']:.1%} is data; the setting changes {s['switches']:.2g} times{renewed}",
+            ),
+        ]
+    return lines
+
+
+def _band_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if s["subcarriers"] == 1:
+        return []
+    used = f", of which {s['used_subcarriers']} are used" * (s["used_subcarriers"] < s["subcarriers"])
+    prefix = f"{s['prefix_samples']} samples ({duration(s['prefix_samples'] / s['symbol_rate_hz'])})"
+    band = f"{s['symbol_rate_hz'] / 1e6:g} MHz in {s['subcarriers']} subcarriers{used}"
+    return [("Band", f"{band}; the cyclic prefix has {prefix}")]
+
+
+def summary_lines(summary: Mapping[str, Any], design: Design) -> list[tuple[str, str]]:
+    return [(label, in_its_words(design, text)) for label, text in _lines(summary)]
+
+
+def _lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    s = summary
+    sizes = ", ".join(str(len(users)) for users in s["group_users"])
+    ranks = ", ".join(map(str, s["group_ranks"]))
+    system = "{antennas} antennas, {chains} RF chains, {users} users".format_map(s)
+    gains_db = dict.fromkeys(f"{extreme(s['path_gain_db']):.1f}" for extreme in (min, max))
+    lines = [
+        ("System", f"{system}; {s['blocks']} block{'s' * (s['blocks'] != 1)} with seed {s['seed']}"),
+        *_band_lines(s),
+        ("Methods", f"estimator {s['estimator']}, precoder {s['method']}"),
+        ("Statistics", s["statistics"] + f"; renewed {s['reloads']} times" * bool(s["reloads"])),
+        ("User groups", f"{len(s['group_ranks'])}; users in each: {sizes}; channel rank of each: {ranks}"),
+        ("Path gain", f"{' to '.join(gains_db)} dB"),
+        (
+            "Training",
+            f"{s['scheme']} scheme with dimension {s['dimension']}, in {s['frames']} frame{'s' * (s['frames'] > 1)}"
+            + f" of {s['repeats']} repeats" * (s["repeats"] > 1)
+            + f" ({s['training_symbols']} {'samples' if s['subcarriers'] > 1 else 'symbols'} in all)"
+            + f", and {s['probe_frames']:.2g} more frames for tracking" * bool(s["probe_frames"]),
+        ),
+    ]
+    if (s["uplink_noise"], s["receiver_noise_dbm"]) == ("antennas", None) and s["synthesis_error_db"] is not None:
+        free = "arises at the antennas, so the board's loss costs no pilot SNR; see system.uplink_noise"
+        lines.append(("Uplink noise", free))
+    if (tuner := s["tuner"]) is not None:
+        lines.append(
+            ("Tuner", f"{tuner['method']}; on new channels it keeps {tuner['share']:.1%} of the search's rate")
+        )
+    if not s["blocks"]:
+        return lines
+    lines += result_lines(s)
+    lines += _cost_lines(s)
+    lines += _timing_lines(s)
+    lines += [
+        (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
+    ]
+    return lines + [("Advice", advice) for advice in s["advice"]]
+
+
+def _both_rates(s: Mapping[str, Any]) -> str:
+    radiated = f"{s['sum_rate_radiated']:.2f} bit/s/Hz if P_T is radiated"
+    at_input = f"{s['sum_rate_at_drive']:.2f} bit/s/Hz if P_T is the input power"
+    tuned, other = (at_input, radiated) if s["held_power"] == "drive" else (radiated, at_input)
+    return f"{tuned} (the board is tuned for this case), and {other}"
+
+
+def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """What one block or the mean of many reached."""
+    theory = "" if s["nmse_theory_db"] is None else f" (theory gives {s['nmse_theory_db']:.2f} dB)"
+    known = s["nmse_db"] is not None
+    lines = [
+        ("NMSE", (f"{s['nmse_db']:.2f} dB" if known else "unknown, because the true channel is unknown") + theory),
+        (
+            "Sum rate",
+            f"{s['sum_rate']:.2f} bit/s/Hz "
+            + (f"(the users measure {s['measured_sum_rate']:.2f})" if known else "(as the users measure it)"),
+        ),
+        (
+            "Effective sum rate",
+            f"{s['effective_sum_rate']:.2f} bit/s/Hz, after the time for training and other overhead",
+        ),
+        ("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users"),
+    ]
+    if s["sum_rate_at_drive"] is not None and s["scheme"] != "digital" and not s["inverts"]:
+        lines.insert(-1, ("Rate and loss", _both_rates(s)))
+    if s["evm"] is not None:
+        lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))
+    if s["scheme"] != "digital":
+        lines.append(("Insertion loss", f"{s['insertion_loss_db']:z.1f} dB"))
+        lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:z.1f} dB is needed to radiate P_T"))
+    if s["synthesis_error_db"] is not None:
+        lines.append(
+            ("Synthesis error", f"{s['synthesis_error_db']:.1f} dB between the board's beams and the wanted ones")
+        )
+    if any(s[name] is not None for name in OUTLOOK):
+        lines += outlook_lines(s)
+    for name, outside in (("estimate", "the subspace"), ("precoder", "what the boards can give")):
+        if (share := s[f"{name}_lost"]) > _NOTABLE_SHARE:
+            lines.append((f"{name.capitalize()} lost", f"{100 * share:.3g} % of its power lies outside {outside}"))
+    return lines
+
+
+def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    error, of_calibration, drive, band = (summary[name] for name in OUTLOOK)
+    expected = "unknown without a calibration; run milac calibrate"
+    if error is not None and of_calibration is None:
+        expected = f"{error:.1f} dB if a real board matches its design exactly, since no calibration is used"
+    elif error is not None:
+        expected = f"{error:.1f} dB on the real board; the calibration's own error is {of_calibration:.1f} dB"
+    linear = "unknown for this kind of cell"
+    if drive is not None:
+        linear = f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal"
+    bandwidth = "unknown, because the board's model or calibration does not cover a wide enough band"
+    if band is not None:
+        bandwidth = f"{band / 1e6:.3g} MHz, in which the error of one setting's beams stays below −20 dB"
+    return [("Expected error", expected), ("Linear range", linear), ("Board's bandwidth", bandwidth)]
+
+
+def compiled_lines(s: Mapping[str, Any], cell: str, under_load: bool) -> list[tuple[str, str]]:
+    """From `Compiled.summary()`, to which trimming may have added "measured_errors_db"."""
+    lines = [("Board", f"{s['inputs']} inputs, {s['outputs']} outputs, {cell} cells, {s['frequency_hz'] / 1e6:g} MHz")]
+    if s["network_ports"] is not None:
+        lines += port_lines(s["network_ports"])
+    load = ", under the antennas' load" if under_load else ""
+    lines += [
+        ("Gain", f"{s['gain']:.6g}, in transfer · digital = gain · matrix{load}"),
+        ("Error", f"{s['error_db']:.1f} dB"),
+        ("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"),
+        ("Network", f"{'passive' if s['passive'] else 'active'}, {'stable' if s['stable'] else 'unstable'}"),
+    ]
+    if s["codes"] is not None:
+        lines.append(("Cells at a limit", f"{len(s['saturated_cells'])} of {len(s['codes'])}"))
+        lines += outlook_lines(s)
+    if errors := s.get("measured_errors_db"):
+        lines.append(
+            ("Measured errors", ", ".join(f"{error:.1f}" for error in errors) + " dB, one for each round of trimming")
+        )
+    return lines + [("Advice", s[name]) for name in ("advice", "drive_advice") if s[name]]

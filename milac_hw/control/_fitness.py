@@ -1,0 +1,125 @@
+"""Whether a bench is the one that a design and its calibration are for."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from milac_hw._errors import InputError
+from milac_hw.boards._bias import bias_keys, check_bias
+from milac_hw.boards._calibration import Calibration
+from milac_hw.boards._fixed import is_fixed
+from milac_hw.control._design import Design
+from milac_hw.control._plan import Plan, sounding_symbols
+from milac_hw.devices._bench import Bench, required
+from milac_hw.radio._band import Band
+from milac_hw.radio._combs import Combs
+
+
+def serial_identity(design: Design, name: str) -> str | None:
+    return (serial := design.stages[name].serial) and f"{serial}/{name}"
+
+
+def board_identity(design: Design, bench: Bench, name: str) -> str:
+    """What a calibration is tied to."""
+    return serial_identity(design, name) or required(bench.boards.get(name), name).identity
+
+
+def check_identity(design: Design, calibration: Calibration | None, bench: Bench, name: str) -> None:
+    """Refuse a board that is missing, and a calibration of another board or of other cabling."""
+    if is_fixed(design.stages[name].model):
+        return
+    required(bench.boards.get(name), name)
+    if calibration is None or (known := calibration.boards.get(name)) is None:
+        return
+    if known.identity != (present := board_identity(design, bench, name)):
+        raise InputError(
+            f"the calibration is of board {known.identity!r}, but this one is {present!r}; use this board's own "
+            "calibration, or run milac calibrate"
+        )
+    check_bias("the calibration", known.bias or {}, bias_keys(name, design.stages[name], bench.options.get(name)))
+
+
+def check_boards(plan: Plan, bench: Bench) -> None:
+    for name, model in plan.models.items():
+        check_identity(plan.design, plan.calibration, bench, name)
+        if (board := bench.boards.get(name)) is not None:
+            own, wanted = ((t.inputs, t.outputs) for t in (board.info.topology, model.topology))
+            if own != wanted:
+                raise InputError(
+                    f"the bench's board {name} has {own[0]} inputs and {own[1]} outputs, but the design's has "
+                    f"{wanted[0]} and {wanted[1]}"
+                )
+
+
+def check_bursts(design: Design, bench: Bench, role: str, data_symbols: Callable[[], int], *, learns: bool) -> None:
+    """Refuse a design whose longest burst does not fit the source in this role."""
+    downlink, band, most = design.downlink, design.band, getattr(getattr(bench, role), "max_symbols", math.inf)
+    combs, repeats, samples = Combs(band, design.users), design.training.repeats, band.symbol_samples
+    bursts = {band.size_key: combs.samples * (combs.period if learns else 1)}
+    bursts |= {"training.repeats": combs.samples * repeats} if isinstance(repeats, int) else {}
+    if role == "downlink_source":
+        bursts = {
+            band.size_key: 2 * design.users * samples,
+            "downlink.sounding_symbols": sounding_symbols(design) * samples,
+        }
+        if downlink.modulation != "none" and downlink.data_symbols:
+            bursts["downlink.data_symbols"] = downlink.data_symbols
+        elif downlink.modulation != "none" and design.coherence_symbols > most:
+            bursts["system.coherence_symbols, or set downlink.data_symbols"] = data_symbols()
+    for name, length in bursts.items():
+        if length > most:
+            raise InputError(
+                f"a burst of {length} {band.unit} is too long for {role}, which holds {most}; lower {name}"
+            )
+
+
+def calibration_advice(plan: Plan, bench: Bench) -> list[str]:
+    """What a run must say where the boards' models cannot be trusted on this bench."""
+    return _bench_advice(plan, bench) + _band_advice(plan)
+
+
+def calibration_covers(calibration: Calibration, band: Band) -> bool:
+    return bool(calibration.bandwidth_hz >= 2 * np.abs(band.in_use(band.offsets_hz)).max() - 1)
+
+
+def _band_advice(plan: Plan) -> list[str]:
+    if not plan.band.shape or not plan.models:
+        return []
+    width = f"{plan.band.width_hz / 1e6:g} MHz"
+    if plan.calibration is not None:
+        if calibration_covers(plan.calibration, plan.band):
+            return []
+        known_hz = plan.calibration.bandwidth_hz
+        known = f"covers only {known_hz / 1e6:g} MHz" if known_hz else "was made at the carrier alone"
+        return [
+            f"the calibration {known}, and this run uses it across {width}. The model assumes that the board does not "
+            "change away from the calibrated frequencies, which costs rate; calibrate again with this "
+            "system.subcarriers and system.symbol_rate_hz"
+        ]
+    edges_hz, changing = (
+        plan.design.frequency_hz + plan.band.offsets_hz[[0, -1]],
+        [own for own in plan.models.values() if not own.flat],
+    )
+    if all(model.off_carrier(model.encoding.safe(), own) is not None for model in changing for own in edges_hz):
+        return []
+    return [
+        f"the board's model does not cover this band of {width}, so the board is assumed to be the same as at the "
+        "carrier; calibrate across the band, or give a file that covers it"
+    ]
+
+
+def _bench_advice(plan: Plan, bench: Bench) -> list[str]:
+    if plan.calibration is None and bench.hardware and any(own.encoding.max_code for own in plan.models.values()):
+        return [
+            "no calibration is used, so the boards are assumed to match their design exactly, which real boards "
+            "never do; run milac calibrate, and pass its file with --calibration"
+        ]
+    ways = plan.ways(name := plan.routes[0].tuned)
+    if ways is not None and ways.spread_db < plan.design.stages[name].model_accuracy_db and bench.sounding is None:
+        return [
+            "the board was calibrated through an imperfect switch, and its model includes the switch's last "
+            "cables and reflections. This run does not pass through that switch, so the model is less accurate "
+            "than stated; calibrate without the switch"
+        ]
+    return []
