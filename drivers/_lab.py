@@ -162,7 +162,7 @@ def open_driver(
         through: Open drivers that it works through or shares a connection with, such as the board whose pins drive a
             switch. The driver "sounder" takes the board, its analyzer and any switch, and stands for all four sources
             and receivers.
-        options: The driver's options, as in docs/setup.md.
+        options: The driver's options, as in docs/setup.md. A switch takes the `user_ports` of a sounder that it serves.
 
     Returns:
         The instrument: a `Board`, a `NetworkAnalyzer`, a `Source`, and so on.
@@ -170,12 +170,20 @@ def open_driver(
     known = design if isinstance(design, Design) else as_designed(design, "open_driver")
     role = role or _usual_role(driver, known)
     opened: dict[str, Any] = {}
-    table = {"driver": driver, **({} if address is None else {"address": address}), **options}
-    tables: dict[str, Mapping[str, Any]] = {role: table}
+    own: dict[str, Mapping[str, Any]] = {}
+    if role == "switch" and "user_ports" in options:
+        own["sounder"] = {"driver": "sounder", "user_ports": options.pop("user_ports")}
+    own[role] = {"driver": driver, **({} if address is None else {"address": address}), **options}
+    tables: dict[str, Mapping[str, Any]] = {}
     links: dict[str, Link] = {}
     for peer in through:
-        opened, tables = opened | roles_of(lender(peer)), dict(lender(peer).options) | tables
+        opened, tables = opened | roles_of(lender(peer)), tables | dict(lender(peer).options)
         links |= {link.address: link for link in getattr(peer, "links", ())}
+    if role == "sounder" and "switch" in tables:
+        if "sounder" not in tables or options:
+            raise InputError("a switch must know the users' ports, so open the switch with user_ports=, and not this")
+        own = {role: tables[role]}
+    tables |= own
 
     @contextlib.contextmanager
     def opening() -> Iterator[Bench]:
@@ -184,7 +192,7 @@ def open_driver(
                 _reserve(lab := Lab(None, known, tables), stack)
                 if not (found := _open_role(lab, role, links, stack, opened, 1)):
                     raise InputError(f"the design has no board for the role {role}; {suggest(role, known.stages)}")
-            yield attrs.evolve(assemble(found, 1), options={role: table})
+            yield attrs.evolve(assemble(found, 1), options=own)
 
     bench = held_open(opening(), real=True)
     return lend(bench, next(iter(bench.instruments())))

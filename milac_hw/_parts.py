@@ -8,7 +8,7 @@ import os
 import textwrap
 import types
 import typing
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import attrs
@@ -222,15 +222,19 @@ class Part:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed. The `changes` are named as in the constructor."""
-        known = [field.name for field in arguments_of(type(self))]
-        for name in changes.keys() - known:
-            raise InputError(f"{type(self).__name__} has no argument {name}; {suggest(name, known)}")
+        check_arguments(self, changes)
         return attrs.evolve(self, **changes)  # type: ignore[misc]
 
     def __repr__(self) -> str:
         values = [(field, getattr(self, field.name)) for field in arguments_of(type(self))]
         given = (f"{field.name}={typed(value)}" for field, value in values if not is_default(field, value))
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def check_arguments(part: Part, names: Iterable[str]) -> None:
+    known = [field.name for field in arguments_of(type(part))]
+    for name in set(names).difference(known):
+        raise InputError(f"{type(part).__name__} has no argument {name}; {suggest(name, known)}")
 
 
 P = TypeVar("P")

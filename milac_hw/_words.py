@@ -17,6 +17,7 @@ ARGUMENTS = {
         f"system.{name}": f"receivers.{name}"
         for name in ("uplink_noise", "noise_figure_db", "lna_noise_figure_db", "lna_gain_db")
     },
+    "channel.statistics": "channel.statistics",  # an attribute of a channel, and no key
     "channel.rank_floor": "training.rank_floor",
     "channel.rank_rule": "training.rank_rule",
     "channel.snapshot_period_s": "period_s",
@@ -39,6 +40,7 @@ _KEY = re.compile(
     r"(?<![\w./-])(system|channel|training|precoding|downlink|board|twin|emulator|power|timing)\.([a-z_]{4,})\b"
     r"(?!\.\w)( = true| = false)?"
 )
+_OPTION = re.compile(r"\binstruments\.(\w+)\.(\w+)")
 _keeps_keys = contextvars.ContextVar("keeps_keys", default=False)
 
 
@@ -49,6 +51,7 @@ def argument_for(key: str) -> str:
 
 
 def with_arguments(text: str) -> str:
+    text = _OPTION.sub(r"\2 of \1", text)
     return _KEY.sub(lambda found: argument_for(f"{found[1]}.{found[2]}") + (found[3] or "").title(), text)
 
 

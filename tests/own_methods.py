@@ -19,3 +19,17 @@ def fourier_frames(statistics, chains):
     """Every Fourier beam of the array, whatever the statistics."""
     antennas = statistics.antennas
     return np.fft.fft(np.eye(antennas), norm="ortho").reshape(antennas, -1, chains).swapaxes(0, 1)
+
+
+class Smoother:
+    """Least squares, averaged with what each user's estimate was in the block before."""
+
+    def __init__(self):
+        self.last, self.calls = {}, []
+
+    def __call__(self, observed, combiner, covariance, noise, context):
+        self.calls.append(context)
+        estimate = np.linalg.pinv(combiner) @ observed
+        if context.block is not None:
+            estimate = self.last[context.users] = (estimate + self.last.get(context.users, estimate)) / 2
+        return estimate

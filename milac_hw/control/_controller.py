@@ -23,7 +23,7 @@ from milac_hw.control._sending import Sender
 from milac_hw.control._sources import Told, Tracked
 from milac_hw.control._timeline import Timeline
 from milac_hw.control._uplink import Uplink, every_frame
-from milac_hw.devices._bench import Bench
+from milac_hw.devices._bench import Bench, check_open
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._precoders import Precoder, make_precoder
 from milac_hw.files._disk import PathLike
@@ -65,6 +65,7 @@ class Controller:
     """Plays the protocol on a bench. It scores nothing: its `observers` do, and `finish` returns what they report."""
 
     def __init__(self, plan: Plan, bench: Bench, journal: PathLike | None, observers: Sequence[Observer]) -> None:
+        check_open(bench)
         design, self._observers = plan.design, observers
         self.bench, self.state, self.next_block, self._first_block = bench, "idle", 0, first_block(design)
         self.learning_sweeps = None
@@ -142,6 +143,7 @@ class Controller:
         return self._step("train", self._train)
 
     def _train(self) -> Array:
+        check_open(self.bench)
         self._seconds, self._seen, self._uplink.exchange.retries, self._downlink.exchange.retries = {}, [], 0, 0
         if (offered := self._source.plan_for(self.next_block, self.precoder.tuner)) is not self._offered:
             self._adopt(offered)

@@ -9,6 +9,7 @@ from milac_hw._errors import InputError
 from milac_hw.boards._bias import bias_keys, check_bias
 from milac_hw.boards._calibration import Calibration
 from milac_hw.boards._fixed import is_fixed
+from milac_hw.circuits._topology import Topology
 from milac_hw.control._design import Design
 from milac_hw.control._plan import Plan, sounding_symbols
 from milac_hw.devices._bench import Bench, required
@@ -44,12 +45,12 @@ def check_boards(plan: Plan, bench: Bench) -> None:
     for name, model in plan.models.items():
         check_identity(plan.design, plan.calibration, bench, name)
         if (board := bench.boards.get(name)) is not None:
-            own, wanted = ((t.inputs, t.outputs) for t in (board.info.topology, model.topology))
-            if own != wanted:
-                raise InputError(
-                    f"the bench's board {name} has {own[0]} inputs and {own[1]} outputs, but the design's has "
-                    f"{wanted[0]} and {wanted[1]}"
-                )
+            if (own := _size(board.info.topology)) != (wanted := _size(model.topology)):
+                raise InputError(f"the bench's board {name} has {own}, but the design's has {wanted}")
+
+
+def _size(topology: Topology) -> str:
+    return f"{topology.inputs} inputs, {topology.outputs} outputs and {len(topology.pairs)} cells"
 
 
 def check_bursts(design: Design, bench: Bench, role: str, data_symbols: Callable[[], int], *, learns: bool) -> None:

@@ -111,8 +111,7 @@ class Bench:
         self.__exit__(None, None, None)
 
     def __enter__(self) -> Self:
-        if self._closed:
-            raise StateError("this bench is closed; open it again")
+        check_open(self)
         if self._holding is None:
             held_open(contextlib.nullcontext(self), real=self.hardware)
         return self
@@ -169,6 +168,12 @@ class Bench:
 
     def _view(self) -> View:
         return View([(role, item.identity) for role, item in self.instruments().items()])
+
+
+def check_open(bench: Bench) -> None:
+    """A twin holds nothing, so it goes on working."""
+    if bench._closed and bench.hardware:
+        raise StateError("this bench is closed; open it again")
 
 
 def required(instrument: T | None, role: str) -> T:

@@ -14,7 +14,7 @@ import numpy as np
 
 from milac_hw._errors import InputError
 from milac_hw._functions import Named, UserFunction, carried, named, named_object
-from milac_hw._parts import Part, argument, kind_of
+from milac_hw._parts import Part, argument, check_arguments, kind_of
 from milac_hw._words import ARGUMENTS, argument_for
 from milac_hw.control._adapters import Recipe, check_given, recipe_of
 from milac_hw.control._design import Design, waveform_of
@@ -183,7 +183,8 @@ def _replaced(part: Any, changes: Mapping[tuple[str, ...], Any]) -> Any:
         return [_replaced(own, below.get(str(place), {})) for place, own in enumerate(part)]
     if not isinstance(part, Part):
         raise InputError(f"{kind_of(part)} has no argument {next(iter(heads))} to vary; vary it as a whole")
-    return part.replace(**{head: _replaced(getattr(part, head, None), own) for head, own in below.items()})
+    check_arguments(part, heads)
+    return part.replace(**{head: _replaced(getattr(part, head), own) for head, own in below.items()})
 
 
 def _path(key: str) -> tuple[str, ...]:

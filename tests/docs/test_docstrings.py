@@ -1,5 +1,6 @@
 """Every public name has a docstring, which names each argument."""
 
+import doctest
 import functools
 import importlib
 import inspect
@@ -7,6 +8,7 @@ import pkgutil
 import re
 
 import attrs
+import numpy as np
 import pytest
 
 import milac_hw
@@ -109,3 +111,12 @@ def test_the_check_sees_each_kind_of_gap():
 def test_the_python_page_lists_every_public_module_for_the_api_reference():
     listed = re.findall(r"(?m)^\| `(milac_hw[\w.]*)` \|", (ROOT / "docs/python.md").read_text("utf-8"))
     assert set(listed) == {module.__name__ for module in public_modules() if getattr(module, "__all__", None)}
+
+
+def test_the_examples_in_the_docstrings_give_what_they_show():
+    names = {name: getattr(module, name) for module in public_modules() for name in getattr(module, "__all__", ())}
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for name, thing in names.items():
+        runner.run(parser.get_doctest(inspect.getdoc(thing) or "", names | {"np": np}, name, None, None))
+    assert runner.tries > 10
+    assert not runner.failures

@@ -152,3 +152,13 @@ def test_a_calibration_of_version_4_and_unfinished_sweeps_keep_their_band():
 def test_an_older_calibration_serves_a_band_and_the_run_says_so():
     found = milac_json("run", "desk-pcb", "--calibration=network.cal", "--blocks=1", *(f"--set={key}" for key in BAND))
     assert any("at the carrier alone" in line for line in found["advice"])
+
+
+@pytest.mark.parametrize(("name", "stages"), [("design", ["main", "stage_b"]), ("keys", ["main"])])
+def test_a_run_of_version_5_has_a_design_or_a_setup(name, stages):
+    found, then = milac_json("inspect", f"{name}.milac"), printed(f"{name}.milac.json")
+    assert_holds(found, then)
+    assert found["operations"] == then["operations"]
+    with open_run(f"{name}.milac") as run:
+        assert (run.setup is None, list(run.networks())) == (name == "design", stages)
+        assert replay(run, "mmse").change_db < -200

@@ -3,46 +3,30 @@
 A sample that is there already is left as it is.
 """
 
-import contextlib
 import json
-import subprocess
 import sys
 from pathlib import Path
 
-from milac_hw import load_setup, open_bench, run_setup
-from milac_hw.calibration import calibrate
-
-BAND = {"system.subcarriers": 8, "system.symbol_rate_hz": 2e7, "channel.delay_spread_s": 2e-8}
-
-
-def calibration(path):
-    keys = [f"--set={key}={value}" for key, value in BAND.items()]
-    command = [sys.executable, "-m", "milac_hw", "calibrate", "desk-vna", *keys, "--out", path.name, "--json"]
-    printed = subprocess.run(command, cwd=path.parent, stdout=subprocess.PIPE, check=True)
-    Path(f"{path}.json").write_bytes(printed.stdout)
-    Path(f"{path}.sweeps").unlink()
+from milac_hw import BaseStation, Design, load_setup, run_setup
+from milac_hw.boards import Butler, FrontEnd, TunableBoard
+from milac_hw.control import ModelledClock
+from milac_hw.radio import OneRing
+from milac_hw.simulator import Twin
 
 
-def unfinished(path):
-    def interrupt(done, _):
-        if done == 5:
-            raise KeyboardInterrupt
-
-    setup = load_setup("desk", BAND)
-    with open_bench(setup) as bench, contextlib.suppress(KeyboardInterrupt):
-        calibrate(setup, bench, states=12, journal=path, progress=interrupt)
+def of_a_design(path):
+    channel = OneRing(antennas=8, users=2, spacing=0.5, delay_spread_s=2e-8)
+    stages = FrontEnd([TunableBoard(2, 4), Butler(4, 8)])
+    design = Design(stages, channel.statistics, subcarriers=4, precoder="wmmse", clock=ModelledClock())
+    return BaseStation(design, Twin(design, channel)).run(2, out=path)
 
 
-def run(path):
-    """A run with learned statistics, which are saved beside it."""
-    setup = load_setup("desk", BAND | {"training.statistics": "learned", "training.learning_blocks": 8})
-    result = run_setup(setup, blocks=2, out=path, statistics_out=path.with_suffix(".stats"))
-    Path(f"{path}.json").write_text(json.dumps(result.summary() | {"out": None}) + "\n")
+def of_a_setup(path):
+    return run_setup(load_setup("desk"), blocks=2, out=path)
 
 
 folder = Path(sys.argv[1])
 folder.mkdir(exist_ok=True)
-samples = {"band.cal": calibration, "unfinished-band.cal.sweeps": unfinished, "band.milac": run}
-for name, write in samples.items():
+for name, run in {"design.milac": of_a_design, "keys.milac": of_a_setup}.items():
     if not (folder / name).exists():
-        write(folder / name)
+        (folder / f"{name}.json").write_text(json.dumps(run(folder / name).summary() | {"out": None}) + "\n")
