@@ -12,9 +12,9 @@ from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw.calibration._states import first_round
 from milac_hw.circuits._sweeps import Sweeps
-from milac_hw.files._arrays import reading
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
 from milac_hw.files._output import take_back
+from milac_hw.files._reading import reading
 
 JOURNAL_FORMAT = Format(
     "measurements",

@@ -26,9 +26,9 @@ from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.control._adapters import Setup, as_designed, drivers_options
 from milac_hw.control._design import Design
 from milac_hw.control._fitness import board_identity, serial_identity
-from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, check_version, read_text
 from milac_hw.files._output import refuse_existing, take_back, write_text
+from milac_hw.files._reading import reading
 from milac_hw.files._tables import write_columns
 from milac_hw.files._touchstone import OptionalNetwork
 from milac_hw.setup._benches import open_bench

@@ -1,6 +1,6 @@
 """Control layer for base stations built on microwave linear analog computers (MiLACs)."""
 
-import importlib
+from milac_hw._exports import export_on_demand
 
 # Names load on first use, so that the command line can take Ctrl-C before NumPy is imported.
 _HOMES = {
@@ -52,22 +52,7 @@ if TYPE_CHECKING:
     from milac_hw.setup._manual import open_board
     from milac_hw.setup._schema import Setup
     from milac_hw.setup._writing import write_setup
-else:
-
-    def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
-            if name in names.split():
-                return globals().setdefault(name, getattr(importlib.import_module(f"{__name__}.{home}"), name))
-        try:
-            return importlib.import_module(f"{__name__}.{name}")
-        except ModuleNotFoundError as error:
-            if not f"{__name__}.{name}".startswith(error.name or "?"):
-                raise
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
-
+export_on_demand(__name__, _HOMES)
 
 __all__ = [
     "BaseStation",

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from milac_hw._exports import imported
+
 Array: TypeAlias = NDArray[Any]
 
 # Stands for "exactly zero" in decibels, where JSON and SQLite have no infinity.
@@ -31,6 +33,11 @@ def power(values: Array) -> Array:
 def energy(values: Array) -> float:
     """Sum of the squared magnitudes of all entries."""
     return float(np.vdot(values, values).real)
+
+
+def is_finite(values: Array) -> bool:
+    """Their energy is much quicker to find, but it may overflow."""
+    return math.isfinite(energy(values)) or bool(np.isfinite(values).all())
 
 
 def as_pairs(values: Array) -> Any:
@@ -99,9 +106,7 @@ def stacked(values: Sequence[Any]) -> Array:
 @functools.cache
 def lapack() -> Any:
     """SciPy's, imported late because that is slow. On small matrices its calls cost a third of NumPy's."""
-    from scipy.linalg import lapack
-
-    return lapack
+    return imported("scipy.linalg.lapack")
 
 
 def positive_solve(matrix: Array, right: Array) -> Array:

@@ -21,10 +21,11 @@ from milac_hw.calibration._journal import JOURNAL_FORMAT
 from milac_hw.control._learning import LEARNING_FORMAT
 from milac_hw.devices._correction import Correction
 from milac_hw.files._archive import archive_kind, is_archive
-from milac_hw.files._arrays import read_array, reading
+from milac_hw.files._arrays import read_array
 from milac_hw.files._database import application_id, from_blob
 from milac_hw.files._disk import PathLike, read_start, read_text, user_path
 from milac_hw.files._port_order import port_lines
+from milac_hw.files._reading import reading
 from milac_hw.files._statistics import load_statistics
 from milac_hw.files._touchstone import is_touchstone, read_touchstone
 from milac_hw.records._reader import open_run

@@ -5,10 +5,10 @@ import inspect
 import math
 import numbers
 import os
-import textwrap
+import re
 import types
 import typing
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import attrs
@@ -20,6 +20,7 @@ from milac_hw._words import naming_arguments
 
 Table: TypeAlias = dict[str, Any]
 Pairs = tuple[tuple[int, int], ...]
+_LINE = re.compile(r"\S.{0,103}(?= |$)")  # textwrap would take a tenth of the time to import the package
 _SIZES = ("inputs", "outputs", "antennas", "users")
 _PLAIN = (int, float, bool, str, types.NoneType, Ellipsis)
 
@@ -151,7 +152,7 @@ def _checked(field: "attrs.Attribute[Any]", value: Any) -> Any:
         value = convert(value)
     elif _is_plain(kind):
         try:
-            value = as_type(value, kind)
+            value = value if type(value) is kind else as_type(value, kind)
         except (TypeError, ValueError, OverflowError):
             wanted = described_type(kind).replace("true or false", "True or False")
             raise BadValueError(f"{field.name} must be {wanted}, not {value!r}") from None
@@ -169,7 +170,12 @@ def kind_of(value: object) -> str:
     return repr(value) if value is None or isinstance(value, str | int | float) else type(value).__name__
 
 
-def arguments_of(cls: Any) -> "list[attrs.Attribute[Any]]":
+def arguments_of(cls: Any) -> "Sequence[attrs.Attribute[Any]]":
+    return _arguments(cls)
+
+
+@functools.cache
+def _arguments(cls: Any) -> "Sequence[attrs.Attribute[Any]]":
     """In the order that a user would type them: the positional ones, the sizes, and the rest."""
     fields = (field for field in attrs.fields(cls) if "doc" in field.metadata)
     return sorted(fields, key=lambda field: (field.kw_only, field.kw_only and field.name not in _SIZES))
@@ -194,7 +200,7 @@ def documented(cls: type, heading: str = "Args") -> None:
     for field in arguments_of(cls):
         choices = ", ".join(map(repr, field.metadata["choices"]))
         text = f"{field.name}: {field.metadata['doc']}" + f" One of {choices}." * bool(choices)
-        lines.append(textwrap.fill(text, 112, initial_indent=" " * 4, subsequent_indent=" " * 8))
+        lines.append("    " + "\n        ".join(_LINE.findall(text)))
     summary, example, rest = inspect.cleandoc(cls.__doc__ or "").partition("\n\nExample:")
     cls.__doc__ = summary + f"\n\n{heading}:\n" * bool(lines) + "\n".join(lines) + example + rest
 

@@ -27,6 +27,10 @@ from milac_hw.simulator._board import TwinBoard
 _TOLERANCE_DB = -55.0
 
 
+def _heard(radiated: Array | None, channel: Array) -> Array:
+    return transpose(channel) if radiated is None else transpose(channel) @ radiated
+
+
 class Air(ChannelEmulator, Probe):
     """Waves in √W, from symbols at one end to symbols at the other. With subcarriers, matrices have a first axis."""
 
@@ -51,10 +55,11 @@ class Air(ChannelEmulator, Probe):
         self._bare = None if self._array.through is None else self._across(self._array_through)
         self._noise, (before, behind_w) = math.sqrt(design.noise_w), uplink_noises(design.receivers, design.noise_w)
         self._antenna_noise, self._own_noise = self._noise * math.sqrt(before), math.sqrt(behind_w)
-        purposes = (Purpose.UPLINK_NOISE, Purpose.DOWNLINK_NOISE, Purpose.RECEIVER_NOISE)
+        purposes = (Purpose.UPLINK_NOISE, Purpose.DOWNLINK_NOISE, *[Purpose.RECEIVER_NOISE] * bool(behind_w))
         self._streams = {purpose: BlockStream(seed, purpose) for purpose in purposes}
         self._combiners: weakref.WeakKeyDictionary[Solved, tuple[Array, Array]] = weakref.WeakKeyDictionary()
         self._radiating: tuple[list[Solved], Array | None] = [], self._bare
+        self._downlink: tuple[Array | None, Array | None, Array] = None, None, np.zeros(0)
         self.set_block(0)
 
     @property
@@ -113,7 +118,8 @@ class Air(ChannelEmulator, Probe):
         return self._combiners[solved]
 
     def _uplink_noise(self, factor: Array | None, shape: tuple[int, ...]) -> Array:
-        noise = self._antenna_noise * self._draw(Purpose.UPLINK_NOISE, shape)
+        noise = self._draw(Purpose.UPLINK_NOISE, shape)
+        noise *= self._antenna_noise
         noise = noise if factor is None else factor @ noise
         if self._own_noise:
             noise += self._own_noise * self._draw(Purpose.RECEIVER_NOISE, shape)
@@ -163,20 +169,23 @@ class Air(ChannelEmulator, Probe):
             self._radiating = at_carrier, self._across(at)
         return self._radiating[1]
 
+    def _to_users(self, radiated: Array | None) -> Array:
+        """From each RF chain to each user, (K, L). The sounding, the data and the scoring all ask for it."""
+        if self._downlink[0] is not self._channel or self._downlink[1] is not radiated:
+            self._downlink = self._channel, radiated, _heard(radiated, self._channel)
+        return self._downlink[2]
+
     def to_users(self, symbols: Array) -> Array:
         """From the RF chains to the users."""
         radiated = self._radiated()
-
-        def heard(channel: Array) -> Array:
-            return transpose(channel) if radiated is None else transpose(channel) @ radiated
+        response, echoes = self._to_users(radiated), self._echoes(functools.partial(_heard, radiated))
 
         def noise(shape: tuple[int, ...]) -> Array:
             drawn = self._draw(Purpose.DOWNLINK_NOISE, shape)
             drawn *= self._noise
             return drawn
 
-        chains = self.downlink_chains
-        return propagate(self.band, heard(self._channel), symbols, noise, sending=chains, echoes=self._echoes(heard))
+        return propagate(self.band, response, symbols, noise, sending=self.downlink_chains, echoes=echoes)
 
     def _near(self, frequency_hz: float) -> tuple[Array, Load]:
         """The channel and the array on the subcarrier nearest to a frequency."""
@@ -205,7 +214,7 @@ class Air(ChannelEmulator, Probe):
         waves = (
             drive if self.downlink_chains is None else self.band.chain_gains(self.downlink_chains)[..., None] * drive
         )
-        if (radiated := self._radiated()) is not None:
-            waves = radiated @ waves
-        response, echoes = transpose(self._channel) @ waves, self._echoes(lambda part: transpose(part) @ waves)
+        response = self._to_users(radiated := self._radiated()) @ waves
+        waves = waves if radiated is None else radiated @ waves
+        echoes = self._echoes(functools.partial(_heard, waves))
         return response if echoes is None else echoes.spoilt(response), energy(waves) / self.band.count

@@ -12,7 +12,7 @@ from milac_hw.files._objects import as_touchstone
 from milac_hw.files._touchstone import Touchstone
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class ErrorSizes(Part):
     """The hidden errors that are plain numbers."""
 
@@ -120,7 +120,7 @@ class ErrorSizes(Part):
         return any((self.switch_return_loss_db, self.switch_isolation_db, self.switch_loss_db, self.cable_phase_deg))
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, repr=False)
 class HiddenErrors(ErrorSizes):
     """How the twin differs from its design. The controller never reads them.
 
@@ -141,7 +141,7 @@ class HiddenErrors(ErrorSizes):
     )
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class VirtualInstruments(Part):
     """The instruments of the virtual lab that `emulate` serves."""
 

@@ -97,11 +97,10 @@ class Sounder:
         try:
             s = sweep_at(self.analyzer, system.frequency_hz + system.band.offsets_hz)
         except InputError as error:
-            if system.band.shape:
-                error.add_note(
-                    f"the sounder needs one sweep of all {system.subcarriers} subcarriers; change "
-                    "system.subcarriers or system.symbol_rate_hz"
-                )
+            error.add_note(
+                "the sounder needs one sweep of all subcarriers, which system.frequency_hz, system.subcarriers and "
+                "system.symbol_rate_hz place"
+            )
             raise
         return np.where(driven_ports(s[0]), s, transpose(s)).reshape(*system.band.shape, *s.shape[1:])
 

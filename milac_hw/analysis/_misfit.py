@@ -34,12 +34,14 @@ class StatisticsCheck(Observer):
         return {"misfit": self._misfit}
 
     def _test(self, plan: Plan, combiner: TrainingCombiner) -> None:
-        subspace, frames = plan.subspace, [plan.despread(combiner.combine(own)) for own in self._captures]
+        subspace, captures, self._captures = plan.subspace, self._captures, []
         if not self._tests:
-            self._tests = [
-                GroupTest(own) for own in views(subspace, plan.frame_snr, combiner.observation and combiner.seen())
-            ]
-        despread, self._captures = (np.array(frames) / np.sqrt(plan.path_gains)).swapaxes(1, 2), []
+            observation = combiner.observation and combiner.seen()
+            self._tests = [GroupTest(own) for own in views(subspace, plan.frame_snr, observation)]
+        # The blocks are combined side by side, and then despread one below the other.
+        frames = combiner.combine(np.concatenate(captures, axis=-1))
+        despread = plan.despread(frames.reshape(*frames.shape[:-2], -1, captures[0].shape[-1]))
+        by_block = (despread / np.sqrt(plan.path_gains)).reshape(-1, len(captures), subspace.users).transpose(1, 2, 0)
         for test, group, rows in zip(self._tests, subspace.groups, subspace.heard, strict=True):
-            test.add(despread[:, group.users, rows])
+            test.add(by_block[:, group.index, rows])
         self._misfit = next(filter(None, (test.misfit(number) for number, test in enumerate(self._tests, 1))), None)

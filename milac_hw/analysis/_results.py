@@ -1,5 +1,6 @@
 """What a block gives."""
 
+import functools
 from collections.abc import Mapping
 
 import attrs
@@ -131,7 +132,7 @@ class Block:
             return None
         return decibels(self.error_energy / self.channel_energy)
 
-    @property
+    @functools.cached_property
     def operations(self) -> tuple[int, int, int, int] | None:
         """The host's real operations in this block: estimation, beamforming, normalisation and synthesis."""
         if self.epoch is None:

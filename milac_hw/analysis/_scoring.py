@@ -25,7 +25,12 @@ class Sinrs(NamedTuple):
 
 def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
     """‖Ĥ − H‖². A calibration fixes the chains only up to one common phase, which no precoder sees."""
-    rebuilt = plan.subspace.expand(estimate)
+    subspace = plan.subspace
+    if subspace.scheme == "virtual" and plan.calibration is None:
+        # Each user has only its own group's coordinates, which saves most of the product.
+        parts = zip(subspace.groups, subspace.rows, strict=True)
+        return sum(energy(own.basis @ estimate[..., rows, own.index] - channel[..., own.index]) for own, rows in parts)
+    rebuilt = subspace.expand(estimate)
     if plan.calibration is not None:
         rebuilt = rebuilt * np.exp(1j * np.angle((rebuilt.conj() * channel).sum(axis=(-2, -1), keepdims=True)))
     return energy(rebuilt - channel)
@@ -84,7 +89,7 @@ class Scorer(Observer):
             sinrs += [(own, share * weight) for own, weight in instants]
         both, measured, at_drive = over_time(sinrs), band.steady(over_time(sounded)), int(plan.loop.goal.at_drive)
         steady = band.steady(np.array(both))
-        rates = sum_rate(np.vstack([steady, measured])).tolist()
+        rates = sum_rate(np.concatenate([steady, measured[None]])).tolist()
         fields = {
             "sinr": steady[at_drive],
             "measured_sinr": measured,

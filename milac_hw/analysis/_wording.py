@@ -65,10 +65,10 @@ def _band_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def summary_lines(summary: Mapping[str, Any], design: Design) -> list[tuple[str, str]]:
-    return [(label, in_its_words(design, text)) for label, text in _lines(summary)]
+    return [(label, in_its_words(design, text)) for label, text in _lines(summary, design.band.unit)]
 
 
-def _lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+def _lines(summary: Mapping[str, Any], unit: str) -> list[tuple[str, str]]:
     s = summary
     sizes = ", ".join(str(len(users)) for users in s["group_users"])
     ranks = ", ".join(map(str, s["group_ranks"]))
@@ -85,7 +85,7 @@ def _lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             "Training",
             f"{s['scheme']} scheme with dimension {s['dimension']}, in {s['frames']} frame{'s' * (s['frames'] > 1)}"
             + f" of {s['repeats']} repeats" * (s["repeats"] > 1)
-            + f" ({s['training_symbols']} {'samples' if s['subcarriers'] > 1 else 'symbols'} in all)"
+            + f" ({s['training_symbols']} {unit} in all)"
             + f", and {s['probe_frames']:.2g} more frames for tracking" * bool(s["probe_frames"]),
         ),
     ]

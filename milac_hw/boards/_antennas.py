@@ -24,7 +24,7 @@ def _as_array_file(value: Any) -> Touchstone:
     return in_array_order(as_touchstone(value))
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class AntennaArray(Part):
     """A uniform array of antennas, which may be mismatched and coupled."""
 

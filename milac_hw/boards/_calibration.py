@@ -14,10 +14,10 @@ from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stored import unpack_model
 from milac_hw.circuits._ways import Ways
 from milac_hw.files._archive import held_archive, prefixed, read_archive, with_prefix, write_archive
-from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike
 from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
+from milac_hw.files._reading import reading
 from milac_hw.radio._interpolation import spline_weights
 from milac_hw.radio._signals import ChainResponse
 

@@ -43,7 +43,7 @@ def _titled(place: int, stage: Stage) -> str:
     return f"stage {place + 1}, a {type(stage).__name__},"
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class FrontEnd(Part):
     """Stages in cascade. One is set in every block, and the other tunable ones from the statistics.
 

@@ -46,7 +46,7 @@ def _check_size(cells: int) -> None:
         )
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, repr=False)
 class Layout(Part):
     """Traces of no length, which make a lumped board."""
 
@@ -58,7 +58,7 @@ class Layout(Part):
         return CodedBoard.drawn(topology, label, frequency_hz, law)
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, repr=False)
 class _Etched(Layout):
     permittivity: float = argument(3.55, "The substrate's relative permittivity.", low=1, high=20)
     loss_tangent: float = argument(0.0027, "The substrate's loss tangent.", low=0, high=0.2)
@@ -82,7 +82,7 @@ class _Etched(Layout):
         )
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, repr=False)
 class Crossbar(_Etched):
     """A microstrip trace for each port, with a cell wherever two traces cross."""
 
@@ -99,7 +99,7 @@ class Crossbar(_Etched):
         )
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, repr=False)
 class Mesh(_Etched):
     """A mesh of couplers and phase shifters, each of which has two cells on one bias line."""
 
@@ -111,7 +111,7 @@ class Mesh(_Etched):
         return topology, np.arange(lines).repeat(2), mesh(topology, frequency_hz, substrate)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class SolvedCopper(Layout):
     """The board without its cells, as a field solver gives it."""
 

@@ -44,7 +44,7 @@ class _Usual:
     diodes: Diodes = 1
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Stage(Part, _Usual, abc.ABC):
     """One board or network of a front end. Its inputs face the RF chains, and its outputs the antennas."""
 
@@ -114,7 +114,7 @@ def _as_port_lines(value: Any) -> str | tuple[float, ...]:
     raise InputError('port_lines must be "chirp", or a list of lengths of 0 degrees or more')
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class _OfCells(Stage):
     bias_v: tuple[float, float] | None = argument(
         None, "The bias at the lowest and at the highest code. If unset, it is the varactor's own, or else 0 to 10 V."
@@ -152,7 +152,7 @@ class _OfCells(Stage):
         return model.with_lines(np.array(self.port_lines, float))
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class _Sized(Stage):
     inputs: int = argument(attrs.NOTHING, "The number of ports that face the RF chains.", low=1, high=MAX_ANTENNAS)
     outputs: int = argument(attrs.NOTHING, "The number of ports that face the antennas.", low=1, high=MAX_ANTENNAS)
@@ -173,7 +173,7 @@ def _as_topology(value: Any) -> str | Pairs:
 _LABELS: dict[type, str] = {Varactor: "varactor", SwitchedCapacitor: "dtc", TableCell: "table"}
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class TunableBoard(_OfCells, _Sized):
     """A MiLAC of real cells. Each joins two ports, or a port and ground, and is set by a code.
 
@@ -221,7 +221,7 @@ class TunableBoard(_OfCells, _Sized):
         return self._with_lines((self.layout or Layout()).join(topology, law, label, frequency_hz, self.diodes))
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class IdealBoard(_Sized):
     """The paper's board. Its cells take any complex value and need not be reciprocal, so it cannot be built."""
 
@@ -235,7 +235,7 @@ class IdealBoard(_Sized):
         return IdealModel(Topology("full", *self.size), "ideal", frequency_hz)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class LosslessBoard(IdealBoard):
     """A board of reciprocal susceptances that take any value. It bounds what real cells can give."""
 
@@ -247,7 +247,7 @@ class LosslessBoard(IdealBoard):
         return LosslessModel(Topology(self.topology, *self.size), "lossless", frequency_hz)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class _Hybrid(_Sized):
     family = "hybrid"
 
@@ -256,7 +256,7 @@ class _Hybrid(_Sized):
     )
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class PhaseShifters(_Hybrid):
     """Hybrid beamforming: trees of splitters and combiners, with a phase shifter in each path."""
 
@@ -269,7 +269,7 @@ class PhaseShifters(_Hybrid):
         return PhaseShifterBoard.drawn(*self.size, frequency_hz, self.bits, losses_db, subarrays=self.subarrays)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Butler(_Hybrid):
     """A Butler matrix of fixed beams, with a switch that joins each input to one of them. A code is a beam's number."""
 
@@ -285,7 +285,7 @@ class Butler(_Hybrid):
         return ButlerBoard.drawn(*self.size, frequency_hz, self.splitter_loss_db, self.selector_loss_db)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class FixedNetwork(Stage):
     """A stage that is never set. A bare `skrf.Network` in a front end becomes one."""
 
@@ -312,7 +312,7 @@ class FixedNetwork(Stage):
         return FixedModel(Topology.numbered(*self.size, 0), "fixed", frequency_hz, self.network)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class OwnBoard(_OfCells):
     """A stage from a `BoardKind` of your own. A bare one in a front end becomes one with the defaults."""
 

@@ -17,7 +17,7 @@ from milac_hw.circuits._cells import Branch, CellLaw, FixedParts
 USUAL_CARRIER_HZ = 1e9
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Surroundings(Part):
     """The fixed parts around a cell's tuned part."""
 
@@ -59,7 +59,7 @@ class Surroundings(Part):
         return self.fixed.inductor[0]
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class _TunedPart(Surroundings, CellLaw):
     max_code: int = attrs.field(init=False, default=0)
     biased: bool = attrs.field(init=False, default=True)
@@ -74,7 +74,7 @@ class _TunedPart(Surroundings, CellLaw):
         return self if self.frequency_hz else self.replace(frequency_hz=frequency_hz)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True, getstate_setstate=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, getstate_setstate=True, repr=False)
 class Varactor(_TunedPart):
     """A diode beside an inductor. The defaults describe an SMV1405, and resonate at 1 GHz.
 
@@ -131,7 +131,7 @@ class Varactor(_TunedPart):
         return self.fixed.around(Branch(self.rs_ohm, self.ls_h, 1 / self.capacitance_f(self.volts(codes))))
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True, getstate_setstate=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, getstate_setstate=True, repr=False)
 class SwitchedCapacitor(_TunedPart):
     """A digitally tuned capacitor of equal steps, beside an inductor. The defaults describe a PE64907."""
 

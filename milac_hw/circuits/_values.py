@@ -1,12 +1,11 @@
 """A board's cell values, kept by block so that unused cells cost nothing."""
 
-import math
 from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy
+from milac_hw._arrays import Array, is_finite
 from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import Y0, cells_from_y, split, y_from_cells
@@ -59,7 +58,7 @@ class CellValues:
             shape = tuple(side.stop - side.start for side in places[name]) if name in places else (block.size,)
             if block.shape != shape:
                 raise InputError(f"the {name} cells have shape {block.shape}, not {shape}")
-            if not (math.isfinite(energy(block)) or np.isfinite(block).all()):
+            if not is_finite(block):
                 raise InputError(f"the {name} cells hold NaN or infinity")
             if name.startswith("among") and block.diagonal().any():
                 raise InputError(f"the diagonal of {name} must be zero: those cells are the shunts")

@@ -4,6 +4,8 @@ import os
 import signal
 import sys
 
+from milac_hw._exports import imported
+
 __all__ = ["main"]
 
 
@@ -21,7 +23,8 @@ def main() -> None:
     if guarded := signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _quit)
     from milac_hw._interrupts import was_interrupted
-    from milac_hw.cli._app import run
+
+    run = imported("milac_hw.cli._app").run
 
     try:
         if guarded:

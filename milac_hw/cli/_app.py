@@ -1,6 +1,7 @@
 """The list of commands, and how each one ends."""
 
 import _thread
+import contextlib
 import functools
 import inspect
 import os
@@ -8,6 +9,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -20,7 +22,6 @@ from milac_hw._version import __version__
 from milac_hw.cli import _bench, _calibrate, _conform, _files, _lab, _loop, _studies
 from milac_hw.cli._paths import guarded_paths
 from milac_hw.cli._terminal import note, print_json
-from milac_hw.drivers import traffic_log
 
 
 class _Commands(TyperGroup):
@@ -65,12 +66,21 @@ def _fail(error: BaseException, message: str, status: int, as_json: bool) -> NoR
     raise typer.Exit(status)
 
 
+def _logging_traffic(path: Path | None) -> contextlib.AbstractContextManager[object]:
+    """Each command imports what it alone needs, so that the others start sooner."""
+    if path is None:
+        return contextlib.nullcontext()
+    from milac_hw.drivers import traffic_log
+
+    return traffic_log(path)
+
+
 def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         as_json = arguments.get("as_json", False)
         try:
-            with guarded_paths(arguments) as given, traffic_log(given.get("traffic")):
+            with guarded_paths(arguments) as given, _logging_traffic(given.get("traffic")):
                 command(**given)
         except MilacError as error:
             _fail(error, str(error), 2 if isinstance(error, InputError) else 1, as_json)

@@ -6,7 +6,6 @@ from typing import Annotated
 import attrs
 import typer
 
-from milac_hw.calibration._bring_up import bring_up, bring_up_lines
 from milac_hw.cli._terminal import (
     Force,
     Json,
@@ -19,9 +18,7 @@ from milac_hw.cli._terminal import (
     show,
 )
 from milac_hw.devices._correction import BARREL_DELAY_S, correction_lines
-from milac_hw.drivers.analyzers._standards import calibrate_analyzer
 from milac_hw.files._output import refuse_existing
-from milac_hw.firmware._writing import firmware_lines, write_firmware
 from milac_hw.setup._benches import open_bench
 
 
@@ -34,6 +31,8 @@ def firmware(
     as_json: Json = False,
 ) -> None:
     """Write a board's MicroPython firmware for a Raspberry Pi Pico, and its wiring table."""
+    from milac_hw.firmware._writing import firmware_lines, write_firmware
+
     written = write_firmware(setup_from(setup, overrides), out, board=board, overwrite=force)
     show(attrs.asdict(written) | {"files": [*map(str, written.files)]}, firmware_lines(written), as_json)
 
@@ -53,6 +52,8 @@ def calibrate_analyzer_command(
     ] = round(BARREL_DELAY_S * 1e12),
 ) -> None:
     """Calibrate a NanoVNA V2 or a LiteVNA with a short, an open, a load and a thru."""
+    from milac_hw.drivers.analyzers._standards import calibrate_analyzer
+
     loaded = setup_from(setup, overrides)
     refuse_existing(out, force)
     correction = calibrate_analyzer(loaded, ask_to_recable, thru_delay_s=thru_delay_ps * 1e-12)
@@ -78,6 +79,8 @@ def bring_up_command(
     as_json: Json = False,
 ) -> None:
     """Check a new varactor board port by port and cell by cell. It exits with 1 if a part is faulty."""
+    from milac_hw.calibration._bring_up import bring_up, bring_up_lines
+
     loaded = setup_from(setup, overrides)
     with open_bench(loaded, seed) as bench:
         result = bring_up(loaded, bench, board=board, prompt=ask_to_recable)

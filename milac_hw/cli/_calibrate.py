@@ -8,11 +8,7 @@ from typing import Annotated
 import typer
 
 from milac_hw._errors import CheckError, InputError
-from milac_hw._inspection import describe_calibration
 from milac_hw.boards._calibration import Calibration
-from milac_hw.calibration import calibrate, check_drift, fit_plan, load_calibration, write_plan
-from milac_hw.calibration._drift import drift_line
-from milac_hw.calibration._journal import is_finished
 from milac_hw.calibration._states import DEFAULT_STATES
 from milac_hw.cli._terminal import (
     FixtureOption,
@@ -36,6 +32,9 @@ from milac_hw.setup._schema import Setup
 def _measure(
     setup: Setup, seed: int, states: int, fixture: Path | None, chains: bool, out: Path, force: bool
 ) -> Calibration:
+    from milac_hw.calibration import calibrate
+    from milac_hw.calibration._journal import is_finished
+
     journal, announced = out.with_name(out.name + ".sweeps"), False
     over = "" if setup.board.model == "network" else f" over {states} states"
     if journal.exists() and is_finished(journal):
@@ -114,6 +113,10 @@ def calibrate_command(
     as_json: Json = False,
 ) -> None:
     """Measure the boards with a network analyzer, and fit a model of each."""
+    from milac_hw._inspection import describe_calibration
+    from milac_hw.calibration import check_drift, fit_plan, load_calibration, write_plan
+    from milac_hw.calibration._drift import drift_line
+
     loaded = setup_from(setup, overrides)
     if sum(option is not None for option in (check, plan, source)) > 1 or (plan and out):
         raise InputError("--check, --plan and --from exclude each other, and --plan writes no --out")

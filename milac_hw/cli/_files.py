@@ -9,12 +9,10 @@ import typer
 
 from milac_hw._arrays import as_pairs
 from milac_hw._errors import InputError
-from milac_hw._inspection import inspect_file
 from milac_hw.boards._calibration import load_calibration
 from milac_hw.cli._terminal import Force, Json, Variable, progress_bar, show
 from milac_hw.files._archive import is_archive
 from milac_hw.files._output import refuse_existing
-from milac_hw.records import export_run, open_run, replay, write_report
 from milac_hw.records._export import export_paths
 from milac_hw.records._replay import replay_lines
 
@@ -28,6 +26,8 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Show what a file holds, as milac reads it."""
+    from milac_hw._inspection import inspect_file
+
     found = inspect_file(file, variable=variable, frequency_hz=frequency_hz)
     arrays = {name: as_pairs(fact) for name, fact in found.facts.items() if as_json and isinstance(fact, np.ndarray)}
     show(found.facts | arrays, found.lines, as_json)
@@ -42,6 +42,8 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write a report of a run or a calibration, as one self-contained HTML page."""
+    from milac_hw.records import open_run, write_report
+
     out = out or run.with_suffix(".html")
     if is_archive(run):
         write_report(load_calibration(run), out, overwrite=force)
@@ -66,6 +68,8 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Convert a run to MATLAB, NumPy, CSV or SigMF files."""
+    from milac_hw.records import export_run, open_run
+
     kinds, kind = ["mat", "npz", "csv", "sigmf"], kind and kind.lower()
     if kind not in (None, *kinds, "stats"):
         raise InputError(f"unknown format {kind!r}; choose from {', '.join(kinds)}, stats")
@@ -99,6 +103,8 @@ def replay_command(
     as_json: Json = False,
 ) -> None:
     """Estimate the channel again from a run's recorded pilots, with another estimator."""
+    from milac_hw.records import open_run, replay
+
     if out is not None:
         refuse_existing(out, force)
     with open_run(run) as opened, progress_bar("replaying"):

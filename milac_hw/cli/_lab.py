@@ -23,10 +23,9 @@ from milac_hw.cli._terminal import (
     setup_from,
     show,
 )
-from milac_hw.drivers import diagnose
 from milac_hw.files._output import refuse_existing, refuse_input, write_text
 from milac_hw.setup._loading import format_value, to_toml
-from milac_hw.simulator import DEFECTS, emulate
+from milac_hw.simulator._lab._defects import DEFECTS
 
 
 def _marked(text: str) -> str:
@@ -56,6 +55,8 @@ def emulate_command(
     as_json: Json = False,
 ) -> None:
     """Serve a virtual lab of emulated instruments on this computer, until you press Ctrl-C."""
+    from milac_hw.simulator import emulate
+
     loaded, before = setup_from(setup, overrides), ""
     refuse_input(write_setup)
     if write_setup.is_file():
@@ -87,6 +88,8 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Check the connection to every instrument, list what is wrong or unsafe, and time the loop."""
+    from milac_hw.drivers import diagnose
+
     findings = diagnose(setup_from(setup, overrides, calibration), make_safe=make_safe)
     faults = sum(not finding.ok for finding in findings)
     unsafe = [("UNSAFE", item.subject, item.unsafe) for item in findings if item.unsafe]

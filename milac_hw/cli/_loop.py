@@ -7,7 +7,6 @@ import typer
 
 from milac_hw._progress import working_on
 from milac_hw.analysis._wording import compiled_lines
-from milac_hw.calibration import trim
 from milac_hw.cli._terminal import (
     CalibrationOption,
     FixtureOption,
@@ -24,7 +23,6 @@ from milac_hw.cli._terminal import (
     setup_from,
     show,
 )
-from milac_hw.files._arrays import read_matrix
 from milac_hw.files._disk import user_path
 from milac_hw.files._output import refuse_existing
 from milac_hw.records._result import run_lines
@@ -133,6 +131,9 @@ def compile_command(
     as_json: Json = False,
 ) -> None:
     """Find the cell values with which a board multiplies by a given matrix."""
+    from milac_hw.calibration import trim
+    from milac_hw.files._arrays import read_matrix
+
     wanted, loaded, tried = read_matrix(matrix, variable), setup_from(setup, overrides, calibration), []
     board = board.lower()
     if out is not None:

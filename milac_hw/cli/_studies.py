@@ -23,9 +23,6 @@ from milac_hw.cli._terminal import (
 )
 from milac_hw.setup._loading import load_in_steps, parse_value, split_assignment
 from milac_hw.setup._schema import Setup
-from milac_hw.studies import compare, reproduce, sweep
-from milac_hw.studies._comparison import table_notes
-from milac_hw.studies._table import interval_note
 
 Drops = Annotated[
     int, typer.Option(min=1, help="The number of drops. Each drop places the users anew, with the next seed.")
@@ -89,6 +86,9 @@ def sweep_command(
     as_json: Json = False,
 ) -> None:
     """Run a parameter sweep over setup keys. Every point sees the same channels."""
+    from milac_hw.studies import sweep
+    from milac_hw.studies._table import interval_note
+
     grid = {name: _values(text) for name, text in map(split_assignment, vary)}
     if len(grid) < len(vary):
         raise InputError("a key is varied twice; list all its values in one --vary")
@@ -154,6 +154,9 @@ def compare_command(
     as_json: Json = False,
 ) -> None:
     """Compare digital, hybrid and MiLAC beamforming on the same channels."""
+    from milac_hw.studies import compare
+    from milac_hw.studies._comparison import table_notes
+
     with progress_bar("blocks") as advance:
         result = compare(
             setup_from(setup, overrides, calibration),
@@ -199,6 +202,8 @@ def reproduce_command(
     as_json: Json = False,
 ) -> None:
     """Draw the paper's ten result panels, and check its claims."""
+    from milac_hw.studies import reproduce
+
     with progress_bar("paper") as advance:
         claims = reproduce(
             out, blocks=blocks, drops=drops, seed=seed, workers=workers, overwrite=force, progress=advance

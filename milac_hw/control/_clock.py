@@ -60,7 +60,7 @@ def _extra_delay() -> Any:
     )
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class IdealClock(Clock):
     """The paper's clock: nothing takes time. A run says so if its work would not fit in a block on a host this fast."""
 
@@ -73,7 +73,7 @@ class IdealClock(Clock):
         return Latency()
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class ModelledClock(Clock):
     """Times follow from the counted operations, the bits that are sent to the board, and its settling."""
 
@@ -88,7 +88,7 @@ class ModelledClock(Clock):
         return Latency(host_s, link_s, settling_s, self.extra_delay_s)
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class MeasuredClock(Clock):
     """Times are measured on this host and bench. On the twin too, a switch takes at least the settling time."""
 

@@ -63,7 +63,7 @@ def _keyword(default: Any, doc: str, **limits: Any) -> Any:
     return argument(default, doc, kw_only=True, **limits)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class Design(Part):
     """A base station as its controller knows it: its boards, its methods, and what it is told of the channel.
 
@@ -288,12 +288,12 @@ class Design(Part):
 
     def _view(self) -> View:
         known = "as designed" if self.calibration is None else "calibrated"
-        band = f"{self.symbol_rate_hz / 1e6:g} MHz" + f" in {self.subcarriers} subcarriers" * (self.subcarriers > 1)
         parts = ("array", "tuner", "frames", "training", "downlink", "receivers", "clock", "power")
         return View(
             [
                 ("System", f"{self.antennas} antennas, {self.chains} RF chains, {self.users} users"),
-                ("Carrier", f"{self.frequency_hz / 1e6:g} MHz, with {band} and blocks of {self.block_s * 1e3:g} ms"),
+                ("Carrier", f"{self.frequency_hz / 1e6:g} MHz, with blocks of {self.block_s * 1e3:g} ms"),
+                ("Subcarriers", f"{self.subcarriers}, across {self.symbol_rate_hz / 1e6:g} MHz"),
                 (
                     "Levels",
                     f"P_T {self.transmit_dbm:g} dBm, noise {self.noise_dbm:g} dBm, pilots {self.pilot_snr_db:g} dB",

@@ -45,12 +45,14 @@ def check_boards(plan: Plan, bench: Bench) -> None:
     for name, model in plan.models.items():
         check_identity(plan.design, plan.calibration, bench, name)
         if (board := bench.boards.get(name)) is not None:
-            if (own := _size(board.info.topology)) != (wanted := _size(model.topology)):
+            coded = board.info.max_code is not None
+            if (own := _size(board.info.topology, coded)) != (wanted := _size(model.topology, coded)):
                 raise InputError(f"the bench's board {name} has {own}, but the design's has {wanted}")
 
 
-def _size(topology: Topology) -> str:
-    return f"{topology.inputs} inputs, {topology.outputs} outputs and {len(topology.pairs)} cells"
+def _size(topology: Topology, coded: bool) -> str:
+    ports = f"{topology.inputs} inputs and {topology.outputs} outputs"
+    return f"{len(topology.pairs)} cells for {ports}" if coded else ports
 
 
 def check_bursts(design: Design, bench: Bench, role: str, data_symbols: Callable[[], int], *, learns: bool) -> None:
@@ -85,8 +87,6 @@ def calibration_covers(calibration: Calibration, band: Band) -> bool:
 
 
 def _band_advice(plan: Plan) -> list[str]:
-    if not plan.band.shape or not plan.models:
-        return []
     width = f"{plan.band.width_hz / 1e6:g} MHz"
     if plan.calibration is not None:
         if calibration_covers(plan.calibration, plan.band):
@@ -98,10 +98,8 @@ def _band_advice(plan: Plan) -> list[str]:
             "change away from the calibrated frequencies, which costs rate; calibrate again with this "
             "system.subcarriers and system.symbol_rate_hz"
         ]
-    edges_hz, changing = (
-        plan.design.frequency_hz + plan.band.offsets_hz[[0, -1]],
-        [own for own in plan.models.values() if not own.flat],
-    )
+    edges_hz = [plan.design.frequency_hz + own for own in plan.band.offsets_hz[[0, -1]] if own]
+    changing = [own for own in plan.models.values() if not own.flat]
     if all(model.off_carrier(model.encoding.safe(), own) is not None for model in changing for own in edges_hz):
         return []
     return [

@@ -16,7 +16,7 @@ from milac_hw.radio._statistics import Statistics, choose_subspace
 FRAMES = Plugin("", "training frames", names=("eigen",))
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class EigenFrames(Part):
     """The paper's frames, which listen along the subspace's basis. Called alone, they take the usual subspace."""
 

@@ -17,10 +17,10 @@ from milac_hw.control._plan import Plan
 from milac_hw.control._uplink import Uplink, every_frame
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
-from milac_hw.files._arrays import reading
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import take_back
+from milac_hw.files._reading import reading
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._learning import BasisSweeps

@@ -10,7 +10,7 @@ from milac_hw._parts import Part, argument
 from milac_hw.radio._signals import BITS_PER_SYMBOL
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class Training(Part):
     """The uplink pilots, and the subspace in which the channel is estimated."""
 
@@ -58,7 +58,7 @@ class Training(Part):
             yield f'repeats must be a whole number or "auto", not {self.repeats!r}'
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class Downlink(Part):
     """How the precoder is used, and the signals that are sent through it."""
 
@@ -95,7 +95,7 @@ class Downlink(Part):
     )
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class Receivers(Part):
     """The noise of the base station's receivers."""
 
@@ -125,7 +125,7 @@ def uplink_noises(receivers: Receivers, noise_w: float) -> tuple[float, float]:
     return {"antennas": 1.0, "receivers": 0.0, "lnas": lnas}[place], (own_w + noise_w * (place != "antennas")) / gain
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class PowerModel(Part):
     """The power consumption of the parts. It changes no rate."""
 

@@ -3,6 +3,8 @@
 Times are in symbols from the start of the present block.
 """
 
+import copy
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias, cast
 
@@ -58,17 +60,16 @@ class Timeline:
     displaced: bool = False
     switches: int = 0
 
+    def __copy__(self) -> Self:
+        return type(self)(*_FIELDS(self))
+
     def following(self) -> Self:
-        end = self._end
-        return attrs.evolve(
-            self,
-            now=max(self.now - end, 0),
-            host_free=self.host_free - end,
-            since_tuning=self.since_tuning + 1,
-            coming=tuple(_Coming(own.precoding, own.ready - end) for own in self.coming),
-            renewed=self.renewed and _Coming(self.renewed.precoding, self.renewed.ready - end),
-            switches=0,
-        )
+        end, later = self._end, copy.copy(self)
+        later.now, later.host_free = max(self.now - end, 0), self.host_free - end
+        later.since_tuning, later.switches = self.since_tuning + 1, 0
+        later.coming = tuple(_Coming(own.precoding, own.ready - end) for own in self.coming)
+        later.renewed = self.renewed and _Coming(self.renewed.precoding, self.renewed.ready - end)
+        return later
 
     @property
     def _end(self) -> int:
@@ -159,3 +160,7 @@ class Timeline:
             if self.has_air and not has_renewed:
                 self._load(switch_s)
         return spans or [Span(self._in_use(), self._end, 0.0)]
+
+
+# The usual way of copying would take a hundredth of a block.
+_FIELDS = operator.attrgetter(*attrs.fields_dict(Timeline))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, is_finite
 from milac_hw._display import shown
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_SYMBOLS
@@ -82,7 +82,7 @@ class Source(Instrument):
 def check_burst(symbols: Array, channels: int) -> None:
     if symbols.ndim != 2 or len(symbols) != channels or not 0 < symbols.shape[1] <= MAX_SYMBOLS:
         raise InputError(f"a burst needs {channels} rows of 1 to {MAX_SYMBOLS} symbols, not shape {symbols.shape}")
-    if not np.isfinite(symbols).all():
+    if not is_finite(symbols):
         raise InputError("a burst must not hold NaN or infinity")
 
 

@@ -28,7 +28,7 @@ def has_exact_frames(loop: Loop) -> bool:
     if loop.receiver_noise_w or not names:
         return not loop.receiver_noise_w
     is_plain = len(names) == 1 and loop.models[names[0]].exact and loop.subspace.directions is None
-    return is_plain and (loop.array.elsewhere is None or not loop.goal.band.shape)
+    return is_plain and loop.array.elsewhere is None
 
 
 def combining_operations(loop: Loop, symbols: int) -> int:

@@ -5,7 +5,7 @@ import attrs
 from milac_hw._parts import Part, argument
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class BiasDacs(Part):
     """The hardware that milac firmware writes a program for."""
 

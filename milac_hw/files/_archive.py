@@ -10,10 +10,10 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw.files._arrays import read_npy, reading
 from milac_hw.files._disk import PathLike, check_version, read_start
 from milac_hw.files._held import Held
 from milac_hw.files._output import replacing
+from milac_hw.files._reading import read_npy, reading
 
 _HEADER = "header.json"
 

@@ -1,52 +1,24 @@
 """Numeric arrays from NumPy, MATLAB, Octave, HDF5 and text files. The content decides the format, not the name."""
 
-import contextlib
 import functools
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import InputError, MilacError
+from milac_hw._errors import InputError
 from milac_hw.files._disk import PathLike, read_start, read_text
-from milac_hw.files._failures import failure_to_read
 from milac_hw.files._foreign import refuse_binary, refuse_markers, refuse_text
 from milac_hw.files._hdf5 import is_hdf5, read_hdf5
 from milac_hw.files._held import Held, located
 from milac_hw.files._matlab import is_matlab, read_matlab
 from milac_hw.files._matrix_text import parse_matrix
 from milac_hw.files._octave import is_octave, read_octave
-from milac_hw.files._variables import Node, Stored, check_size, choose
+from milac_hw.files._reading import read_npy, reading
+from milac_hw.files._variables import Node, Stored, choose
 
 _KINDS = "NumPy, MATLAB or HDF5"
-
-
-@contextlib.contextmanager
-def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Turn whatever a format's library raises into one plain error that names the cause."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
-    except MilacError:
-        raise
-    except Exception as error:
-        raise failure_to_read(path, kind, error) from None
-
-
-def read_npy(file: IO[bytes]) -> Array:
-    """One .npy stream, with its size checked first and without pickle."""
-    formats = np.lib.format
-    old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = formats.read_array_header_1_0(file) if old else formats.read_array_header_2_0(file)
-    if dtype.hasobject:
-        raise InputError("it holds pickled Python objects, which are never loaded; save a numeric array")
-    check_size((*shape, -(-dtype.itemsize // 16)))
-    file.seek(0)
-    return formats.read_array(file, allow_pickle=False)
 
 
 def _read_npz(path: Path, variable: str | None) -> Array:

@@ -12,10 +12,10 @@ from milac_hw._limits import MAX_BITS
 from milac_hw._words import naming_arguments
 from milac_hw.circuits._cells import FixedParts, TableCell
 from milac_hw.circuits._tuned_parts import Surroundings
-from milac_hw.files._arrays import reading
 from milac_hw.files._cell_columns import read_columns
 from milac_hw.files._held import located
 from milac_hw.files._objects import file_or_held
+from milac_hw.files._reading import reading
 
 _log = logging.getLogger("milac_hw.files")
 # For a table against volts, as for a varactor.

@@ -12,9 +12,9 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, StorageError
 from milac_hw._interrupts import Uninterrupted
-from milac_hw.files._arrays import read_npy, reading
 from milac_hw.files._disk import check_version, read_start
 from milac_hw.files._output import replacing
+from milac_hw.files._reading import read_npy, reading
 
 SQLITE_MARK = b"SQLite format 3\0"
 _JOURNAL_MARKS = (b"", bytes(8), bytes.fromhex("d9d505f920a163d7"))

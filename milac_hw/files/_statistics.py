@@ -10,10 +10,10 @@ import numpy as np
 from milac_hw._arrays import Array, present
 from milac_hw._errors import InputError
 from milac_hw.files._archive import held_archive, read_archive, with_prefix, write_archive
-from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike
 from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
+from milac_hw.files._reading import reading
 from milac_hw.radio._statistics import Group, Statistics
 
 _KIND, _VERSION = "statistics", 3

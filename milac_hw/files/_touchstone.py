@@ -11,13 +11,13 @@ import numpy as np
 from milac_hw._arrays import Array, solve, transpose
 from milac_hw._display import shown
 from milac_hw._errors import InputError
-from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike, read_text, shipped_or_own
 from milac_hw.files._foreign import refuse_binary, refuse_markers
 from milac_hw.files._held import Held, packed
 from milac_hw.files._interpolation import interpolate
 from milac_hw.files._output import write_text
 from milac_hw.files._port_comments import RENORMALISE
+from milac_hw.files._reading import reading
 from milac_hw.files._touchstone_text import NetworkData, parse_touchstone
 
 if TYPE_CHECKING:

@@ -112,7 +112,7 @@ def channel_shape(groups: Sequence[Group]) -> tuple[int, int]:
 
 def virtual_channel(group: Group, draws: Array, path_gains: Array) -> Array:
     """√β·Λ^½·v of a group's users, (..., K_g, r_g), from draws of `channel_shape`."""
-    weights = np.sqrt(np.outer(path_gains[group.users], group.eigenvalues)).astype(complex)
+    weights = np.sqrt(path_gains[group.index, None] * group.eigenvalues)
     return np.asarray(draws[..., group.index, : group.rank] * weights)
 
 
@@ -120,7 +120,7 @@ def coloured(groups: Sequence[Group], draws: Array, path_gains: Array) -> Array:
     """H, (M, K), from draws of `channel_shape`."""
     channel = np.empty((len(groups[0].basis), len(path_gains)), complex)
     for group in groups:
-        channel[:, group.users] = group.basis @ virtual_channel(group, draws, path_gains).T
+        channel[:, group.index] = group.basis @ virtual_channel(group, draws, path_gains).T
     return channel
 
 

@@ -110,7 +110,7 @@ def spacing_argument() -> Any:
     return argument(0.25, "The distance between antennas, in wavelengths.", positive=True, high=10)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Fading(ChannelModel):
     """User k of group g has a Gaussian channel of covariance β_k·R_g."""
 
@@ -150,7 +150,7 @@ class Fading(ChannelModel):
             return np.split(users, np.cumsum(self.group_sizes)[:-1])
         return np.array_split(users, self._group_count)
 
-    @property
+    @functools.cached_property
     def path_gains(self) -> Array:
         if (gains := self._fixed_gains) is not None:
             return gains
@@ -219,7 +219,7 @@ class _White(Correlation):
         return tuple(Group(np.array(users), values, basis) for users in self.members)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class OnArray(Fading):
     """A model that knows the array's geometry."""
 
@@ -236,7 +236,7 @@ class OnArray(Fading):
         return attrs.evolve(statistics, shape=shape, array=shape, spacing=self.spacing)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Uncorrelated(OnArray):
     """Rayleigh fading that is independent from antenna to antenna: R = I."""
 
@@ -276,7 +276,7 @@ def _as_matrices(value: Any) -> Array:
     return matrices.astype(complex)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class Covariances(Fading):
     """Gaussian fading with a given covariance for each group. `milac_hw.files.read_channel` reads them from a file."""
 

@@ -150,7 +150,7 @@ def whole_basis(antennas: int) -> Array:
     return np.asarray(np.exp(0.5j * np.pi * places**2 / antennas)[:, None] * dft_pilots(antennas) / math.sqrt(antennas))
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class Learned(Part):
     """Statistics that the controller is not told, but learns from pilots before its first block."""
 

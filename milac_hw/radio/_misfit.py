@@ -20,6 +20,10 @@ def _excess_db(found: Array, expected: Array, tolerance: float, samples: Array |
     return np.where((deviations > _DEVIATIONS) & (ratios != allowed), 10 * np.log10(ratios), 0)
 
 
+def _within(ratios: Array, tolerance: float) -> bool:
+    return all(1 / tolerance <= ratio <= tolerance for ratio in ratios.tolist())
+
+
 class GroupTest:
     """One group's despread pilots, over their path gains, along the eigenvectors of their expected covariance.
 
@@ -45,7 +49,8 @@ class GroupTest:
         octaves = np.r_[
             np.log2(self._expected[0] / self._expected[: len(values)]).astype(int), [-999] * bool(self._spare)
         ]
-        self._bands = np.unique(octaves)[:, None] == octaves
+        self._bands = (np.unique(octaves)[:, None] == octaves).astype(float)
+        self._total, self._by_band = self._expected.sum(), self._bands @ self._expected
         self._powers, self._blocks = np.zeros((len(self._users), len(self._expected))), 0.0
         self._alike, self._pairs = 0.0, 0.0
 
@@ -69,18 +74,25 @@ class GroupTest:
 
     def misfit(self, number: int) -> str | None:
         """What does not fit, in words. The group has this `number`."""
-        blocks, means, total = self._independent_blocks(), self._powers / self._blocks, self._expected.sum()
-        by_user = _excess_db(means.sum(axis=1), total, 1, blocks * total**2 / self._squares.sum())
-        signals = np.maximum(means.sum(axis=1) - self._noise, 1e-3 * total) / (total - self._noise)
-        if len(off := np.flatnonzero((by_user != 0) & (np.abs(np.log(signals)) > math.log(_USER_TOLERANCE)))):
-            return (
-                f"the power of user {self._users[off[0]] + 1} differs by {decibels(signals[off[0]]):+.0f} dB from "
-                "their prediction"
-            )
-        expected = self._bands @ self._expected
-        samples = blocks * len(self._users) * expected**2 / (self._bands @ self._squares)
-        by_band = _excess_db(self._bands @ means.mean(axis=0), expected, _BAND_TOLERANCE, samples)
-        if not by_band.any():
+        means = self._powers / self._blocks
+        return self._user_misfit(means.sum(axis=1)) or self._band_misfit(self._bands @ means.mean(axis=0), number)
+
+    def _user_misfit(self, powers: Array) -> str | None:
+        total = self._total
+        signals = np.maximum(powers - self._noise, 1e-3 * total) / (total - self._noise)
+        if _within(signals, _USER_TOLERANCE):
             return None
-        worst = by_band[np.abs(by_band).argmax()]
+        excess_db = _excess_db(powers, total, 1, self._independent_blocks() * total**2 / self._squares.sum())
+        for user in np.flatnonzero((excess_db != 0) & (np.abs(np.log(signals)) > math.log(_USER_TOLERANCE))):
+            change_db = decibels(signals[user])
+            return f"the power of user {self._users[user] + 1} differs by {change_db:+.0f} dB from their prediction"
+        return None
+
+    def _band_misfit(self, powers: Array, number: int) -> str | None:
+        if _within(powers / (expected := self._by_band), _BAND_TOLERANCE):
+            return None
+        samples = self._independent_blocks() * len(self._users) * expected**2 / (self._bands @ self._squares)
+        if not (excess_db := _excess_db(powers, expected, _BAND_TOLERANCE, samples)).any():
+            return None
+        worst = excess_db[np.abs(excess_db).argmax()]
         return f"in some directions, the power of group {number} differs by {worst:+.0f} dB from their prediction"

@@ -64,7 +64,7 @@ def one_for_each(key: str, values: float | Sequence[float], count: int, what: st
     return np.broadcast_to(values, count)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class ChannelModel(Part, Channel):
     """Used alone, it is on one carrier of 1 GHz, with blocks of 1.5 ms."""
 

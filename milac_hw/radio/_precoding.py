@@ -270,9 +270,8 @@ def sinr(response: Array, noise_w: float | Array) -> Array:
         The SINRs as ratios, (..., K).
     """
     powers = power(response)
-    users = np.arange(powers.shape[-2])
-    wanted = powers[..., users, users]
-    powers[..., users, users] = 0
+    own = np.einsum("...kk->...k", powers[..., : powers.shape[-2]])  # a view of the diagonal
+    wanted, own[:] = own.copy(), 0
     ratio: Array = wanted / (powers.sum(axis=-1) + noise_w)
     return ratio
 

@@ -76,7 +76,7 @@ class CheckedChannel(Channel):
         return first
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class _Given(ChannelModel):
     @property
     @abc.abstractmethod
@@ -102,7 +102,7 @@ def _as_samples(value: Any) -> Samples:
     return value if isinstance(value, Samples) else Samples(np.asarray(value))
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class Snapshots(_Given):
     """Measured or simulated channels, played one after the other. `milac_hw.files.read_channel` reads them from a file.
 
@@ -160,7 +160,7 @@ def sampled(name: str, shape: tuple[int, ...] | None, _stamp: object) -> Samples
     return Samples.of(CheckedChannel(name, cast(Named, name).load(), shape), f"the channel {name}")
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class OwnChannel(_Given):
     """A user's channel keeps its own scale, unless path gains are stated."""
 
@@ -171,25 +171,25 @@ class OwnChannel(_Given):
     def _checked(self) -> CheckedChannel:
         return CheckedChannel(self.name, self.name.load(), self.shape)
 
-    @property
-    def _first_sample(self) -> int:
-        return FAR_BLOCK if self._checked.blocks is None else 0
+    @functools.cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return self.shape or self._checked.at(0).shape
 
     @functools.cached_property
     def _samples(self) -> Samples:
         """The stamp differs for another object, and for this one once it gives another channel."""
-        first = self._checked.repeatable(self._first_sample)
+        first = self._checked.repeatable(FAR_BLOCK if self._checked.blocks is None else 0)
         return sampled(self.name, self.shape, (self.name.stamp, self._checked.blocks, first.tobytes()))
 
     @property
     def size(self) -> tuple[int, int]:
-        if len(shape := self.shape or self._checked.at(self._first_sample).shape) not in (2, 3):
+        if len(shape := self._shape) not in (2, 3):
             raise InputError(f"the channel {self.name} gives shape {shape}, and not (M, K) or (N, M, K)")
         return shape[-2], shape[-1]
 
     @property
     def used(self) -> Array | None:
-        return super().used if self._checked.at(self._first_sample).ndim > 2 else None
+        return super().used if len(self._shape) > 2 else None
 
     def scene(self, waveform: Waveform) -> Scene:
         return Scene(recorded=True, blocks=self._checked.blocks, source=f"the channel {self.name}")

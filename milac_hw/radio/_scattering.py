@@ -72,7 +72,7 @@ class _Geometry(Correlation):
         return max(float(np.ptp(own.paths, axis=0) @ own.powers) for own in waves) / carrier_hz
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Scattering(OnArray):
     """R[i, k] = E exp(j2π·spacing·(i − k)·sin(θ + δ)) on a linear array. A subclass names the `_law` of δ."""
 
@@ -112,7 +112,7 @@ class Scattering(OnArray):
         yield from super()._faults()
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class OneRing(Scattering):
     """The paper's channel: each group's waves arrive evenly from a range of angles θ + δ.
 
@@ -127,14 +127,14 @@ class OneRing(Scattering):
     _law = "one-ring"
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class GaussianScattering(Scattering):
     """Like `OneRing`, but the angles have a Gaussian distribution."""
 
     _law = "gaussian"
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class LaplaceScattering(Scattering):
     """Like `OneRing`, but the angles have a Laplace distribution."""
 

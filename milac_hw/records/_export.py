@@ -66,8 +66,7 @@ def _variables(run: Run) -> dict[str, Any]:
     if constant:
         del series["precoder_among_outputs"]
     fixed = {"basis": plan.subspace.basis, "path_gains": plan.path_gains, "frame_digital": run.frame_digital}
-    if plan.band.shape:
-        fixed |= {"subcarrier_hz": plan.design.frequency_hz + plan.band.offsets_hz}
+    fixed |= {"subcarrier_hz": plan.design.frequency_hz + plan.band.offsets_hz}
     if len(epochs) > 1 and plan.subspace.basis is not None:
         fixed["epoch_basis"] = stacked([epoch.plan.subspace.basis for epoch in epochs])
     variables: dict[str, Any] = {name: _with_gaps(values, len(run)) for name, values in series.items()}

@@ -24,9 +24,9 @@ from milac_hw.control._plan import Plan
 from milac_hw.control._schedule import Epoch
 from milac_hw.control._stored import unpack_design
 from milac_hw.files._archive import with_prefix
-from milac_hw.files._arrays import reading
 from milac_hw.files._database import from_blob
 from milac_hw.files._disk import PathLike
+from milac_hw.files._reading import reading
 from milac_hw.files._statistics import unpack_groups, unpack_statistics
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._models import Scene

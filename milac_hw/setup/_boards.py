@@ -13,7 +13,6 @@ from milac_hw.boards._stage import Butler, IdealBoard, LosslessBoard, OwnBoard, 
 from milac_hw.circuits._cells import CellLaw, TableCell
 from milac_hw.circuits._topology import Topology
 from milac_hw.circuits._tuned_parts import Surroundings, SwitchedCapacitor, Varactor
-from milac_hw.files._cell_tables import table_cell
 from milac_hw.setup._hardware_sections import BOARDS
 from milac_hw.setup._schema import Setup
 
@@ -49,6 +48,8 @@ def dtc(setup: Setup, _: Topology) -> CellLaw:
 
 
 def cell_from(setup: Setup, path: str, max_code: int | None) -> CellLaw:
+    from milac_hw.files._cell_tables import table_cell
+
     fixed = part_from(Surroundings, setup.board, frequency_hz=setup.system.frequency_hz).fixed
     return table_cell(path, setup.system.frequency_hz, max_code, setup.board.bias_v, fixed)
 

@@ -9,7 +9,6 @@ from milac_hw._functions import Named, load_function
 from milac_hw._parts import part_from
 from milac_hw._words import naming_keys
 from milac_hw.files._channel_gaps import Wanted
-from milac_hw.files._channels import read_wanted
 from milac_hw.files._held import Held
 from milac_hw.radio._channel import Channel
 from milac_hw.radio._fading import Covariances, OnArray, Uncorrelated, groups_of
@@ -46,6 +45,8 @@ def _own(name: str) -> Named:
 
 @functools.lru_cache(maxsize=4)
 def _read(wanted: Wanted, sizes: tuple[int, int, int], _stamp: object) -> Covariances | Snapshots:
+    from milac_hw.files._channels import read_wanted
+
     return read_wanted(wanted, *sizes)
 
 

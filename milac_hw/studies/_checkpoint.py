@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from milac_hw._errors import InputError
-from milac_hw.files._arrays import reading
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
+from milac_hw.files._reading import reading
 from milac_hw.studies._tasks import Outcome
 
 SWEEP_FORMAT = Format(

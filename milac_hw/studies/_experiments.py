@@ -163,7 +163,7 @@ def describe(value: Any, users_objects: list[Any]) -> Any:
     ]
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class _Objects(Part):
     design: Design = argument(attrs.NOTHING, "What runs.")
     channel: Channel | None = argument(None, "The twin's channel.")

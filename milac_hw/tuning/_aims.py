@@ -5,6 +5,7 @@ The chains may apply any digital matrix D. They pay ‖F·D‖²·radiated + ‖
 """
 
 import abc
+import functools
 import math
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ class Aim(abc.ABC):
         return self.target
 
 
+@functools.cache
 def rate_operations(antennas: int, chains: int, users: int, price: Price) -> int:
     """Those of the rate and its derivative, for one channel."""
     products = antennas * chains * (2 * users + (chains + users) * bool(price.radiated)) + chains * users * (

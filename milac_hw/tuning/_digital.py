@@ -48,5 +48,5 @@ def digital_drive(goal: Goal, transfer: Array, effective: Array, *, predicted: b
 def digital_operations(goal: Goal, antennas: int, chains: int, users: int) -> int:
     """Those of `digital_drive`."""
     each = goal.method.operations(chains, users) + 8 * antennas * (chains + 1) * users + 10 * chains * users
-    whitening = 16 * antennas * chains**2 + (10 if goal.band.shape else 36) * chains**3 + 16 * chains**2 * users
+    whitening = 16 * antennas * chains**2 + 20 * chains**3 + 16 * chains**2 * users
     return goal.band.count * (each + whitening * (not goal.at_drive))

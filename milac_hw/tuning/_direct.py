@@ -14,9 +14,10 @@ from milac_hw.radio._draws import Draws
 from milac_hw.radio._estimation import LinearMethod
 from milac_hw.radio._precoding import RZF, sinr_at_power, sum_rate
 from milac_hw.radio._statistics import Subspace
-from milac_hw.tuning._beamformers import Searching, TunedBeamformer
+from milac_hw.tuning._beamformers import MOST_SUBCARRIERS, Searching, TunedBeamformer
 from milac_hw.tuning._bias_lines import Cells
 from milac_hw.tuning._closed_form import ClosedForm
+from milac_hw.tuning._digital import digital_precoder
 from milac_hw.tuning._direct_tuner import DirectTuner, fingerprint, knows, sketch
 from milac_hw.tuning._goal import Beamformer, Goal, snr_scale
 from milac_hw.tuning._learned_map import MOST_CELLS, LearnedMap
@@ -62,14 +63,15 @@ class Check:
 
     def _rate(self, setter: Setter) -> float:
         goal, total = self._goal, 0.0
-        beamformer = TunedBeamformer(self._board, goal, self._subspace, self._load, setter)
         for channel, estimate in zip(self._channels, self.estimates, strict=True):
-            precoding = beamformer.design(self._subspace.project(estimate))
-            transfer = cast(Array, precoding.transfer)
-            if precoding.transfer_error:
-                transfer = band_transfer(self._board, cast(Array, precoding.configuration), self._load, goal.band)[0]
-            beams = transfer @ precoding.drive
-            power_w = power(precoding.drive if goal.at_drive else beams).sum(axis=(-2, -1))
+            codes, transfer, error, *_ = setter(goal.band.sample(estimate, MOST_SUBCARRIERS))
+            true = (
+                band_transfer(self._board, codes, self._load, goal.band)[0] if error or transfer is None else transfer
+            )
+            transfer = true if transfer is None else transfer
+            digital = digital_precoder(goal, transfer, transpose(transfer) @ estimate)
+            beams = true @ digital
+            power_w = power(digital if goal.at_drive else beams).sum(axis=(-2, -1))
             total += sum_rate(sinr_at_power(transpose(channel) @ beams, power_w, goal.noise_w, goal.transmit_w)).sum()
         return total
 

@@ -12,10 +12,10 @@ from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import Load
 from milac_hw.files._archive import held_archive, prefixed, read_archive, with_prefix, write_archive
-from milac_hw.files._arrays import reading
 from milac_hw.files._disk import PathLike
 from milac_hw.files._held import Held, packed
 from milac_hw.files._output import refuse_existing
+from milac_hw.files._reading import reading
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._bias_lines import Cells
 

@@ -32,7 +32,7 @@ class Expected(NamedTuple):
     tuner: DirectTuner | None
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Tuner(Part):
     """The search serves the training frames, and the stages that are set from the statistics, whatever the tuner."""
 
@@ -70,14 +70,14 @@ class Tuner(Part):
         return attrs.evolve(goal, mixing=self.mixing, loss_weight=self.loss_weight, tune_for=self.tune_for)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Search(Tuner):
     """Each board's own way to its best setting: a descent for real cells, and a closed form for ideal ones."""
 
     name = "search"
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class PaperForm(Tuner):
     """The paper's setting of ideal cells, which invert the channel by themselves. A real one would oscillate."""
 
@@ -89,7 +89,7 @@ class PaperForm(Tuner):
         return attrs.evolve(super().steer(goal, board, expected), paper_sign=self.sign)
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class _ForTheRate(Tuner):
     def _faults(self) -> Iterator[str]:
         if self.mixing != "full" or self.tune_for == "span":
@@ -100,7 +100,7 @@ def _as_fitted(value: Any) -> DirectTuner | str:
     return value if isinstance(value, DirectTuner) else file_or_held(value, "tuner")
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class OnePass(_ForTheRate):
     """Sets real cells directly, by a closed form or a small learned map. It is fitted as the station is made."""
 
@@ -145,7 +145,7 @@ class OnePass(_ForTheRate):
         return attrs.evolve(goal, direct=BandDirect(*known, profile=profile) if goal.band.shape else Direct(*known))
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class OwnTuner(_ForTheRate):
     """A user's function(board, aim), which returns the board's configuration."""
 

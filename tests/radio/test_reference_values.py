@@ -6,6 +6,7 @@ import scipy.stats
 
 from milac_hw import load_setup, make_plan, maths
 from milac_hw._random import BlockStream, Purpose
+from milac_hw.maths import count_operations
 from milac_hw.studies import sweep
 from support import run_blocks
 
