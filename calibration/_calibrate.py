@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import CheckError, InstrumentError
+from milac_hw._errors import CheckError, InputError, InstrumentError
 from milac_hw.boards._bias import bias_keys
 from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._stage import Stage
@@ -28,9 +28,9 @@ from milac_hw.calibration._states import (
 )
 from milac_hw.control._adapters import Setup, drivers_options, without_calibration
 from milac_hw.control._design import Design, speaking_for
-from milac_hw.control._fitness import board_identity
+from milac_hw.control._fitness import board_identity, check_size
 from milac_hw.control._plan import Plan, make_plan
-from milac_hw.devices._bench import Bench
+from milac_hw.devices._bench import Bench, check_open
 from milac_hw.files._disk import PathLike
 from milac_hw.files._touchstone import OptionalNetwork
 
@@ -43,7 +43,11 @@ def now() -> str:
 
 
 def drawn_plan(setup: Setup | Design | Stage, bench: Bench, function: str) -> Plan:
-    return make_plan(without_calibration(setup, function), bench.seed)
+    check_open(bench)
+    plan = make_plan(without_calibration(setup, function), bench.seed)
+    for name in bench.boards.keys() & plan.models.keys():
+        check_size(plan.design, bench, name)
+    return plan
 
 
 def with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration], wanted: bool) -> Calibration:
@@ -102,6 +106,8 @@ def calibrate(
         save: Called with the result before the journal is marked as finished, so that a save which fails loses no
             sweep.
     """
+    if save is not None and not callable(save):
+        raise InputError(f"save must be a function, not {save!r}; the result's own save() writes a file")
     plan, chains = drawn_plan(setup, bench, "calibrate"), chains and isinstance(setup, Setup | Design)
     design, models, frequency = plan.design, calibrated_boards(plan.design), plan.design.frequency_hz
     biases = {name: bias_keys(name, design.stages[name], drivers_options(setup, bench).get(name)) for name in models}

@@ -11,7 +11,7 @@ from milac_hw._arrays import Array
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
-from milac_hw.boards._bias import calibrated_model
+from milac_hw.boards._bias import as_calibration, calibrated_model
 from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._coded import CodedBoard
@@ -34,6 +34,7 @@ from milac_hw.control._adapters import Setup, drivers_options
 from milac_hw.control._design import Design
 from milac_hw.control._fitness import calibration_covers, check_identity
 from milac_hw.devices._bench import Bench
+from milac_hw.files._disk import PathLike
 from milac_hw.files._touchstone import OptionalNetwork
 
 _UPDATE_STATES, _CHECK_STATES = 4, 2
@@ -98,7 +99,7 @@ def _following(board: BoardCalibration, states: Array, measured: Sequence[Array]
 def check_drift(
     setup: Setup | Design | Stage,
     bench: Bench,
-    calibration: Calibration,
+    calibration: Calibration | PathLike,
     *,
     fixture: OptionalNetwork = None,
     chains: bool = True,
@@ -108,11 +109,11 @@ def check_drift(
 
     Args:
         setup, bench, fixture, prompt: As for `calibrate`.
-        calibration: The calibration to check. It is not changed.
+        calibration: The calibration to check, or its file. It is not changed.
         chains: Whether the update measures the RF chains again, if the calibration has them.
     """
     plan, chains = drawn_plan(setup, bench, "check_drift"), chains and isinstance(setup, Setup | Design)
-    design, names = plan.design, calibrated_boards(plan.design)
+    design, names, calibration = plan.design, calibrated_boards(plan.design), as_calibration(calibration)
     needed_db = max(design.stages[name].model_accuracy_db for name in names)
     if not calibration_covers(calibration, plan.band):
         raise InputError(

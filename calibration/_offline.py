@@ -63,9 +63,8 @@ class _Planned(NamedTuple):
         if all(named.values()):
             return named
         if not isinstance(self.given, Setup) or not self.given.instruments:
-            raise InputError(
-                "a calibration is tied to its board, so give the board a name in board.serial, or connect it"
-            )
+            remedy = "board.serial, or connect it" if isinstance(self.given, Setup) else "its argument serial"
+            raise InputError(f"a calibration is tied to its board, so give the board a name in {remedy}")
         with open_bench(self.given) as bench:
             return {name: board_identity(self.design, bench, name) for name in named}
 
@@ -136,8 +135,8 @@ def fit_plan(setup: Setup | Design | Stage, folder: PathLike, *, fixture: Option
     if (folder / STATES_FILE).exists():
         return _fit_own(_Planned(setup, as_designed(setup, "fit_plan")), folder, fixture)
     raise InputError(
-        f"there is neither a plan.json nor a {STATES_FILE} in {folder}. Write a plan with --plan, or list your own "
-        f"sweeps in {STATES_FILE}, under the titles file, V1, V2…"
+        f"there is neither a plan.json nor a {STATES_FILE} in {folder}. Write a plan with --plan (write_plan in "
+        f"Python), or list your own sweeps in {STATES_FILE}, under the titles file, V1, V2…"
     )
 
 

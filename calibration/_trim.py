@@ -1,16 +1,18 @@
 """Sharpening one configuration on the board itself: measure, correct, repeat."""
 
+import functools
+
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.analysis._compile import Compiled, compile_in, compile_on, placed_in
+from milac_hw.analysis._compile import Compiled, compile_in, compile_on, in_words, placed_in
 from milac_hw.boards._stage import Stage
 from milac_hw.calibration._manual import ManualBoard
 from milac_hw.calibration._measure import Prompt
 from milac_hw.calibration._states import calibrated_boards
 from milac_hw.control._adapters import Setup, as_designed
-from milac_hw.control._design import Design
+from milac_hw.control._design import Design, in_its_words
 from milac_hw.devices._bench import Bench
 from milac_hw.files._touchstone import OptionalNetwork
 
@@ -55,7 +57,7 @@ def trim(
         measured = compile_on(local, matrix, placed, codes, refine=False)
         if measured.synthesis.advice and manual._design.calibration is None:
             measured = attrs.evolve(measured, synthesis=attrs.evolve(measured.synthesis, advice=_TOO_FAR))
-        tried.append(measured)
+        tried.append(in_words(measured, functools.partial(in_its_words, manual._design)))
         if remaining:
             compiled = compile_on(local, matrix, placed, codes)
     manual._apply(min(tried, key=lambda result: result.error_db).synthesis.configuration)

@@ -36,6 +36,16 @@ ARGUMENTS = {
     "board.loss_weight": "tuner.loss_weight",
     "board.model": "fitted_model",
 }
+_PHRASES = {
+    "and pass its file with --calibration": "and give its result to the design as calibration",
+    "and pass --calibration": "and give the design that calibration",
+    "run milac calibrate,": "call calibrate,",
+    "remove that key": "leave that argument out",
+    "the setup has": "the design has",
+    "correct the setup": "correct the design",
+    "this setup": "this design",
+    "firmware.full_scale_v": "dacs.full_scale_v",
+}
 _KEY = re.compile(
     r"(?<![\w./-])(system|channel|training|precoding|downlink|board|twin|emulator|power|timing)\.([a-z_]{4,})\b"
     r"(?!\.\w)( = true| = false)?"
@@ -51,6 +61,8 @@ def argument_for(key: str) -> str:
 
 
 def with_arguments(text: str) -> str:
+    for phrase, in_python in _PHRASES.items():
+        text = text.replace(phrase, in_python)
     text = _OPTION.sub(r"\2 of \1", text)
     return _KEY.sub(lambda found: argument_for(f"{found[1]}.{found[2]}") + (found[3] or "").title(), text)
 

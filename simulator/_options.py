@@ -124,6 +124,7 @@ class ErrorSizes(Part):
 class HiddenErrors(ErrorSizes):
     """How the twin differs from its design. The controller never reads them.
 
+    Faulty cells are on the main board, or else on the first stage whose cells take codes.
     Beside a board of cells, a Butler matrix, phase shifters or a network get only the errors of lines and connectors.
     """
 

@@ -16,7 +16,7 @@ from milac_hw.boards._fixed import is_fixed
 from milac_hw.boards._specimen import DIODE_FAULTS, Flaws
 from milac_hw.boards._stage import Stage, TunableBoard
 from milac_hw.circuits._tuned_parts import Varactor
-from milac_hw.control._design import Design, speaking_for, waveform_of
+from milac_hw.control._design import Design, conditions_of, speaking_for, waveform_of
 from milac_hw.devices._bench import SIGNAL_ROLES, Bench
 from milac_hw.devices._board import BoardInfo
 from milac_hw.devices._capabilities import Probe
@@ -32,6 +32,7 @@ from milac_hw.simulator._options import ErrorSizes, HiddenErrors, VirtualInstrum
 from milac_hw.simulator._switch import SwitchNetwork, TwinSwitch
 
 SLOTS = 16_385
+_CELL_FAULTS = ("stuck_cells", "dead_cells", "swapped_cells", *DIODE_FAULTS)
 _PORT_FLAWS = ("line_loss_db", "line_phase_deg", "connector_return_loss_db")
 
 
@@ -45,6 +46,10 @@ class World:
         self.design, self.channel, self.hidden, self.wanted = design, as_model(channel), hidden, wanted
         error_seed, users, chains = seed if hidden.seed is None else hidden.seed, design.users, design.chains
         self.stages, imitated = _true_stages(design, hidden), hidden.calibration
+        coded = (name for name, stage in to_calibrate(self.stages).items() if stage.encoding.max_code is not None)
+        self._faulty = next(coded, None)
+        if self._faulty is None and self.stages and (asked := [own for own in _CELL_FAULTS if getattr(hidden, own)]):
+            raise InputError(f"twin.{asked[0]} needs a board whose cells take codes")
         self.boards: dict[str, TwinBoard] = {}
         every: dict[str, TwinBoard] = {}
         for name, stage in self.stages.items():
@@ -60,7 +65,7 @@ class World:
             uplink, downlink = uplink or imitated.uplink_chains, downlink or imitated.downlink_chains
         if hidden.receiver_noise_dbm is not None:
             design = design.replace(receivers=design.receivers.replace(noise_dbm=hidden.receiver_noise_dbm))
-        self.scene = self.channel.scene(waveform_of(design))._replace(simulated=True)
+        self.scene = self.channel.scene(waveform_of(design))._replace(simulated=True, made_for=conditions_of(design))
         truth = true_channel(self.channel, design, hidden, error_seed)
         self.air = Air(design, truth, self.channel.used, seed, every, (uplink, downlink))
         self.uplink_receiver = TwinReceiver(chains, hidden.adc_bits, hidden.adc_headroom_db)
@@ -102,8 +107,8 @@ class World:
                 seed=seed, index=list(self.stages).index(name), **{own: getattr(hidden, own) for own in _PORT_FLAWS}
             )
         sizes = {own: getattr(hidden, own) for own in names}
-        if name != self.design.routes[0].tuned:
-            sizes |= dict.fromkeys(("stuck_cells", "dead_cells", "swapped_cells", *DIODE_FAULTS), 0)
+        if name != self._faulty:
+            sizes |= dict.fromkeys(_CELL_FAULTS, 0)
         elif any(sizes[own] for own in DIODE_FAULTS):
             _check_diodes(stage, hidden)
         unsettled = math.exp(-stage.settling_s / hidden.settling_constant_s) if hidden.settling_constant_s else 0.0

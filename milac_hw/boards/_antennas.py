@@ -38,7 +38,7 @@ class AntennaArray(Part):
 
     def _faults(self) -> Iterator[str]:
         if self.network is not None and (ports := self.network.s.shape[1]) != math.prod(self.shape):
-            yield f"{self.network.source} has {ports} ports, but the board has {math.prod(self.shape)} antennas"
+            yield f"{self.network.source} has {ports} ports, but there are {math.prod(self.shape)} antennas"
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from milac_hw.boards._stage import Stage
 from milac_hw.conformance._requirements import REQUIREMENTS, Requirement
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need
 from milac_hw.control._adapters import as_designed, recipe_of
-from milac_hw.control._design import Design
+from milac_hw.control._design import Design, in_its_words
 from milac_hw.control._fitness import check_identity
 from milac_hw.control._plan import plan_from
 from milac_hw.devices._bench import Bench
@@ -84,6 +84,8 @@ def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
         outcome, details = "failed", {"message": str(error), **(vars(error) if isinstance(error, BreachError) else {})}
     finally:
         bench.safe()
+    if message := details["message"]:
+        details["message"] = in_its_words(trial.plan.design, message)
     return Result(
         requirement.number, subject, requirement.text, outcome, trial.examples, time.monotonic() - start, **details
     )

@@ -113,7 +113,9 @@ class Design(Part):
     )
     array: AntennaArray | None = _keyword(None, "The antennas. If unset, they are matched, and as the statistics say.")
     receive_front_end: Stage | FrontEnd | None = _keyword(
-        None, "The stages that the pilots pass. If unset, they are those of front_end.", convert=as_front_end
+        None,
+        "The stages that the pilots pass. If unset, they are those of front_end. A digital array uses none.",
+        convert=as_front_end,
     )
     calibration: Calibration | None = _keyword(
         None, "What calibrate returned, or its file. Its models replace the boards as designed.", convert=as_calibration
@@ -315,6 +317,13 @@ def _is_changed(design: Design, name: str) -> bool:
 
 def waveform_of(design: Design) -> Waveform:
     return Waveform(design.frequency_hz, attrs.evolve(design.band, used=None), design.block_s)
+
+
+def conditions_of(design: Design) -> dict[str, Any]:
+    """What a twin and its station must agree on, by the names of the arguments."""
+    names = ("frequency_hz", "symbol_rate_hz", "subcarriers", "noise_dbm", "antennas", "users", "chains")
+    found = {name: getattr(design, name) for name in names}
+    return found | {"prefix_samples": design.band.prefix, "stages": ", ".join(design.stages) or "none"}
 
 
 def first_block(design: Design) -> int:

@@ -10,7 +10,7 @@ from milac_hw.boards._bias import bias_keys, check_bias
 from milac_hw.boards._calibration import Calibration
 from milac_hw.boards._fixed import is_fixed
 from milac_hw.circuits._topology import Topology
-from milac_hw.control._design import Design
+from milac_hw.control._design import Design, conditions_of
 from milac_hw.control._plan import Plan, sounding_symbols
 from milac_hw.devices._bench import Bench, required
 from milac_hw.radio._band import Band
@@ -30,7 +30,7 @@ def check_identity(design: Design, calibration: Calibration | None, bench: Bench
     """Refuse a board that is missing, and a calibration of another board or of other cabling."""
     if is_fixed(design.stages[name].model):
         return
-    required(bench.boards.get(name), name)
+    check_size(design, bench, name)
     if calibration is None or (known := calibration.boards.get(name)) is None:
         return
     if known.identity != (present := board_identity(design, bench, name)):
@@ -42,17 +42,25 @@ def check_identity(design: Design, calibration: Calibration | None, bench: Bench
 
 
 def check_boards(plan: Plan, bench: Bench) -> None:
-    for name, model in plan.models.items():
+    """A setup has always been free to run on the twin of another."""
+    if plan.setup is None and (theirs := bench.scene.made_for):
+        for name, own in conditions_of(plan.design).items():
+            if own != theirs[name]:
+                raise InputError(f"the twin has {name} = {theirs[name]}, but the design has {own}; make a twin of it")
+    for name in plan.models:
         check_identity(plan.design, plan.calibration, bench, name)
-        if (board := bench.boards.get(name)) is not None:
-            coded = board.info.max_code is not None
-            if (own := _size(board.info.topology, coded)) != (wanted := _size(model.topology, coded)):
-                raise InputError(f"the bench's board {name} has {own}, but the design's has {wanted}")
 
 
-def _size(topology: Topology, coded: bool) -> str:
-    ports = f"{topology.inputs} inputs and {topology.outputs} outputs"
-    return f"{len(topology.pairs)} cells for {ports}" if coded else ports
+def check_size(design: Design, bench: Bench, name: str) -> None:
+    info, model = required(bench.boards.get(name), name).info, design.stages[name].model
+    sizes = [_size(info.topology, info.max_code), _size(model.topology, model.encoding.max_code)]
+    if not design._keyed and sizes[0] != sizes[1]:
+        raise InputError(f"the bench's board {name} has {sizes[0]}, but the design's has {sizes[1]}")
+
+
+def _size(topology: Topology, max_code: int | None) -> str:
+    cells = "cells that take values" if max_code is None else f"{len(topology.pairs)} cells with codes up to {max_code}"
+    return f"{topology.inputs} inputs, {topology.outputs} outputs and {cells}"
 
 
 def check_bursts(design: Design, bench: Bench, role: str, data_symbols: Callable[[], int], *, learns: bool) -> None:

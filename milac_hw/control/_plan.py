@@ -124,6 +124,8 @@ class Plan(Framing):
             kept = settle(self.models, route, self._goal, subspace, self.array)
             model, load, beams = seat(self.models, route, kept, self.array, uplink=True)
             beams = passed_beams(model.loaded(model.encoding.safe(), load)) if is_fixed(model) else beams
+            if beams is not None and not beams.size:
+                raise InputError("no pilot can reach the RF chains through these stages; add a receive_front_end")
             if beams is not None and beams.shape[1] < design.antennas:
                 subspace = within(subspace, beams)
         if self.models and isinstance(design.frames, UserFunction):

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 
 from milac_hw._errors import InputError
@@ -99,7 +100,9 @@ def as_touchstone(value: Any) -> Touchstone:
     """From a file's name, a `skrf.Network` or a `Touchstone`."""
     if isinstance(value, Touchstone):
         return value
-    return from_network(value) if is_network(value) else read_touchstone(file_or_held(value, "network"))
+    if is_network(value):
+        return attrs.evolve(from_network(value), source=value.name or "the network")
+    return read_touchstone(file_or_held(value, "network"))
 
 
 def is_network(value: object) -> bool:

@@ -2,8 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -45,6 +45,7 @@ class Scene(NamedTuple):
         recorded: Whether it is data or a user's own, and so the same in every drop.
         lists_paths: Whether the twin knows its paths, and so their interference beyond the prefix.
         blocks: How many blocks it has, or None if it never ends.
+        made_for: What a twin has taken from its design, which a station on it must share.
     """
 
     simulated: bool = False
@@ -56,6 +57,7 @@ class Scene(NamedTuple):
     blocks: int | None = None
     source: str = "the channel"
     advice: tuple[str, ...] = ()
+    made_for: Mapping[str, Any] | None = None
 
 
 def one_for_each(key: str, values: float | Sequence[float], count: int, what: str) -> Array:
@@ -118,6 +120,10 @@ class ChannelModel(Part, Channel):
         """What a controller may be told of this channel, as `Design` takes it. They hold none of its draws."""
         with naming_arguments(type(self).__name__):
             return self.told(Waveform())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What plays it alone holds functions that cannot be sent to another process, and is made again there."""
+        return {name: value for name, value in vars(self).items() if name != "_alone"}
 
     @functools.cached_property
     def _alone(self) -> Channel:

@@ -17,7 +17,7 @@ from milac_hw.files._output import refuse_existing, replacing, write_text
 from milac_hw.files._statistics import save_statistics
 from milac_hw.files._tables import write_table
 from milac_hw.radio._statistics import Statistics
-from milac_hw.records._reader import Run, epoch_of, require_blocks
+from milac_hw.records._reader import Run, check_run, epoch_of, require_blocks
 from milac_hw.records._rows import block_row, table_row
 
 _SUFFIXES = {".mat": "mat", ".npz": "npz", ".csv": "csv", ".stats": "stats"} | dict.fromkeys(
@@ -132,6 +132,7 @@ def export_run(run: Run, path: PathLike, *, overwrite: bool = False) -> list[Pat
     Returns:
         The paths of the files.
     """
+    check_run(run, "export_run")
     path = Path(path)
     paths, kind = export_paths(run, path, overwrite), _SUFFIXES[path.suffix.lower()]
     require_blocks(run)

@@ -11,6 +11,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._display import View, dataframe, shown
 from milac_hw._errors import InputError, StateError
+from milac_hw._parts import kind_of
 from milac_hw.analysis._results import Block
 from milac_hw.analysis._summary import Summary
 from milac_hw.analysis._wording import summary_lines
@@ -236,6 +237,11 @@ def open_run(path: PathLike) -> Run:
         The run, whose blocks are read as they are asked for.
     """
     return Run(Path(path))
+
+
+def check_run(run: object, function: str) -> None:
+    if not isinstance(run, Run):
+        raise InputError(f"{function} takes what open_run returns for a run's file, not {kind_of(run)}")
 
 
 def require_blocks(run: Run) -> None:

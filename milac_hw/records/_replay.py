@@ -22,7 +22,7 @@ from milac_hw.radio._estimation import estimation_method
 from milac_hw.radio._learning import BasisSweeps, learn
 from milac_hw.radio._precoding import PrecodingMethod, precoded_rate, precoding_method
 from milac_hw.radio._statistics import Statistics, group_of_user
-from milac_hw.records._reader import Run, epoch_of, require_blocks
+from milac_hw.records._reader import Run, check_run, epoch_of, require_blocks
 
 
 @shown
@@ -92,6 +92,7 @@ def replay(
             else "mmse".
         method: The precoder for the sum rate. The default is the run's, which is imported if it is your own.
     """
+    check_run(run, "replay")
     found = estimation_method(estimator or ("ls" if run.design.estimator.name == "mmse" else "mmse"))
     require_blocks(run)
     estimator_of = functools.lru_cache(maxsize=1)(lambda epoch: epoch.plan.estimator(epoch.observation, found))

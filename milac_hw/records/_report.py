@@ -1,5 +1,6 @@
 """One self-contained HTML page about a run or a calibration."""
 
+import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -15,6 +16,7 @@ from milac_hw._parts import kind_of
 from milac_hw.analysis._results import Block
 from milac_hw.analysis._wording import summary_lines
 from milac_hw.boards._calibration import Calibration, band_text
+from milac_hw.boards._fixed import is_fixed
 from milac_hw.boards._stored import UnknownCircuitError
 from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
@@ -62,6 +64,7 @@ def _board_sections(last: Block) -> dict[str, str]:
     for name, slot in plan.downlink_places:
         titles[name, slot] = "Precoder" if name == plan.routes[0].tuned else name.replace("_", " ").title()
     boards = {title: (plan.models[place[0]], sent[place]) for place, title in titles.items() if place in sent}
+    boards = {title: own for title, own in boards.items() if not is_fixed(own[0])}
     maps = image(figures.admittance_figure(boards), "Admittance heat maps") if boards else "<p>No board is used.</p>"
     return {"Beam patterns": note + beams, "Admittances": maps}
 
@@ -135,16 +138,16 @@ def _run_sections(
     }
 
 
-def write_report(subject: Run | RunResult | Calibration, path: PathLike, *, overwrite: bool = False) -> None:
+def write_report(subject: Run | RunResult | Calibration | PathLike, path: PathLike, *, overwrite: bool = False) -> None:
     """Write one HTML page of tables and figures. It loads nothing from elsewhere and runs no script.
 
     Args:
-        subject: An open run, a run's result, or a calibration.
+        subject: A run's file or its result, an open run, or a calibration.
         path: The page's file.
         overwrite: Whether a file that exists may be replaced.
     """
-    if isinstance(subject, RunResult) and subject.path is not None:
-        with open_run(subject._file) as run:
+    if isinstance(subject, str | os.PathLike) or (isinstance(subject, RunResult) and subject.path is not None):
+        with open_run(subject._file if isinstance(subject, RunResult) else subject) as run:
             return write_report(run, path, overwrite=overwrite)
     refuse_existing(Path(path), overwrite, [subject.path] if isinstance(subject, Run) else [])
     if isinstance(subject, Run):

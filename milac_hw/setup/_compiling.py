@@ -15,6 +15,7 @@ from milac_hw.analysis._compile import Compiled, Placed, check_shape, compile_in
 from milac_hw.boards._antennas import AntennaArray
 from milac_hw.boards._bias import calibrated_model
 from milac_hw.boards._calibration import load_calibration
+from milac_hw.boards._front_end import TRAINING_BOARD, FrontEnd
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stage import Stage, as_stage
 from milac_hw.control._design import Design
@@ -59,10 +60,14 @@ def compile_matrix(matrix: Array, setup: Setup | Design | Stage, *, board: str =
 
 
 def _for_objects(matrix: Array, given: Design | Stage, name: str) -> Compiled:
+    if isinstance(given, FrontEnd):
+        given = Design(given)
     if isinstance(given, Design):
         return compile_in(given, name, matrix)
     if not isinstance(given, Stage | BoardKind):
         check_setup(given, "compile_matrix")
+    if name != TRAINING_BOARD:
+        raise InputError(f"a board on its own has no stage {name}; leave out board=")
     stage, usual = as_stage(given), cast(float, attrs.fields(Design).transmit_dbm.default)
     with naming_arguments():
         check_shape(matrix, stage.model, "the board")

@@ -229,6 +229,11 @@ class FromObjects(Experiment):
 
     def changed(self, values: Mapping[str, Any]) -> Experiment:
         changes, old = {_path(key): value for key, value in values.items()}, self._objects
+        if ("channel", "seed") in changes:
+            raise InputError("each drop gives the channel a seed of its own; choose those with seed= and drops=")
+        if old.design.calibration is not None and any({"cell", "layout"} & set(path[2:]) for path in changes):
+            raise InputError("the calibration takes the place of the designed cells and layout; vary those without it")
+        changes |= {("errors",): HiddenErrors()} if changes.get(("errors",), 0) is None else {}
         new = _replaced(old, {path: own for path, own in changes.items() if path[0] != "design"})
         if self.is_told_the_truth and new.channel is not old.channel:
             changes = {("design", "statistics"): new.channel.statistics} | changes

@@ -13,6 +13,8 @@ from milac_hw.radio._channel import Channel
 from milac_hw.setup._loading import takes_file
 from milac_hw.studies._experiments import Experiment, plain_value
 
+_LONGEST_LABEL = 24
+
 
 class Point(NamedTuple):
     """Both are by key. The values change the study's experiment, unless the point has an `experiment` of its own."""
@@ -41,14 +43,17 @@ def _label(value: Any) -> Any:
         or isinstance(value, int | float | dict)
         or (isinstance(value, list | tuple) and not isinstance(next(iter(value), 0), Part))
     )
-    return value if is_plain else typed(value)
+    if is_plain:
+        return value
+    return text if len(text := typed(value)) <= _LONGEST_LABEL else type(value).__name__
 
 
 def _unlabelled(experiment: Experiment, key: str, values: Iterable[Any]) -> list[tuple[Any, Any]]:
     """Objects that share a name, as lambdas do, get numbers too."""
     pairs: list[tuple[Any, Any]] = []
     for number, given in enumerate(values, 1):
-        label = _label(value := _kept(experiment, key, given))
+        value = _kept(experiment, key, given)
+        label = "digital" if key == "front_end" and value is None else _label(value)
         if isinstance(label, str) and type(value) is not str and any(label == taken for taken, _ in pairs):
             label = f"{label} #{number}"
             if isinstance(value, Named):  # so that a run file tells them apart too

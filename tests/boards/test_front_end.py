@@ -1,5 +1,7 @@
 """Stages of different kinds in cascade. scikit-rf joins them independently."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import skrf
@@ -10,7 +12,7 @@ from milac_hw.boards import Butler, FrontEnd, IdealBoard, LosslessBoard, PhaseSh
 from milac_hw.calibration import calibrate
 from milac_hw.circuits import SwitchedCapacitor
 from milac_hw.control import Downlink, ModelledClock
-from milac_hw.records import open_run, replay
+from milac_hw.records import open_run, replay, write_report
 from milac_hw.simulator import HiddenErrors, Twin, emulate
 from milac_hw.tuning import OnePass, Search
 from support import gaussian, orthonormal
@@ -155,3 +157,23 @@ def test_the_tunable_stage_calibrates(band):
 def test_stages_that_do_not_fit_are_refused_by_name(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_faulty_cells_are_on_the_stage_that_has_cells():
+    design = BOARD.replace(front_end=FrontEnd([Butler(2, 4), TunableBoard(4, 8)]))
+    sound, faulty = (station_of(design, errors=HiddenErrors(stuck_cells=count)).run(6) for count in (0, 60))
+    assert faulty.sum_rate < 0.8 * sound.sum_rate
+
+
+def test_an_isolator_needs_another_way_for_the_pilots_and_is_reported():
+    s = np.eye(16, k=-8)
+    isolator = skrf.Network(frequency=skrf.Frequency.from_f([1e9], unit="Hz"), s=[s], z0=50)
+    design = BOARD.replace(front_end=FrontEnd([BOARD.front_end, isolator]))
+    with pytest.raises(InputError, match="add a receive_front_end"):
+        station_of(design)
+    result = station_of(design.replace(receive_front_end=BOARD.front_end)).run(6, out="run.milac")
+    assert result.sum_rate == pytest.approx(station_of(BOARD).run(6).sum_rate, rel=0.05)
+    write_report("run.milac", "run.html")
+    assert "Admittance heat maps" in Path("run.html").read_text("utf-8")
+    with pytest.raises(InputError, match="replay takes what open_run returns"):
+        replay("run.milac")

@@ -27,6 +27,7 @@ from milac_hw.boards import (
     PhaseShifters,
     TunableBoard,
 )
+from milac_hw.calibration import calibrate
 from milac_hw.circuits import SwitchedCapacitor, Varactor
 from milac_hw.control import Downlink, IdealClock, MeasuredClock, ModelledClock, PowerModel, Receivers, Training
 from milac_hw.radio import (
@@ -133,6 +134,15 @@ def test_each_object_prints_as_it_is_typed_and_explains_its_arguments(part):
         (lambda: station_of(BOARD.replace(coherence_symbols=8)), r"raise coherence_symbols or training\.rank_floor"),
         (lambda: station_of(BOARD, OneRing(antennas=4, users=2)), "4 antennas"),
         (lambda: BaseStation(BOARD, Twin(BOARD.replace(front_end=Butler(2, 8)), CHANNEL)), "board main"),
+        (lambda: BaseStation(BOARD.replace(noise_dbm=-60), Twin(BOARD, CHANNEL)), "noise_dbm = -80.0, but .* -60"),
+        (lambda: BaseStation(BOARD, Twin(BOARD.replace(subcarriers=4), CHANNEL)), "subcarriers = 4"),
+        (lambda: BaseStation(BOARD.replace(front_end=None), Twin(BOARD, CHANNEL)), "chains = 2"),
+        (lambda: calibrate(TunableBoard(2, 8, SwitchedCapacitor()), Twin(BOARD, CHANNEL)), "up to 4095.* up to 31"),
+        (lambda: calibrate(BOARD, Twin(BOARD, CHANNEL), save="my.cal"), "save must be a function"),
+        (
+            lambda: Twin(BOARD.replace(front_end=IdealBoard(2, 8)), CHANNEL, errors=HiddenErrors(stuck_cells=1)),
+            "^stuck_cells needs a board whose cells take codes",
+        ),
     ],
 )
 def test_each_object_checks_its_arguments_in_its_own_words(make, cause):
@@ -233,6 +243,7 @@ def test_channels_estimators_and_precoders_work_alone():
     draws = np.array([CHANNEL.at(block) for block in range(4000)])[..., 0]
     root = CHANNEL.statistics.groups[0].root
     assert relative(draws.T @ draws.conj() / 4000, 1e-5 * root @ root.conj().T) < 0.1
+    assert np.array_equal(pickle.loads(pickle.dumps(CHANNEL)).at(3), CHANNEL.at(3))
     channel, combiner, covariance = gaussian(1, 5, 3), gaussian(2, 4, 5), np.diag([3, 2, 1, 1, 0.5])
     heard = channel.T @ ZeroForcing()(channel, 1, 1)
     assert relative(heard, heard[0, 0] * np.eye(3)) < 1e-9

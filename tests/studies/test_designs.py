@@ -6,18 +6,21 @@ from own_methods import descent
 
 from milac_hw import InputError
 from milac_hw.boards import Butler, IdealBoard, TunableBoard
+from milac_hw.calibration import calibrate
 from milac_hw.circuits import Varactor
-from milac_hw.simulator import HiddenErrors
+from milac_hw.simulator import HiddenErrors, Twin
 from milac_hw.studies import compare, sweep
 
 
 def test_each_point_is_the_run_of_its_objects_on_each_drop():
     grid = {"front_end.cell.rs_ohm": [3.0], "channel.spread_deg": [5.0, 20.0], "errors.cell_spread": [0.02]}
-    for row in sweep(BOARD, grid, channel=CHANNEL, blocks=3, drops=2, seed=5, workers=1).rows:
+    dropped = CHANNEL.replace(path_gain_db=None)
+    first = BOARD.replace(statistics=dropped.statistics, transmit_dbm=30)
+    for row in sweep(first, grid, channel=dropped, blocks=3, drops=2, seed=5, workers=1).rows:
         rates = []
         for seed in (5, 6):
-            channel = CHANNEL.replace(spread_deg=row["channel.spread_deg"], seed=seed)
-            design = BOARD.replace(front_end=TunableBoard(2, 8, Varactor(rs_ohm=3)), statistics=channel.statistics)
+            channel = dropped.replace(spread_deg=row["channel.spread_deg"], seed=seed)
+            design = first.replace(front_end=TunableBoard(2, 8, Varactor(rs_ohm=3)), statistics=channel.statistics)
             rates.append(station_of(design, channel, seed, errors=HiddenErrors(cell_spread=0.02)).run(3).sum_rate)
         assert row["sum_rate"] == pytest.approx(sum(rates) / 2)
 
@@ -74,6 +77,7 @@ def test_a_comparison_with_the_papers_conventions_runs_each_design_as_it_is():
     ("grid", "options", "cause"),
     [
         ({"pilot_snr_db": [0]}, {}, "channel="),
+        ({"channel.seed": [1, 2]}, {"channel": CHANNEL}, "seed= and drops="),
         ({"front_end.cel.rs_ohm": [1]}, {"channel": CHANNEL}, "did you mean cell"),
         ({"front_end.cell.rs_ohm": [-1]}, {"channel": CHANNEL}, "rs_ohm must be at least 0"),
     ],
@@ -81,3 +85,15 @@ def test_a_comparison_with_the_papers_conventions_runs_each_design_as_it_is():
 def test_a_bad_grid_is_refused_before_any_work(grid, options, cause):
     with pytest.raises(InputError, match=cause):
         sweep(BOARD, grid, blocks=1, workers=1, **options)
+
+
+def test_objects_in_a_grid_get_short_labels():
+    grid = {"front_end": [BOARD.front_end, TunableBoard(3, 8), None], "errors": [None]}
+    rows = sweep(BOARD, grid, channel=CHANNEL, blocks=1, workers=1).rows
+    assert [row["front_end"] for row in rows] == ["TunableBoard", "TunableBoard #2", "digital"]
+
+
+def test_the_cells_of_a_calibrated_design_cannot_be_varied():
+    design = MIXED.replace(calibration=calibrate(MIXED, Twin(MIXED, CHANNEL)))
+    with pytest.raises(InputError, match="vary those without it"):
+        sweep(design, {"front_end.stages.0.cell.rs_ohm": [1, 2]}, channel=CHANNEL, blocks=1, workers=1)
