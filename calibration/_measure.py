@@ -27,11 +27,9 @@ class Meter:
     """
 
     def __init__(self, bench: Bench, name: str, frequencies_hz: float | Array, prompt: Prompt | None) -> None:
-        self._board, self._name, self._frequencies_hz = (
-            required(bench.boards.get(name), name),
-            name,
-            np.ravel(frequencies_hz),
-        )
+        self._board = required(bench.boards.get(name), name)
+        self._name = name
+        self._frequencies_hz = np.ravel(frequencies_hz)
         self._analyzer = required(
             bench.analyzers.get(name) or bench.analyzers.get(TRAINING_BOARD), board_role("analyzer", name)
         )

@@ -190,10 +190,8 @@ def _fit_planned(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) 
         # The fit takes the states up to the end of the last round that has been begun.
         count = next(end for end in ends if end > max((state for state, _ in sweeps), default=0))
         sweeps = completed(sweeps, [own.stem for own in _state_paths(folder, name, 0, count)], ports, folder)
-        selection, readers[name] = (
-            Planned(states[:count]),
-            functools.partial(_read_round, folder, name, len(states), count, ports),
-        )
+        selection = Planned(states[:count])
+        readers[name] = functools.partial(_read_round, folder, name, len(states), count, ports)
         data = Measurements(sweeps, count, Fixture(fixture, frequency, ports), selection.fitted)
         fit = fits[name] = Fit(design.stages[name], name, identity, planned_for.bias(name), selection, data)
         if fit.wants_more:

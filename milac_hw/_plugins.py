@@ -6,6 +6,7 @@ from importlib import metadata
 from typing import Any
 
 from milac_hw._errors import InputError, suggest
+from milac_hw._exports import imported
 
 
 @functools.cache
@@ -44,4 +45,5 @@ def entry_point(group: str, name: str, kind: str) -> metadata.EntryPoint:
 
 
 def load_entry_point(group: str, name: str, kind: str) -> Any:
-    return entry_point(group, name, kind).load()
+    imported((found := entry_point(group, name, kind)).module)
+    return found.load()

@@ -75,10 +75,8 @@ class Compiled:
     def summary(self) -> dict[str, Any]:
         """What `milac compile --json` prints."""
         topology, result = self.model.topology, self.synthesis
-        y, codes = (
-            self.model.admittance(result.configuration),
-            self.model.encoding.pack(result.configuration).get("codes"),
-        )
+        y = self.model.admittance(result.configuration)
+        codes = self.model.encoding.pack(result.configuration).get("codes")
         return {
             "inputs": topology.inputs,
             "outputs": topology.outputs,
@@ -163,12 +161,10 @@ def compile_on(
 
     `known` holds the model's calibration, if its error is to be counted.
     """
-    matrix, inputs, tuner, load = (
-        np.asarray(matrix, complex),
-        model.topology.inputs,
-        placed.tuner,
-        Load(placed.antennas),
-    )
+    matrix = np.asarray(matrix, complex)
+    inputs = model.topology.inputs
+    tuner = placed.tuner
+    load = Load(placed.antennas)
     size = float(np.abs(matrix).max())
     unit = matrix / size if 0 < size < math.inf else matrix
     if start is None or refine:

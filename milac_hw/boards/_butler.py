@@ -73,10 +73,8 @@ class ButlerBoard(BoardKind):
         shares = tuning.load.forward(self._beams).conj().T @ (target / np.where(sizes > 0, sizes, 1))
         codes = _best_beams(shares, inputs)
         codes = np.r_[(matched := _matched(shares[codes], codes)), np.setdiff1d(codes, matched)]
-        result, choosing = (
-            self.assess(codes, target, tuning),
-            8 * outputs * streams * (outputs + inputs * (streams + 1)),
-        )
+        result = self.assess(codes, target, tuning)
+        choosing = 8 * outputs * streams * (outputs + inputs * (streams + 1))
         return attrs.evolve(result, operations=result.operations + choosing)
 
     def tuner(self, tuning: Tuning, usual: Aim | None = None) -> Callable[[Aim], Synthesis]:

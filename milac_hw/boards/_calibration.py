@@ -77,10 +77,8 @@ class BoardCalibration:
         """The switch's error terms at `frequency_hz`, or at the nearest frequency that was measured."""
         if not self.band_ways:
             return self.ways
-        weights, terms = (
-            spline_weights(np.array(self.band_hz[::2]), frequency_hz),
-            ("directivity", "match", "tracking", "termination"),
-        )
+        weights = spline_weights(np.array(self.band_hz[::2]), frequency_hz)
+        terms = ("directivity", "match", "tracking", "termination")
         blended = {name: weighted_sum(weights, [getattr(own, name) for own in self.band_ways]) for name in terms}
         return attrs.evolve(self.band_ways[0], **blended)
 
@@ -97,10 +95,8 @@ class BoardCalibration:
         Returns:
             The squared error, summed over the streams, in the unit of |drive|².
         """
-        measured, rng = (
-            float(np.mean(self.residuals[~np.eye(len(self.residuals), dtype=bool)] ** 2)),
-            np.random.default_rng(0),
-        )
+        measured = float(np.mean(self.residuals[~np.eye(len(self.residuals), dtype=bool)] ** 2))
+        rng = np.random.default_rng(0)
         states = model.cell_curves().nearest_codes(rng.uniform(-1, 1, (4, len(configuration))))
         usual = np.mean([model.sensitivity(state, drive) for state in states])
         return float(

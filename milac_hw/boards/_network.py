@@ -58,10 +58,8 @@ class NetworkBoard(CellBoard):
 
     def sensitivity(self, configuration: Array, drive: Array) -> float:
         """Waves that reach the cells, from the drive and from the outputs, meet the errors of the inner network."""
-        offsets, inputs = (
-            (values := self.cell_admittances(configuration)) - self.network.reference,
-            self.topology.inputs,
-        )
+        offsets = (values := self.cell_admittances(configuration)) - self.network.reference
+        inputs = self.topology.inputs
         reach = (
             self.network.with_cells(values).transfer
             * offsets

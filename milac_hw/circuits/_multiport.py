@@ -64,10 +64,8 @@ class MultiportCircuit(Circuit):
         self.direct, self.readout, drives = network.s, network.transfer, network.transfer
         if load is not None:
             network = network.loaded(inputs, load.reflection)
-            self.direct, self.readout = (
-                load.forward(network.s[inputs:, :inputs]),
-                load.forward(network.transfer[inputs:]),
-            )
+            self.direct = load.forward(network.s[inputs:, :inputs])
+            self.readout = load.forward(network.transfer[inputs:])
             drives = network.transfer[:inputs]
         kind, cells = precision(rough=rough), len(network.impedance)
         self.inner, self._drives = np.asfortranarray(network.impedance, kind), np.asfortranarray(drives.T, kind)

@@ -22,10 +22,8 @@ class DownlinkPath:
 
     def __init__(self, plan: Plan, bench: Bench) -> None:
         self.exchange, self._band = exchange_on(bench, "downlink"), plan.band
-        self._sounding, self._data = (
-            plan.band.scrambled(dft_pilots(plan.design.users, sounding_symbols(plan.design))),
-            BlockStream(bench.seed, Purpose.DATA),
-        )
+        self._sounding = plan.band.scrambled(dft_pilots(plan.design.users, sounding_symbols(plan.design)))
+        self._data = BlockStream(bench.seed, Purpose.DATA)
 
     def _send(self, plan: Plan, precoder: Milac, drive: Array, symbols: Array) -> Array:
         """Both the symbols and the result are those of the used subcarriers."""

@@ -44,10 +44,8 @@ class Precoder(Milac):
             kept, self._beamformer = {}, tuned.beamformer(*known)
         elif not slot and route.names == (route.tuned, others[0]):
             cascade = tuned.cascade(loop.models[others[0]], *known)
-            kept, self._beamformer = (
-                {others[0]: Kept(cascade.stage_b, cascade.stage_b, cascade.advice)},
-                cascade.beamformer,
-            )
+            kept = {others[0]: Kept(cascade.stage_b, cascade.stage_b, cascade.advice)}
+            self._beamformer = cascade.beamformer
         else:
             kept = kept or settle(loop.models, route, *known)
             model, load, beams = seat(loop.models, route, kept, loop.array)

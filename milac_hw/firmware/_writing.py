@@ -85,10 +85,8 @@ def write_firmware(
     """
     stage = named_stage(known := as_designed(setup, "write_firmware"), board)
     if isinstance(setup, Setup):
-        dacs, switch_ports = (
-            dacs or setup.firmware,
-            _switch_ports(setup, known, board) if switch_ports is None else switch_ports,
-        )
+        dacs = dacs or setup.firmware
+        switch_ports = _switch_ports(setup, known, board) if switch_ports is None else switch_ports
     with speaking_for(known):
         design = Program.of(stage, dacs or BiasDacs(), switch_ports or 0)
     files = {Path(folder, name): text for name, text in design.files().items()}

@@ -66,10 +66,8 @@ class _Samples:
     def groups(self, shape: tuple[int, int] | None) -> list[Array]:
         """Users are compared by their periodograms, or without a geometry by their sample covariances."""
         blocks, _, users = self.values.shape
-        by_user, variances = (
-            self.values.transpose(2, 0, 1).reshape(users * blocks, -1),
-            self._variances.T.reshape(-1, 1),
-        )
+        by_user = self.values.transpose(2, 0, 1).reshape(users * blocks, -1)
+        variances = self._variances.T.reshape(-1, 1)
         if shape is None:
             energies, size = power(by_user).sum(axis=1, keepdims=True), by_user.shape[1]
             products = (
@@ -172,10 +170,8 @@ class Learned(Part):
 
     def white(self) -> Statistics:
         """What the controller assumes until it has learned: channels that are equally strong in all directions."""
-        antennas, gains = (
-            math.prod(as_shape(self.antennas)),
-            10 ** (np.broadcast_to(self.path_gain_db, self.users) / 10),
-        )
+        antennas = math.prod(as_shape(self.antennas))
+        gains = 10 ** (np.broadcast_to(self.path_gain_db, self.users) / 10)
         return Statistics(
             (Group(np.arange(self.users), np.ones(antennas), whole_basis(antennas)),), gains, "not learned yet"
         )

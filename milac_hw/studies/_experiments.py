@@ -201,10 +201,8 @@ def _is_told_of(design: Design, channel: Channel | None) -> bool:
     """Whether its statistics are the ones that this channel gives."""
     if channel is None or not is_told(design):
         return False
-    own, told = (
-        cast(Statistics, design.statistics),
-        channel.statistics if isinstance(channel, ChannelModel) else vars(channel).get("statistics"),
-    )
+    own = cast(Statistics, design.statistics)
+    told = channel.statistics if isinstance(channel, ChannelModel) else vars(channel).get("statistics")
     return own is told or (isinstance(told, Statistics) and describe(own.groups, []) == describe(told.groups, []))
 
 

@@ -102,17 +102,13 @@ class RateAims:
     """
 
     def __init__(self, model: Tunable, goal: Goal, subspace: Subspace, load: Load, beams: Array | None) -> None:
-        self.tuning, self._price, self._inputs = (
-            goal.band_tuning(model, load, thorough=False),
-            goal.price,
-            model.topology.inputs,
-        )
+        self.tuning = goal.band_tuning(model, load, thorough=False)
+        self._price = goal.price
+        self._inputs = model.topology.inputs
         self.usual = Averaged(Information(subspace.columns.conj(), subspace.strengths(subspace.columns), goal.price))
         self._beams = orthonormal_span(subspace.columns.conj()) if beams is None else beams
-        nodes_hz, places_hz = (
-            np.array(self.tuning.offsets_hz or [0.0]),
-            goal.band.offsets_hz[goal.band.spread(MOST_SUBCARRIERS)],
-        )
+        nodes_hz = np.array(self.tuning.offsets_hz or [0.0])
+        places_hz = goal.band.offsets_hz[goal.band.spread(MOST_SUBCARRIERS)]
         self._weights = polynomial_weights(nodes_hz, places_hz)
 
     def __call__(self, channels: Array) -> Aim:

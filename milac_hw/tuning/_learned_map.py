@@ -92,10 +92,8 @@ class LearnedMap(Method):
         (positions, predicted), lines = self._split(outputs), self._board.lines_of_cells
         admittances, slopes = self._board.curves.sampled(positions.take(lines, axis=1).astype(float))
         transfer, pull_back = circuit.respond(admittances)
-        by_transfer, by_prediction = (
-            rates_and_gradients(transfer, estimates, price)[1],
-            np.zeros(predicted.shape, complex),
-        )
+        by_transfer = rates_and_gradients(transfer, estimates, price)[1]
+        by_prediction = np.zeros(predicted.shape, complex)
         if self._predicts:
             missed = predicted - transfer
             usual = energy(estimates) / estimates[..., 0].size

@@ -129,10 +129,8 @@ class _SmallMatching(_Matching):
         """Move single cells by one code while the linear model, and then the circuit, agree that it helps."""
         places, cost = self._curves.position, self._cost(positions)
         for moves in (32, 32, 8, 8, 2, 2, 1, 1, 1, 1):
-            (residual, jacobian), codes = (
-                self._linearised(self._final, positions),
-                self._curves.nearest_codes(positions),
-            )
+            residual, jacobian = self._linearised(self._final, positions)
+            codes = self._curves.nearest_codes(positions)
             curvature = (jacobian**2).sum(axis=0)
             for _ in range(moves):
                 gradient = residual @ jacobian

@@ -47,11 +47,9 @@ class Objective:
 
     def cost(self, configuration: Any) -> float:
         """The cost of a `configuration` of the board. Lower is better."""
-        configuration, board, (load, offsets_hz) = (
-            self._checked(configuration),
-            self._board,
-            (self._tuning.load, self._tuning.offsets_hz),
-        )
+        configuration = self._checked(configuration)
+        board = self._board
+        load, offsets_hz = (self._tuning.load, self._tuning.offsets_hz)
         offsets_hz, unit = offsets_hz[:1] if is_flat(board, load) else offsets_hz, identity(board.topology.inputs)
         responses = [board.loaded_at(configuration, load, own).forward(unit) for own in offsets_hz or [0.0]]
         self.solves += 1

@@ -30,6 +30,7 @@ from milac_hw.boards import (
 from milac_hw.calibration import calibrate
 from milac_hw.circuits import SwitchedCapacitor, Varactor
 from milac_hw.control import Downlink, IdealClock, MeasuredClock, ModelledClock, PowerModel, Receivers, Training
+from milac_hw.files import read_cell
 from milac_hw.radio import (
     Covariances,
     GaussianScattering,
@@ -46,7 +47,7 @@ from milac_hw.radio import (
 from milac_hw.simulator import HiddenErrors, Twin, VirtualInstruments
 from milac_hw.studies import compare
 from milac_hw.tuning import OnePass, PaperForm, Search
-from support import dense_s, gaussian, relative
+from support import dense_s, gaussian, relative, write_cell_table
 
 MODULES = milac_hw.boards, milac_hw.circuits, milac_hw.control, milac_hw.radio, milac_hw.simulator, milac_hw.tuning
 NAMES = {name: getattr(module, name) for module in MODULES for name in module.__all__}
@@ -268,3 +269,11 @@ def test_covariances_and_snapshots_are_channels():
         )
         < 1e-3
     )
+
+
+def test_a_cell_is_read_from_a_table():
+    cell = read_cell(write_cell_table("cell.csv"), 1e9)
+    codes, conductance, susceptance = np.loadtxt("cell.csv", delimiter=",", skiprows=1).T
+    assert relative(cell.admittance(codes, 1e9), conductance + 1j * susceptance) < 1e-9
+    by_keys = run_setup(load_setup("paper", KEYS | {"board.cell": "table", "board.table": "cell.csv"}), blocks=2)
+    assert station_of(BOARD.replace(front_end=TunableBoard(2, 8, cell))).run(2).sum_rate == by_keys.sum_rate

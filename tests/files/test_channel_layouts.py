@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from milac_hw import InputError
+from milac_hw import InputError, load_setup, make_plan
+from milac_hw.files import read_channel
 from support import ROOT, digital_rate, gaussian, relative, run_blocks
 
 POOL = 1e-5 * gaussian(1, 7, 6, 5, 4)  # Snapshots, antennas, users, subcarriers.
@@ -147,3 +148,13 @@ def test_a_wifi_cards_channels_give_the_rate_of_a_digital_array(statistics):
     truth = data[32 if statistics == "learned" else 0 :][:200]
     assert relative([block.channel for block in blocks], truth) < 1e-9
     assert station.summary()["sum_rate"] == pytest.approx(digital_rate(truth, data, snr=100), rel=0.05)
+
+
+def test_read_channel_gives_the_object_that_the_keys_give():
+    snapshots = 1e-4 * gaussian(1, 40, 8, 2)
+    np.save("h.npy", snapshots.transpose(2, 0, 1))
+    channel = read_channel("h.npy", antennas=8, users=2)
+    assert relative(channel.at(7), snapshots[7]) < 1e-12
+    keys = {"system.antennas": 8, "system.users": 2, "channel.model": "measured", "channel.file": "h.npy"}
+    by_keys = make_plan(load_setup("paper", keys)).statistics
+    assert relative(channel.statistics.groups[0].eigenvalues, by_keys.groups[0].eigenvalues) < 1e-12
