@@ -64,7 +64,7 @@ class CodedBoard(CellBoard, LumpedBoard):
         if self.law is None:
             return super().elements(configuration)
         return self._behind_lines(
-            passive_parts(self.topology.pairs, self.law.branches(configuration), self.frequency_hz)
+            passive_parts(self.topology.pairs, self.law.parts(configuration, self.frequency_hz), self.frequency_hz)
         )
 
 

@@ -129,8 +129,8 @@ class EtchedBoard(NetworkBoard):
         return NetworkSpecimen(attrs.evolve(self, copper=made), flaws)
 
     def elements(self, configuration: Array) -> Iterable[str]:
-        branches = cast(CellLaw, self.law).branches(self.by_cell(configuration))
-        cells = passive_parts(self.copper.cell_nodes, branches, self.frequency_hz, "c")
+        parts = cast(CellLaw, self.law).parts(self.by_cell(configuration), self.frequency_hz)
+        cells = passive_parts(self.copper.cell_nodes, parts, self.frequency_hz, "c")
         return self._behind_lines([*copper_parts(self.copper), *cells])
 
 

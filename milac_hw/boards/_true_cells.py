@@ -8,8 +8,8 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._specimen import DRIFT, LIFETIMES, SHAPE, SPREAD, BiasFaults, Flaws
-from milac_hw.circuits._cells import Branch, equivalent_branches
-from milac_hw.circuits._tuned_parts import Varactor
+from milac_hw.circuits._cells import Branch, Packaged, equivalent_branches
+from milac_hw.circuits._tuned_parts import Varactor, in_package
 
 # SPICE's defaults for a diode, at 27 °C.
 _SATURATION_A, _THERMAL_V = 1e-14, 0.025865
@@ -18,7 +18,7 @@ _LIFETIMES_S = (1e-12, 1e-7)
 _SOLDER_OHM = 0.05
 
 
-def reversed_diode(law: Varactor, codes: Array, lifetime_s: Array | float, frequency_hz: float) -> Branch:
+def reversed_diode(law: Varactor, codes: Array, lifetime_s: Array | float, frequency_hz: float) -> Packaged:
     """The tuned branch at one frequency, where the bias drives a forward current through the bias resistor."""
     from scipy.special import wrightomega
 
@@ -28,8 +28,8 @@ def reversed_diode(law: Varactor, codes: Array, lifetime_s: Array | float, frequ
     conductance = wrightomega(math.log(least) + least + supply_v / _THERMAL_V).real / bias_ohm
     forward_v = supply_v - (conductance * _THERMAL_V - _SATURATION_A) * bias_ohm
     omega = 2 * math.pi * frequency_hz
-    junction = 1 / (conductance + 1j * omega * (law.capacitance_f(-forward_v) + conductance * lifetime_s))
-    return law.fixed.around(Branch(law.rs_ohm + junction.real, law.ls_h, -omega * junction.imag))[0]
+    junction = 1 / (conductance + 1j * omega * (law.junction_f(-forward_v) + conductance * lifetime_s))
+    return in_package(law, Branch(law.rs_ohm + junction.real, 0.0, -omega * junction.imag))
 
 
 class TrueCells:
@@ -51,7 +51,7 @@ class TrueCells:
         model, flaws = self._model, self._flaws
         if self._law is not None:
             driven = model.by_cell(self._faults.driven(codes, previous))
-            tuned, *beside = self._law.branches(driven)
+            tuned, *beside = self._law.parts(driven, frequency_hz)
             values = self._with_faulty_diodes(tuned.admittance(frequency_hz), driven, frequency_hz)
         else:
             at_carrier = model.cell_admittances(self._faults.nearest(codes, previous))

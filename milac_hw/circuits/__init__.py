@@ -1,6 +1,6 @@
 """Circuits: networks, their topologies, and the models of their cells."""
 
-__all__ = ["Branch", "CellLaw", "SwitchedCapacitor", "TableCell", "Varactor"]
+__all__ = ["Branch", "CellLaw", "Packaged", "SwitchedCapacitor", "TableCell", "Varactor"]
 
-from milac_hw.circuits._cells import Branch, CellLaw, TableCell
+from milac_hw.circuits._cells import Branch, CellLaw, Packaged, TableCell
 from milac_hw.circuits._tuned_parts import SwitchedCapacitor, Varactor

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import attrs
@@ -26,11 +27,40 @@ class Branch:
     inductance_h: Array | float = 0.0
     elastance_per_f: Array | float = 0.0
 
-    def admittance(self, frequency_hz: float) -> Array:
-        """1/(R + jωL + 1/(jωC)) in siemens, with ω = 2π·`frequency_hz`."""
+    def impedance(self, frequency_hz: float) -> Array:
+        """R + jωL + 1/(jωC) in Ω, with ω = 2π·`frequency_hz`."""
         omega = 2 * math.pi * frequency_hz
         reactance = omega * np.asarray(self.inductance_h) - np.asarray(self.elastance_per_f) / omega
-        return np.asarray(1 / (self.resistance_ohm + 1j * reactance))
+        return np.asarray(self.resistance_ohm + 1j * reactance)
+
+    def admittance(self, frequency_hz: float) -> Array:
+        """The inverse of the impedance at `frequency_hz`, in siemens."""
+        return np.asarray(1 / self.impedance(frequency_hz))
+
+
+@attrs.frozen(eq=False)
+class Packaged:
+    """A part in a package: its `lead` in series with the `die`, across which lies the package's capacitance.
+
+    Args:
+        die, lead: Their series circuits.
+        package_f: The capacitance across the die, in F.
+    """
+
+    die: Branch
+    package_f: float
+    lead: Branch
+
+    def admittance(self, frequency_hz: float) -> Array:
+        """That of the whole part at `frequency_hz`, in siemens."""
+        inside = self.die.admittance(frequency_hz) + 2j * math.pi * frequency_hz * self.package_f
+        return np.asarray(1 / (1 / inside + self.lead.impedance(frequency_hz)))
+
+    def as_branch(self, frequency_hz: float) -> Branch:
+        """A series circuit that is exact at `frequency_hz`."""
+        omega, lead = 2 * math.pi * frequency_hz, self.lead
+        inside = 1 / (self.die.admittance(frequency_hz) + 1j * omega * self.package_f)
+        return Branch(lead.resistance_ohm + inside.real, lead.inductance_h, lead.elastance_per_f - omega * inside.imag)
 
 
 def equivalent_branches(admittance_s: Array, frequency_hz: float) -> list[Branch]:
@@ -87,6 +117,13 @@ class CellLaw(abc.ABC):
     def branches(self, codes: Array) -> list[Branch]:
         """The parallel branches at `codes`, an array of any shape: the tuned branch, and then any beside it."""
 
+    def parts(self, codes: Array, frequency_hz: float) -> Sequence[Branch | Packaged]:
+        """The cell's true circuit at `codes` and `frequency_hz`, in the order of `branches`. By default it is those.
+
+        Write it where series branches hold only at the carrier. The model, the twin and every export use it.
+        """
+        return self.branches(codes)
+
     def on_board(self, frequency_hz: float) -> "CellLaw":
         """The cell as it is on a board whose carrier is `frequency_hz`. By default that changes nothing."""
         return self
@@ -95,7 +132,7 @@ class CellLaw(abc.ABC):
     takes_serial_codes: ClassVar[bool] = False
 
     def known_at(self, frequency_hz: float) -> bool:
-        """Whether `branches` are the cell's true circuit at `frequency_hz`."""
+        """Whether `parts` are the cell's true circuit at `frequency_hz`."""
         return True
 
     def curvature(self, codes: Array) -> tuple[Array, Array] | None:
@@ -120,8 +157,8 @@ class CellLaw(abc.ABC):
         return self
 
     def admittance(self, codes: Array, frequency_hz: float) -> Array:
-        """The sum of the branches' admittances at `frequency_hz`, in siemens and in the shape of `codes`."""
-        return np.asarray(sum(branch.admittance(frequency_hz) for branch in self.branches(codes)))
+        """The sum of the parts' admittances at `frequency_hz`, in siemens and in the shape of `codes`."""
+        return np.asarray(sum(part.admittance(frequency_hz) for part in self.parts(codes, frequency_hz)))
 
 
 @shown
@@ -158,9 +195,12 @@ class TableCell(CellLaw):
         return frequency_hz == self.frequency_hz
 
     def branches(self, codes: Array) -> list[Branch]:
-        from scipy.interpolate import PchipInterpolator
+        return between_codes(self.codes, self.admittance_s, codes, self.frequency_hz)
 
-        parts = np.stack([self.admittance_s.real, self.admittance_s.imag], axis=-1)
-        values = PchipInterpolator(self.codes, parts)(codes)
-        # Extrapolating past the table's ends must not turn a lossy cell into an amplifier.
-        return equivalent_branches(np.maximum(values[..., 0], 0) + 1j * values[..., 1], self.frequency_hz)
+
+def between_codes(listed: Array, admittance_s: Array, codes: Array, frequency_hz: float) -> list[Branch]:
+    from scipy.interpolate import PchipInterpolator
+
+    values = PchipInterpolator(listed, np.stack([admittance_s.real, admittance_s.imag], axis=-1))(codes)
+    # Extrapolating past the table's ends must not turn a lossy cell into an amplifier.
+    return equivalent_branches(np.maximum(values[..., 0], 0) + 1j * values[..., 1], frequency_hz)

@@ -3,8 +3,8 @@
 import copy
 import functools
 import math
-from collections.abc import Iterator
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, cast
 
 import attrs
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._limits import MAX_BITS
 from milac_hw._parts import Part, argument
-from milac_hw.circuits._cells import Branch, CellLaw, FixedParts
+from milac_hw.circuits._cells import Branch, CellLaw, FixedParts, Packaged
 
 USUAL_CARRIER_HZ = 1e9
 
@@ -78,7 +78,8 @@ class _TunedPart(Surroundings, CellLaw):
 class Varactor(_TunedPart):
     """A diode beside an inductor. The defaults describe an SMV1405, and resonate at 1 GHz.
 
-    C(V) = CJO/(1 + V/VJ)^M + CP is in series with RS and LS. The codes are spread evenly over `bias_v`.
+    The junction, CJO/(1 + V/VJ)^M, is in series with RS. CP lies across those two, and LS is in series with all, as
+    in the maker's SPICE circuit. The codes are spread evenly over `bias_v`.
 
     Example:
         >>> Varactor(bits=8).volts(np.array([0, 255]))
@@ -105,11 +106,15 @@ class Varactor(_TunedPart):
         low, high = self.bias_v
         return np.asarray(low + (high - low) * codes / self.max_code)
 
-    def capacitance_f(self, reverse_v: Array) -> Array:
-        """C at the bias `reverse_v`. As in SPICE, it goes on linearly past half of VJ in forward bias."""
+    def junction_f(self, reverse_v: Array) -> Array:
+        """The junction's capacitance at `reverse_v`. As in SPICE, it is linear past half of VJ in forward bias."""
         depletion = 1 + reverse_v / self.vj_v
         knee = np.maximum(depletion, 0.5)
-        return np.asarray(self.cjo_f / knee**self.grading * (1 + 2 * self.grading * (knee - depletion)) + self.cp_f)
+        return np.asarray(self.cjo_f / knee**self.grading * (1 + 2 * self.grading * (knee - depletion)))
+
+    def capacitance_f(self, reverse_v: Array) -> Array:
+        """The capacitance of the junction and the package together, at the bias `reverse_v`."""
+        return self.junction_f(reverse_v) + self.cp_f
 
     def curvature(self, codes: Array) -> tuple[Array, Array]:
         """That of the diode and its blocking capacitor together, at `codes`."""
@@ -127,8 +132,24 @@ class Varactor(_TunedPart):
         vars(law := copy.copy(self)).update(vj_v=self.vj_v * vj, grading=self.grading * grading)
         return law
 
+    def parts(self, codes: Array, frequency_hz: float) -> Sequence[Branch | Packaged]:
+        return [in_package(self, Branch(self.rs_ohm, 0.0, 1 / self.junction_f(self.volts(codes)))), *self.fixed.beside]
+
     def branches(self, codes: Array) -> list[Branch]:
-        return self.fixed.around(Branch(self.rs_ohm, self.ls_h, 1 / self.capacitance_f(self.volts(codes))))
+        """Series branches that are exact at the carrier. `parts` has the circuit that holds at every frequency."""
+        carrier_hz = self.frequency_hz or USUAL_CARRIER_HZ
+        return [cast(Packaged, self.parts(codes, carrier_hz)[0]).as_branch(carrier_hz), *self.fixed.beside]
+
+
+def in_package(law: Varactor, die: Branch) -> Packaged:
+    """With the blocking capacitor in its lead."""
+    return Packaged(die, law.cp_f, Branch(0.0, law.ls_h, law.fixed.blocking_per_f))
+
+
+def with_package_behind_rs(law: Varactor, codes: Array, frequency_hz: float) -> Array:
+    """The admittance that releases up to 464f4f2 gave the cell. Their stored tuners know a board by it."""
+    diode = Branch(law.rs_ohm, law.ls_h, 1 / law.capacitance_f(law.volts(codes)))
+    return law.fixed.whole_cell(diode.admittance(frequency_hz), frequency_hz)
 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True, getstate_setstate=True, repr=False)

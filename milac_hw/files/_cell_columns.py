@@ -10,7 +10,7 @@ from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_BITS
 from milac_hw.files._arrays import array_or_text, checked
-from milac_hw.files._cell_networks import folder_columns, part_admittance
+from milac_hw.files._cell_networks import folder_columns, read_parts
 from milac_hw.files._cell_titles import Title, parse_title, parse_unit, unit_scale
 from milac_hw.files._foreign import refuse_markers
 from milac_hw.files._held import Held
@@ -109,7 +109,7 @@ def _by_title(titles: list[Title], rows: list[Row], path: Path | Held, frequency
             if any(is_touchstone(Path(name)) for name in names):
                 if isinstance(path, Held):
                     raise InputError("a table that lists Touchstone files must be a file itself; save it beside them")
-                columns["part"] = np.array([part_admittance(path.parent / name, frequency_hz) for name in names])
+                columns["part"] = read_parts(path.parent / name for name in names)
             continue
         columns[str(quantity)] = _column(title, place, rows)
         # Capacitance and resistance hardly change with frequency, but the others hold at one only.
@@ -126,9 +126,9 @@ def _sheet_or_array(path: Path | Held) -> Sheet | Array:
 
 
 def read_columns(path: Path | Held, frequency_hz: float) -> tuple[dict[str, Array], list[str]]:
-    """The columns, and all the titles. "part" is the admittance that Touchstone files give."""
+    """The columns, and all the titles. "part" holds any Touchstone files."""
     if isinstance(path, Path) and path.is_dir():
-        return folder_columns(path, frequency_hz), []
+        return folder_columns(path), []
     if isinstance(path, Path) and is_touchstone(path):
         raise InputError("one Touchstone file holds one bias; name the folder that has a file for each")
     if not isinstance(sheet := _sheet_or_array(path), Sheet):

@@ -13,6 +13,7 @@ from milac_hw._words import naming_arguments
 from milac_hw.circuits._cells import FixedParts, TableCell
 from milac_hw.circuits._tuned_parts import Surroundings
 from milac_hw.files._cell_columns import read_columns
+from milac_hw.files._cell_networks import SweptCell, whole_cells
 from milac_hw.files._held import located
 from milac_hw.files._objects import file_or_held
 from milac_hw.files._reading import reading
@@ -95,11 +96,11 @@ def table_cell(
         columns, titles = read_columns(located(path), frequency_hz)
         columns, at_carrier = _at_carrier(columns, frequency_hz)
         values = _whole_cell(columns) if at_carrier else None
-        if values is None and columns.keys() & {"part", "capacitance"}:
-            part = columns["part"] if "part" in columns else _capacitor(columns, frequency_hz, path)
-            # Rounding in a lossless part's file is no gain.
-            part = np.where(np.abs(part.real) < 1e-6 * np.abs(part), 1j * part.imag, part)
-            values = fixed.whole_cell(part, frequency_hz)
+        files = columns.get("part") if values is None else None
+        if files is not None:
+            values = whole_cells(files.tolist(), fixed, frequency_hz)
+        elif values is None and "capacitance" in columns:
+            values = fixed.whole_cell(_capacitor(columns, frequency_hz, path), frequency_hz)
         if values is None or not columns.keys() & {"code", "volts"}:
             raise InputError(
                 f"its titles are {', '.join(map(repr, titles))}, but it needs a code or bias, and then capacitance, "
@@ -113,7 +114,8 @@ def table_cell(
         if (values == values[0]).all():
             raise InputError("its admittance does not change with the code")
     order = np.argsort(codes)
-    return TableCell(max_code, codes[order], values[order], frequency_hz)
+    table = max_code, codes[order], values[order], frequency_hz
+    return TableCell(*table) if files is None else SweptCell(*table, tuple(files[order]), fixed)
 
 
 def read_cell(

@@ -3,11 +3,12 @@
 import math
 import string
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw.circuits._cells import Branch, equivalent_branches
+from milac_hw.circuits._cells import Branch, Packaged, equivalent_branches
 from milac_hw.circuits._copper import Copper
 from milac_hw.circuits._topology import Topology
 
@@ -22,30 +23,41 @@ def controlled_sources(y: Array, frequency_hz: float) -> Iterator[str]:
             yield f"{name}{row + 1}_{column + 1} p{row + 1} 0 {control}{column + 1} 0 {float(part[row, column])!r}"
 
 
-def passive_parts(pairs: Array, branches: Iterable[Branch], frequency_hz: float, tag: str = "") -> Iterator[str]:
+def _each_cell(branch: Branch, cells: int) -> list[list[float]]:
+    values = branch.resistance_ohm, branch.inductance_h, branch.elastance_per_f
+    return cast(list[list[float]], np.transpose([np.broadcast_to(own, cells) for own in values]).astype(float).tolist())
+
+
+def _in_series(
+    name: str, first: str, last: str, resistance: float, inductance: float, elastance: float
+) -> Iterator[str]:
+    parts = [own for own in (("R", resistance), ("L", inductance), ("C", elastance and 1 / elastance)) if own[1]]
+    nodes = [first, *(f"n{name}{index}" for index in range(len(parts) - 1)), last]
+    for index, (kind, value) in enumerate(parts):
+        yield f"{kind}{name} {nodes[index]} {nodes[index + 1]} {value!r}"
+
+
+def passive_parts(
+    pairs: Array, parts: Iterable[Branch | Packaged], frequency_hz: float, tag: str = ""
+) -> Iterator[str]:
     """With a `tag`, the parts are numbered, so that several may join the same nodes."""
     omega = 2 * math.pi * frequency_hz
-    for letter, branch in zip(string.ascii_lowercase, branches, strict=False):
-        values = np.broadcast_arrays(branch.resistance_ohm, branch.inductance_h, branch.elastance_per_f, pairs[:, 0])
-        for number, (first, second), resistance, inductance, elastance in zip(
-            range(1, len(pairs) + 1),
-            (pairs + 1).tolist(),
-            *(part.astype(float).tolist() for part in values[:3]),
-            strict=True,
-        ):
-            if math.isinf(resistance):
-                continue
-            if resistance == elastance == 0:
-                # Loops of ideal inductors have no DC operating point, so a capacitor blocks each.
-                inductance, elastance = 2 * inductance, omega**2 * inductance
-            parts = [
-                part for part in (("R", resistance), ("L", inductance), ("C", elastance and 1 / elastance)) if part[1]
-            ]
+    for letter, part in zip(string.ascii_lowercase, parts, strict=False):
+        part = part if isinstance(part, Packaged) else Packaged(part, 0.0, Branch(0.0))
+        cells = zip(
+            (pairs + 1).tolist(), _each_cell(part.die, len(pairs)), _each_cell(part.lead, len(pairs)), strict=True
+        )
+        for number, ((first, second), die, lead) in enumerate(cells, 1):
             name = f"{tag}{number}{letter}" if tag else f"{first}_{second}{letter}"
-            inner = [f"n{name}{index}" for index in range(len(parts) - 1)]
-            nodes = [f"p{first}", *inner, "0" if first == second else f"p{second}"]
-            for index, (kind, value) in enumerate(parts):
-                yield f"{kind}{name} {nodes[index]} {nodes[index + 1]} {value!r}"
+            inside, last = f"n{name}p" if any(lead) else f"p{first}", "0" if first == second else f"p{second}"
+            if die[0] == die[2] == 0:
+                # Loops of ideal inductors have no DC operating point, so a capacitor blocks each.
+                die = [0.0, 2 * die[1], omega**2 * die[1]]
+            yield from _in_series(f"{name}l", f"p{first}", inside, *lead)
+            if math.isfinite(die[0]):
+                yield from _in_series(name, inside, last, *die)
+            if part.package_f:
+                yield f"C{name}p {inside} {last} {part.package_f!r}"
 
 
 def equivalent_parts(cells: Array, frequency_hz: float) -> Iterator[str]:

@@ -26,6 +26,9 @@ class Cells(Protocol):
     def topology(self) -> Topology: ...
 
     @property
+    def frequency_hz(self) -> float: ...
+
+    @property
     def curves(self) -> CellCurves: ...
 
     @property

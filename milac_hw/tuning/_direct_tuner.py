@@ -11,6 +11,7 @@ from milac_hw._arrays import Array, energy
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw.circuits._network import Load
+from milac_hw.circuits._tuned_parts import Varactor, with_package_behind_rs
 from milac_hw.files._archive import held_archive, prefixed, read_archive, with_prefix, write_archive
 from milac_hw.files._disk import PathLike
 from milac_hw.files._held import Held, packed
@@ -26,12 +27,13 @@ _SAME_BOARD = 10**-3.5
 _SAME_STATISTICS = 0.1
 
 
+def _scattered_codes(board: Cells) -> Array:
+    return np.arange(len(board.topology.pairs)) ** 2 * 7919 % 10_007 * (board.curves.max_code + 1) // 10_007
+
+
 def fingerprint(board: Cells) -> Array:
     """The model's transmission at fixed, scattered codes."""
-    cells, circuit = np.arange(len(board.topology.pairs)), board.circuit(Load(), rough=False)
-    return circuit.transmission(
-        board.cell_admittances(cells**2 * 7919 % 10_007 * (board.curves.max_code + 1) // 10_007)
-    )
+    return board.circuit(Load(), rough=False).transmission(board.cell_admittances(_scattered_codes(board)))
 
 
 def sketch(subspace: Subspace) -> Array:
@@ -83,7 +85,11 @@ def _is_near(then: Array, now: Array, tolerance: float) -> bool:
 
 
 def is_for(tuner: DirectTuner, board: Cells) -> bool:
-    return _is_near(tuner.fingerprint, fingerprint(board), _SAME_BOARD)
+    prints, law = [fingerprint(board)], getattr(board, "law", None)
+    if isinstance(law, Varactor):
+        cells = with_package_behind_rs(law, _scattered_codes(board)[board.lines_of_cells], board.frequency_hz)
+        prints.append(board.circuit(Load(), rough=False).transmission(cells))
+    return any(_is_near(tuner.fingerprint, own, _SAME_BOARD) for own in prints)
 
 
 def knows(tuner: DirectTuner, subspace: Subspace) -> bool:
