@@ -6,6 +6,7 @@ from milac_hw._exports import export_on_demand
 _HOMES = {
     "_errors": "CaptureError CheckError InputError InstrumentError MilacError StateError StorageError",
     "_inspection": "Description inspect_file",
+    "_remarks": "Remark",
     "_version": "__version__",
     "analysis._compile": "Compiled",
     "analysis._results": "Block",
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
         StorageError,
     )
     from milac_hw._inspection import Description, inspect_file
+    from milac_hw._remarks import Remark
     from milac_hw._version import __version__
     from milac_hw.analysis._compile import Compiled
     from milac_hw.analysis._results import Block
@@ -67,6 +69,7 @@ __all__ = [
     "ManualBoard",
     "MilacError",
     "Plan",
+    "Remark",
     "Response",
     "RunResult",
     "Setup",

@@ -8,7 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from milac_hw._errors import InputError
 from milac_hw._exports import imported
+from milac_hw._limits import MAX_ARRAY_BYTES
 
 Array: TypeAlias = NDArray[Any]
 
@@ -47,6 +49,10 @@ def as_pairs(values: Array) -> Any:
 
 def decibels(power_ratio: float) -> float:
     return 10 * math.log10(power_ratio) if power_ratio > 0 else FLOOR_DB
+
+
+def dbm(power_w: float) -> float:
+    return decibels(power_w) + 30
 
 
 def watts(power_dbm: float) -> float:
@@ -121,3 +127,14 @@ def svd_operations(rows: int, columns: int) -> int:
     """The real operations of a thin complex SVD with its vectors, by Golub and Van Loan's count."""
     fewer, more = sorted((rows, columns))
     return 4 * fewer**2 * min(14 * more + 8 * fewer, 6 * more + 20 * fewer)
+
+
+def check_size(shape: Sequence[int]) -> None:
+    if 16 * math.prod(map(int, shape)) > MAX_ARRAY_BYTES:
+        raise InputError(f"an array of shape {tuple(shape)} is over the limit of {MAX_ARRAY_BYTES >> 30} GiB")
+
+
+def within_limit(value: Any) -> Array:
+    """As an array. One that is mapped from a disk, or computed on demand, is refused before it is loaded."""
+    check_size(getattr(value, "shape", ()))
+    return np.asarray(value)

@@ -1,6 +1,8 @@
 """How results show themselves: in a terminal, in a notebook, and as a pandas table."""
 
+import codecs
 import math
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -14,6 +16,23 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _MOST_ROWS, _MOST_ITEMS = 40, 8
 _STYLE = "<style>.milac-hw th, .milac-hw td { text-align: left; vertical-align: top; white-space: pre-wrap }</style>"
+# The error handler, for a console whose code page lacks these.
+SPELL_OUT = "milac-hw"
+_SPELLED = {"−": "-", "×": "x", "µ": "u", "Ω": "ohm", "λ": "lambda", "β": "beta", "σ": "sigma", "√": "sqrt", "±": "+/-"}
+_SPELLED |= {"†": "+", "…": "...", "°": " deg", "·": "*", "²": "^2", "‖": "|", "≈": "~", "–": "-"}
+
+
+def _spelled_out(error: Any) -> tuple[str, int]:
+    return "".join(_SPELLED.get(letter, "?") for letter in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error(SPELL_OUT, _spelled_out)
+
+
+def printable(text: str) -> str:
+    """As the standard output can take it."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, SPELL_OUT).decode(encoding)
 
 
 class View(NamedTuple):
@@ -68,7 +87,7 @@ def _as_text(result: object) -> str:
     rows = [view.header, *view.rows] if view.header else view.rows
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n  ".join([type(result).__name__, *lines, *view.notes])
+    return printable("\n  ".join([type(result).__name__, *lines, *view.notes]))
 
 
 def _as_html(result: object) -> str:

@@ -35,6 +35,7 @@ from milac_hw.studies._checkpoint import SWEEP_FORMAT
 from milac_hw.tuning._direct_tuner import load_tuner, tuner_lines
 
 _Found = tuple[dict[str, Any], list[tuple[str, str]]]
+_MEASURING_ERROR_DB = 0.5
 _SETUP = rb"version = \d|# Written by milac emulate"
 _OUTPUTS = (
     (
@@ -114,6 +115,12 @@ def describe_calibration(calibration: Calibration) -> _Found:
     return result, calibration_lines(calibration)
 
 
+def _passive_or_active(gain_db: float) -> str:
+    if gain_db > _MEASURING_ERROR_DB:
+        return "active"
+    return "passive" if gain_db < 1e-8 else "passive to within the error of a measurement"
+
+
 def _describe_touchstone(path: Path, frequency_hz: float | None) -> _Found:
     data = read_touchstone(path)
     frequencies, s = data.frequency_hz, data.s
@@ -127,7 +134,7 @@ def _describe_touchstone(path: Path, frequency_hz: float | None) -> _Found:
         ),
         ("File's reference", data.reference),
         *((f"Port {number}", name) for number, name in enumerate(data.port_names, 1)),
-        ("Largest gain", f"{decibels(largest**2):.2f} dB, so it is {'passive' if largest <= 1 + 1e-9 else 'active'}"),
+        ("Largest gain", f"{(gain_db := decibels(largest**2)):.2f} dB, so it is {_passive_or_active(gain_db)}"),
         ("Largest |Sik − Ski|", f"{np.abs(s - s.swapaxes(1, 2)).max():.3g}"),
         (f"S at {frequencies[0]:.9g} Hz, 50 Ω", _preview(s[0])),
     ]

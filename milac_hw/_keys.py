@@ -10,7 +10,7 @@ import attrs
 
 from milac_hw._errors import InputError, suggest
 from milac_hw._functions import Named, Plugin, named, named_object
-from milac_hw._parts import BadValueError, as_type, check_range, described_type
+from milac_hw._parts import BadValueError, as_chosen, as_type, check_range, described_type
 from milac_hw.files._held import Held
 from milac_hw.files._objects import hold, refusal
 
@@ -73,7 +73,7 @@ def key_like(part: Any, name: str, doc: str | None = None) -> Any:
     """The key for an argument of a part, with its default, its range and, unless `doc` is given, its meaning."""
     field = attrs.fields_dict(part)[name]
     limits = {limit: field.metadata[limit] for limit in ("low", "high", "positive", "choices")}
-    return key(field.default, doc or field.metadata["doc"], **limits)
+    return key(as_chosen(field.default), doc or field.metadata["doc"], **limits)
 
 
 def plain_name(name: str) -> str:

@@ -29,6 +29,22 @@ class BadValueError(InputError):
     """Starts with the bare name of a key or an argument, so that its owner can be put in front."""
 
 
+class UsualText(str):
+    """A default that can be told from the same value as a user chose it."""
+
+
+class UsualNumber(int):
+    """As `UsualText`."""
+
+
+def is_usual(value: object) -> bool:
+    return isinstance(value, UsualText | UsualNumber)
+
+
+def as_chosen(value: Any) -> Any:
+    return str(value) if isinstance(value, UsualText) else int(value) if isinstance(value, UsualNumber) else value
+
+
 def _leaves(value: Any) -> list[Any]:
     if isinstance(value, tuple | list):
         return [leaf for item in value for leaf in _leaves(item)]

@@ -19,16 +19,29 @@ from milac_hw.control._options import uplink_noises
 from milac_hw.devices._capabilities import ChannelEmulator, Probe
 from milac_hw.radio._channel import Channel
 from milac_hw.radio._estimation import noise_factor
-from milac_hw.radio._propagation import Echoes, propagate
+from milac_hw.radio._models import Scene
+from milac_hw.radio._motion import doppler_hz
+from milac_hw.radio._propagation import Drift, Echoes, Leak, over_a_symbol, propagate, spoilt_by
 from milac_hw.radio._signals import ChainResponse
 from milac_hw.simulator._board import TwinBoard
 
 # The boards are solved on a few subcarriers, until those predict further ones this well.
 _TOLERANCE_DB = -55.0
+_MOST_INSTANTS = 16
 
 
 def _heard(radiated: Array | None, channel: Array) -> Array:
     return transpose(channel) if radiated is None else transpose(channel) @ radiated
+
+
+def _instants_in_a_symbol(design: Design, scene: Scene) -> int:
+    """How many show the channel's change within an OFDM symbol. One carrier has no neighbours to leak into."""
+    if scene.independent or not design.band.shape or (scene.recorded and not scene.lists_paths and not scene.period_s):
+        return 1
+    if scene.speed_m_per_s is None:
+        return 3
+    turns = doppler_hz(scene.speed_m_per_s, design.frequency_hz) * design.subcarriers / design.symbol_rate_hz
+    return min(2 + int(8 * turns), _MOST_INSTANTS, design.subcarriers) if turns else 1
 
 
 class Air(ChannelEmulator, Probe):
@@ -39,6 +52,7 @@ class Air(ChannelEmulator, Probe):
         design: Design,
         truth: Channel,
         used: Array | None,
+        scene: Scene,
         seed: int,
         boards: Mapping[str, TwinBoard],
         chains: tuple[ChainResponse | None, ChainResponse | None],
@@ -60,6 +74,7 @@ class Air(ChannelEmulator, Probe):
         self._combiners: weakref.WeakKeyDictionary[Solved, tuple[Array, Array]] = weakref.WeakKeyDictionary()
         self._radiating: tuple[list[Solved], Array | None] = [], self._bare
         self._downlink: tuple[Array | None, Array | None, Array] = None, None, np.zeros(0)
+        self._instants = _instants_in_a_symbol(design, scene)
         self.set_block(0)
 
     @property
@@ -71,13 +86,24 @@ class Air(ChannelEmulator, Probe):
             raise InputError(f"blocks count from 0, so there is no block {index}")
         self._channel, self.block, self._delay_s = self._truth.at(index), index, 0.0
         self._late: list[tuple[float, Array]] | None = None
+        self._drift: Sequence[Array] = ()
         for stream in self._streams.values():
             stream.at(index)
         for board in self._boards.values():
             board.block = index
 
     def set_time(self, delay_s: float) -> None:
-        self._channel, self._delay_s, self._late = self._truth.during(self.block, delay_s), delay_s, None
+        self._delay_s, self._late = delay_s, None
+        if self._instants == 1:
+            self._channel = self._truth.during(self.block, delay_s)
+            return
+        # The symbol lies around that time, and within the block.
+        length_s, end_s = self.band.subcarriers / self.band.width_hz, max(self._design.block_s, delay_s)
+        start_s, at = (
+            max(min(delay_s - length_s / 2, end_s - length_s), 0),
+            functools.partial(self._truth.during, self.block),
+        )
+        self._channel, *self._drift = over_a_symbol(at, start_s, length_s, self._instants)
 
     def _draw(self, purpose: Purpose, shape: tuple[int, ...]) -> Array:
         return self._streams[purpose].draw(shape)
@@ -88,15 +114,18 @@ class Air(ChannelEmulator, Probe):
     def _array_through(self, offset_hz: float) -> Array:
         return self._array.at(offset_hz).forward(np.eye(self._design.antennas))
 
-    def _echoes(self, response: Callable[[Array], Array]) -> Echoes | None:
+    def _leaks(self, response: Callable[[Array], Array]) -> list[Leak]:
         """`response` takes a part of the channel to its part of the whole path."""
         if not self.band.shape:
-            return None
+            return []
         if self._late is None:
             after_s = self.band.covered_samples / self.band.width_hz
             paths = self._truth.echoes(self.block, self._delay_s, after_s)
             self._late = [(delay_s, part) for delay_s, part in paths if delay_s > after_s]
-        return Echoes(self.band, [(delay_s, response(part)) for delay_s, part in self._late]) if self._late else None
+        leaks: list[Leak] = [Drift(np.array([response(part) for part in self._drift]))] if self._drift else []
+        if self._late:
+            leaks.append(Echoes(self.band, ((delay_s, response(part)) for delay_s, part in self._late)))
+        return leaks
 
     def _listening(self) -> tuple[Array | None, Array | None]:
         """What the RF chains hear of the waves in the air, (L, M), and the factor of the antennas' noise in that.
@@ -133,7 +162,7 @@ class Air(ChannelEmulator, Probe):
             return channel if combiner is None else combiner @ channel
 
         noise, chains = functools.partial(self._uplink_noise, factor), self.uplink_chains
-        return propagate(self.band, heard(self._channel), symbols, noise, receiving=chains, echoes=self._echoes(heard))
+        return propagate(self.band, heard(self._channel), symbols, noise, receiving=chains, leaks=self._leaks(heard))
 
     def loopback(self, symbols: Array) -> Array:
         """What the first downlink board reflects into the RF chains' own receivers."""
@@ -144,8 +173,9 @@ class Air(ChannelEmulator, Probe):
             return np.zeros((len(symbols),) * 2, complex) if reflection is None else reflection
 
         noise = functools.partial(self._uplink_noise, self._listening()[1])
-        ends = {"sending": self.downlink_chains, "receiving": self.uplink_chains}
-        return propagate(self.band, self._across(at), symbols, noise, echoes=None, **ends)
+        return propagate(
+            self.band, self._across(at), symbols, noise, sending=self.downlink_chains, receiving=self.uplink_chains
+        )
 
     def _solved(self, boards: Sequence[TwinBoard], offset_hz: float, *, reverse: bool = False) -> list[Solved]:
         """Each stage in the load of those after it, from the RF chains on."""
@@ -178,14 +208,14 @@ class Air(ChannelEmulator, Probe):
     def to_users(self, symbols: Array) -> Array:
         """From the RF chains to the users."""
         radiated = self._radiated()
-        response, echoes = self._to_users(radiated), self._echoes(functools.partial(_heard, radiated))
+        response, leaks = self._to_users(radiated), self._leaks(functools.partial(_heard, radiated))
 
         def noise(shape: tuple[int, ...]) -> Array:
             drawn = self._draw(Purpose.DOWNLINK_NOISE, shape)
             drawn *= self._noise
             return drawn
 
-        return propagate(self.band, response, symbols, noise, sending=self.downlink_chains, echoes=echoes)
+        return propagate(self.band, response, symbols, noise, sending=self.downlink_chains, leaks=leaks)
 
     def _near(self, frequency_hz: float) -> tuple[Array, Load]:
         """The channel and the array on the subcarrier nearest to a frequency."""
@@ -216,5 +246,4 @@ class Air(ChannelEmulator, Probe):
         )
         response = self._to_users(radiated := self._radiated()) @ waves
         waves = waves if radiated is None else radiated @ waves
-        echoes = self._echoes(functools.partial(_heard, waves))
-        return response if echoes is None else echoes.spoilt(response), energy(waves) / self.band.count
+        return spoilt_by(self._leaks(functools.partial(_heard, waves)), response), energy(waves) / self.band.count

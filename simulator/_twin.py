@@ -67,7 +67,7 @@ class World:
             design = design.replace(receivers=design.receivers.replace(noise_dbm=hidden.receiver_noise_dbm))
         self.scene = self.channel.scene(waveform_of(design))._replace(simulated=True, made_for=conditions_of(design))
         truth = true_channel(self.channel, design, hidden, error_seed)
-        self.air = Air(design, truth, self.channel.used, seed, every, (uplink, downlink))
+        self.air = Air(design, truth, self.channel.used, self.scene, seed, every, (uplink, downlink))
         self.uplink_receiver = TwinReceiver(chains, hidden.adc_bits, hidden.adc_headroom_db)
         self.downlink_receiver = TwinReceiver(users)
         self.uplink_source = TwinSource(users, [(self.air.uplink, self.uplink_receiver)])

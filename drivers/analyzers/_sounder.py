@@ -7,9 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from milac_hw._arrays import Array, complex_normal, decibels, hermitian, power, solve, transpose
+from milac_hw._arrays import Array, complex_normal, dbm, decibels, hermitian, power, solve, transpose
 from milac_hw._errors import CaptureError, InputError, StateError
 from milac_hw._random import Purpose, generator
+from milac_hw._remarks import ASSUMPTION, Remark
 from milac_hw.boards._front_end import TRAINING_BOARD
 from milac_hw.circuits._network import terminate
 from milac_hw.circuits._sweeps import driven_ports
@@ -168,13 +169,16 @@ class Sounder:
     def settings(self) -> dict[str, Any]:
         return {"user_ports": [port + 1 for port in self._users], "added_noise_seed": self._seed}
 
-    def remark(self, path_gain: float) -> str:
-        noise_dbm, floor_db = self._site.design.noise_dbm, decibels(max(self._variance, 1e-30))
+    def remark(self, path_gain: float) -> Remark:
+        noise_dbm, floor_db = dbm(self._site.design.noise_w), decibels(max(self._variance, 1e-30))
         margin_db = decibels(path_gain) - floor_db
-        return (
-            f"an analyzer measured the link, and noise of {noise_dbm:g} dBm was added from seed {self._seed}. The "
+        text = (
+            f"an analyzer measured the link, and noise of {noise_dbm:.4g} dBm was added from seed {self._seed}. The "
             f"analyzer's own noise is {margin_db:.0f} dB below the weakest user's path"
-        ) + ", which costs rate: lower its bandwidth_hz, or average more" * (margin_db < _AMPLE_RANGE_DB)
+        )
+        if margin_db < _AMPLE_RANGE_DB:
+            return Remark("noisy-sounder", f"{text}, which costs rate: lower its bandwidth_hz, or average more")
+        return Remark("sounder", text, ASSUMPTION)
 
 
 class _End(Instrument):

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from milac_hw._arrays import Array, decibels, energy
+from milac_hw._arrays import Array, decibels, energy, power
+from milac_hw.analysis._power import board_drive_dbm
 from milac_hw.boards._calibration import BoardCalibration
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stage import has_cells
@@ -90,16 +91,27 @@ def bandwidth_hz(stages: Stages, target: Array, load: Load) -> float | None:
     return None if below is None or above is None else stages[0][0].frequency_hz * (below + above)
 
 
-def drive_advice(drive_dbm: float, limit_dbm: float | None, *, behind: bool = False) -> str | None:
-    """`behind` tells that the amplifiers stand behind the board already."""
+def drive_advice(
+    drive_dbm: float, limit_dbm: float | None, *, behind: bool = False, kept: float | None = None
+) -> str | None:
+    """`behind` tells that the amplifiers stand behind the board already. `kept` is `Block.linear_share`."""
     if limit_dbm is None or drive_dbm <= limit_dbm:
         return None
-    other = "raise power.amplifier_gain_db" if behind else 'amplify behind the board (power.amplifiers = "behind")'
+    other = "Raise power.amplifier_gain_db" if behind else 'Amplify behind the board (power.amplifiers = "behind")'
+    cost = "" if behind else ", which takes an amplifier at each antenna"
+    left = "costs as much SNR" if kept is None else f"keeps about {kept:.0%} of the rate"
     return (
-        f"the board's input power is {drive_dbm:z.0f} dBm, but its cells distort above {limit_dbm:z.0f} dBm. "
-        "These results leave that distortion out; lower system.transmit_dbm by "
-        f"{math.ceil(drive_dbm - limit_dbm)} dB, or {other}"
+        f"the board's input power is {drive_dbm:z.0f} dBm, but its cells distort above {limit_dbm:z.0f} dBm. These "
+        f"results leave that distortion out. {other}{cost}. To lower system.transmit_dbm by "
+        f"{math.ceil(drive_dbm - limit_dbm)} dB instead {left}"
     )
+
+
+def _share_of_rate(plan: Plan, gains: Array, sinrs: Array, less_db: float) -> float:
+    """What the same precoder keeps of its rate with less power, from the users' measured `gains` and `sinrs`."""
+    noise_share = np.minimum(plan.noise_w * sinrs / np.maximum(power(gains), 1e-300), 1)
+    weaker = sinrs / (1 + noise_share * (10 ** (max(less_db, 0) / 10) - 1))
+    return float(np.log1p(weaker).sum() / (np.log1p(sinrs).sum() or 1))
 
 
 def expected_errors(
@@ -128,10 +140,13 @@ def sample_drive(plan: Plan, drive: Array) -> Array:
 
 
 class Forecaster(Observer):
-    """On `hardware` without a calibration, nothing is known of how far a board is from its design."""
+    """On `hardware` without a calibration, nothing is known of how far a board is from its design.
 
-    def __init__(self, *, hardware: bool) -> None:
-        self._hardware, self._blocks = hardware, 0
+    Unless it forecasts `everything`, it finds only the linear range, which a study's remarks need.
+    """
+
+    def __init__(self, *, hardware: bool, everything: bool = True) -> None:
+        self._hardware, self._everything, self._blocks = hardware, everything, 0
 
     def report(self, played: Played, notes: Sequence[tuple[Slot, Any]]) -> dict[str, Any]:
         epoch, precoding, plan, self._blocks = played.epoch, played.precoding, played.epoch.plan, self._blocks + 1
@@ -139,11 +154,16 @@ class Forecaster(Observer):
         if precoding.error_db is None or precoding.configuration is None or self._blocks > wanted:
             return {}
         sent = {**epoch.sent, epoch.place: precoding.configuration}
-        stages, drive, errors = stages_of(plan, sent), sample_drive(plan, precoding.drive), {}
+        stages, drive = stages_of(plan, sent), sample_drive(plan, precoding.drive)
+        found = {"linear_drive_dbm": (limit_dbm := linear_drive_dbm(stages, drive, plan.array))}
+        if limit_dbm is not None:
+            behind = plan.design.power.amplifiers == "behind"
+            excess_db = board_drive_dbm(plan.design, precoding.amplifier_gain_db, behind=behind) - limit_dbm
+            gains, sinrs = next(slot.heard for slot, _ in notes if slot.kind == "data" and slot.precoding is precoding)
+            found["linear_share"] = _share_of_rate(plan, gains, sinrs, excess_db)
+        if not self._everything:
+            return found
         known = [plan.calibration.boards.get(name) for name in plan.routes[1].names] if plan.calibration else []
         if known or not self._hardware:
-            errors = expected_errors(precoding.error_db, stages, known, drive, plan.array)
-        return errors | {
-            "linear_drive_dbm": linear_drive_dbm(stages, drive, plan.array),
-            "bandwidth_hz": bandwidth_hz(stages, radiated_beams(plan, drive, sent), plan.array),
-        }
+            found |= expected_errors(precoding.error_db, stages, known, drive, plan.array)
+        return found | {"bandwidth_hz": bandwidth_hz(stages, radiated_beams(plan, drive, sent), plan.array)}

@@ -1,12 +1,13 @@
 """What a block gives."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import attrs
 
 from milac_hw._arrays import Array, decibels
 from milac_hw._display import View, shown
+from milac_hw._remarks import Remark
 from milac_hw.analysis._power import power_parts
 from milac_hw.analysis._wording import result_lines
 from milac_hw.circuits._values import Configuration
@@ -68,6 +69,9 @@ class Block:
         subcarrier_sinr: Each user's SINR on each subcarrier, (N, K). None on one carrier, as is the next.
         transfer: The boards' transmission to the antennas on each subcarrier by their models, (N, M, L).
         misfit: How the pilots so far contradict the controller's statistics, or None.
+        linear_share: The share of the rate that is left if the power is lowered to `linear_drive_dbm`.
+        radiated_dbm: The power that the antennas truly radiated. None without a probe.
+        remarks: What was noticed on the bench since the block before. The run's summary has all its remarks.
         epoch: What stays fixed until the statistics change. `epoch.plan` is the plan that the block used.
     """
 
@@ -114,6 +118,9 @@ class Block:
     iteration_operations: int | None = None
     subcarrier_sinr: Array | None = None
     transfer: Array | None = None
+    linear_share: float | None = None
+    radiated_dbm: float | None = None
+    remarks: Sequence[Remark] = ()
 
     @property
     def subcarrier_rates(self) -> Array | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from milac_hw._arrays import Array, energy, power
+from milac_hw._arrays import Array, dbm, energy, power
 from milac_hw.control._plan import Plan
 from milac_hw.control._schedule import Observer, Played, Slot
 from milac_hw.devices._capabilities import Probe
@@ -36,13 +36,14 @@ def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
     return energy(rebuilt - channel)
 
 
-def true_sinrs(plan: Plan, probe: Probe, precoding: Precoding) -> Sinrs:
+def true_sinrs(plan: Plan, probe: Probe, precoding: Precoding) -> tuple[Sinrs, float]:
+    """Also the power that the antennas radiate, in W."""
     drive = precoding.drive
     if plan.calibration is not None and plan.calibration.downlink_chains is not None:
         drive = drive / plan.band.chain_gains(plan.calibration.downlink_chains)[..., None]
     response, radiated_w = probe.downlink(drive)
     powers_w = np.array([radiated_w, energy(precoding.drive) / plan.band.count]).reshape(2, *[1] * len(plan.band.shape))
-    return Sinrs(*sinr_at_power(response, powers_w, plan.noise_w, plan.transmit_w))
+    return Sinrs(*sinr_at_power(response, powers_w, plan.noise_w, plan.transmit_w)), radiated_w
 
 
 def measured_sinrs(plan: Plan, precoding: Precoding, gains: Array, measured: Array) -> Sinrs:
@@ -65,7 +66,7 @@ class Scorer(Observer):
     """Beside the "perfect" estimator, it alone is given the twin's `probe`."""
 
     def __init__(self, probe: Probe | None) -> None:
-        self._probe = probe
+        self._probe, self._radiated_w = probe, 0.0
 
     def see(self, plan: Plan, slot: Slot, move_to: Callable[[float], None]) -> Any:
         """The true channel after the pilots, and the SINRs of data at a few instants, each with its weight."""
@@ -78,7 +79,8 @@ class Scorer(Observer):
         found = []
         for place, weight in _INSTANTS if plan.design.clock.runs else [(0.5, 1.0)]:
             move_to(slot.start + place * slot.length)
-            found.append((true_sinrs(plan, self._probe, slot.precoding), weight))
+            sinrs, self._radiated_w = true_sinrs(plan, self._probe, slot.precoding)
+            found.append((sinrs, weight))
         return found
 
     def report(self, played: Played, notes: Sequence[tuple[Slot, Any]]) -> dict[str, Any]:
@@ -98,6 +100,7 @@ class Scorer(Observer):
             "sum_rate_radiated": rates[0],
             "sum_rate_at_drive": rates[1],
             "measured_sum_rate": rates[2],
+            "radiated_dbm": dbm(self._radiated_w) if self._radiated_w else None,
             "effective_sum_rate": rates[at_drive] * played.fields["data_share"] * band.efficiency,
         }
         if notes[0][0].kind == "pilots" and (channel := notes[0][1]) is not None:

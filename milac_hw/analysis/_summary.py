@@ -2,20 +2,22 @@
 
 import statistics
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
-import numpy as np
 
 from milac_hw._arrays import Array, decibels
-from milac_hw.analysis._forecast import drive_advice
-from milac_hw.analysis._power import PARTS, board_drive_dbm, cell_count
+from milac_hw._remarks import Remark, advice_in, coded
+from milac_hw.analysis._power import PARTS, cell_count
+from milac_hw.analysis._remarks import plan_remarks, power_remarks
 from milac_hw.analysis._results import Block
 from milac_hw.analysis._timing import TimingTotals
 from milac_hw.analysis._wording import OUTLOOK
 from milac_hw.boards._stored import is_foreign
-from milac_hw.control._design import in_its_words
+from milac_hw.control._advice import statistics_advice
+from milac_hw.control._clock import Latency
+from milac_hw.control._design import Design, in_its_words
 from milac_hw.control._plan import Plan
 from milac_hw.control._schedule import Epoch
 from milac_hw.devices._precoders import inverts
@@ -23,9 +25,6 @@ from milac_hw.radio._estimation import CalledEstimator
 from milac_hw.radio._precoding import CalledMethod
 from milac_hw.tuning._tuners import OwnTuner
 
-# A user starves below this SINR, if one with a weaker path has so many times as much.
-_LOW_SINR, _STARVED = 2.0, 4.0
-_PLAUSIBLE_SNR_DB = 75
 _MEANS = (
     "sum_rate",
     "effective_sum_rate",
@@ -54,39 +53,13 @@ _ALSO_SUMMED = (
     "clipped",
     "retries",
     "probe_frames",
+    "radiated_dbm",
 )
 # The results that describe a block's data.
 OF_DATA = (
     *("sum_rate", "measured_sum_rate", "sum_rate_radiated", "sum_rate_at_drive"),
     *("measured_sinr", "bit_error_rate", "evm_squared", "subcarrier_rates"),
 )
-
-
-def _method_advice(plan: Plan, sinrs: Array) -> list[str]:
-    """`sinrs`, (K,), are the users' mean measured ones."""
-    advice, goal, gains, method = [], plan.design.downlink, plan.path_gains, plan.design.precoder.name
-    overtaken = ((gains[:, None] > 2 * gains) & (_STARVED * sinrs[:, None] < sinrs)).any(axis=1)
-    if method == "rzf" and not goal.robust and len(starved := np.flatnonzero(overtaken & (sinrs < _LOW_SINR))):
-        user = starved[gains[starved].argmax()]
-        advice.append(
-            f"user {user + 1} has a strong path but an SINR of only {10 * np.log10(sinrs[user]):.0f} dB, because "
-            'plain R-ZF spends the power on the weak users; set precoding.method = "rzf-equal" or "wmmse", and '
-            "precoding.robust = true"
-        )
-    if plan.models and plan.design.power.amplifiers == "behind" and goal.power == "drive":
-        advice.append(
-            "amplifiers behind the board make up for its loss, but this run lets the loss cost rate; "
-            'set precoding.power = "radiated"'
-        )
-    searches = (
-        plan.design.tuner.tune_for == "auto" and plan.loop.goal.direct is None and plan.loop.goal.mixing == "full"
-    )
-    if searches and not plan.loop.goal.seeks_rate and any(own.encoding.max_code for own in plan.models.values()):
-        advice.append(
-            f"the boards are tuned for the column space of {method}, while for rzf they are tuned for the sum "
-            'rate; to compare the two fairly, set precoding.tune_for = "rate"'
-        )
-    return advice
 
 
 def _uncounted(plan: Plan, means: Mapping[str, Any]) -> list[str]:
@@ -101,6 +74,17 @@ def _uncounted(plan: Plan, means: Mapping[str, Any]) -> list[str]:
     if design.precoder.iterates and "iteration_operations" not in means:
         left_out.append(f"the iteration of {design.precoder.name}")
     return left_out + ["tuning"] * ("tuning_operations" not in means)
+
+
+def in_words_of(design: Design, remarks: Iterable[Remark]) -> list[Remark]:
+    return [own._replace(text=in_its_words(design, own.text)) for own in dict.fromkeys(remarks)]
+
+
+def steady_remarks(plan: Plan, sinrs: Array, blocks: int) -> list[Remark]:
+    """What a run would say whose ideal boards do just what the plan asks, from its users' mean `sinrs`."""
+    (timing := TimingTotals()).add(Latency()._asdict(), 0)
+    found = *statistics_advice(plan), *plan_remarks(plan, sinrs), *timing.remarks(plan, blocks, {})
+    return in_words_of(plan.design, found)
 
 
 def data_weight(block: Block) -> float:
@@ -119,6 +103,7 @@ class Summary:
         self._block_advice: str | None = None
         self._misfit: str | None = None
         self._outlook: dict[str, list[float]] = defaultdict(list)
+        self._noticed: dict[Remark, None] = {}
         self._timing, self.blocks = TimingTotals(), 0
 
     def add(self, block: Block) -> None:
@@ -132,7 +117,8 @@ class Summary:
                 self._sums[name] += value * weight if name in OF_DATA else value
         for name, value in (*zip(_STEPS, block.operations or (), strict=False), *(block.power_parts or {}).items()):
             self._sums[name] += value
-        for name in OUTLOOK:
+        self._noticed |= dict.fromkeys(block.remarks)
+        for name in (*OUTLOOK, "linear_share"):
             if (value := getattr(block, name)) is not None:
                 self._outlook[name].append(value)
         if block.evm is not None:
@@ -147,28 +133,39 @@ class Summary:
             self._sums["out_of_reach"] += 1
             self._block_advice = block.advice
 
-    def as_dict(self) -> dict[str, Any]:
-        plan, sums = self._epoch.plan, self._sums
-        means = {
-            name: total / (sums["data_weight"] if name in OF_DATA else self.blocks) for name, total in sums.items()
-        }
-        advice = list(self._epoch.advice)
-        if (snr_db := decibels(plan.transmit_w * plan.path_gains.max() / plan.noise_w)) > _PLAUSIBLE_SNR_DB:
-            advice.append(
-                f"one antenna would give an SNR of {snr_db:.0f} dB; if the channel data is normalised, "
-                "or the path gain has lost its sign, set channel.path_gain_db"
-            )
+    def _means(self) -> dict[str, Any]:
+        sums = self._sums
+        return {name: total / (sums["data_weight"] if name in OF_DATA else self.blocks) for name, total in sums.items()}
+
+    def _medians(self) -> dict[str, Any]:
+        return defaultdict(lambda: None, {name: statistics.median(own) for name, own in self._outlook.items()})
+
+    def remarks(self, blocks: int | None = None) -> list[Remark]:
+        """`blocks` are those of the whole run, if these are only a part of it."""
+        plan, means = self._epoch.plan, self._means()
+        found = [*self._epoch.remarks, *self._noticed]
         if self._block_advice:
-            advice.append(
-                f"the board could not form {sums['out_of_reach']:.0f} of {self.blocks} precoders well. For the "
-                f"last of them, {self._block_advice}"
-            )
-        outlook = {name: statistics.median(own) if (own := self._outlook[name]) else None for name in OUTLOOK}
-        behind = plan.design.power.amplifiers == "behind" and bool(plan.models)
-        drive_dbm = board_drive_dbm(plan.design, means.get("amplifier_gain_db", 0), behind=behind)
-        advice += filter(None, [self._misfit, drive_advice(drive_dbm, outlook["linear_drive_dbm"], behind=behind)])
-        advice += _method_advice(plan, means["measured_sinr"]) if self.blocks else []
-        advice += self._timing.advice(plan, self.blocks, means)
+            text = f"the board could not form {self._sums['out_of_reach']:.0f} of {self.blocks} precoders well"
+            found.append(Remark("precoder-out-of-reach", f"{text}. For the last of them, {self._block_advice}"))
+        found += coded("misfit", [self._misfit])
+        found += power_remarks(plan, means, self._medians())
+        found += plan_remarks(plan, means.get("measured_sinr"))
+        found += self._timing.remarks(plan, blocks or self.blocks, means)
+        return in_words_of(plan.design, found)
+
+    def as_dict(self) -> dict[str, Any]:
+        plan, sums, means, medians, remarks = (
+            self._epoch.plan,
+            self._sums,
+            self._means(),
+            self._medians(),
+            self.remarks(),
+        )
+        outlook = {name: medians[name] for name in OUTLOOK}
+        if outlook["expected_error_db"] is not None:
+            # Only the first blocks have a forecast, but the synthesis error in it is known of all.
+            parts_db = means["synthesis_error_db"], outlook["calibration_error_db"]
+            outlook["expected_error_db"] = decibels(sum(10 ** (own / 10) for own in parts_db if own is not None))
         known, parts = sums.get("channel_energy"), {name: means[name] for name in PARTS if name in means}
         counts = attrs.evolve(plan.operations, **{name: round(means[name]) for name in _STEPS if name in means})
         iterating = round(means.get("iteration_operations", 0))
@@ -220,5 +217,6 @@ class Summary:
             "power_w": sum(parts.values()) if parts else None,
             "power_parts": parts or None,
             "bits_per_joule": bit_rate / sum(parts.values()) if parts else None,
-            "advice": [in_its_words(plan.design, own) for own in advice],
+            "advice": advice_in(remarks),
+            "remarks": [{"code": own.code, "kind": own.kind, "text": own.text} for own in remarks],
         }

@@ -1,8 +1,10 @@
 """What a run says of time: its mean latency, and where its clock or its length misleads."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
+from milac_hw._remarks import OUTSIDE, Remark
 from milac_hw.control._clock import IdealClock, Latency
 from milac_hw.control._plan import Plan
 from milac_hw.control._renewal import listens
@@ -12,6 +14,8 @@ from milac_hw.radio._motion import doppler_hz
 _LITTLE_DATA = 0.5
 # A run is short if its latency is more than this share of it, or if the users move by fewer wavelengths than this.
 _NOTABLE_START, _FEW_WAVELENGTHS = 0.1, 2
+# Moving by so many wavelengths changes a channel by −23 dB and by −7 dB.
+_NOTABLE_MOVE, _SAME_CHANNEL = 0.016, 0.1
 
 
 def duration(seconds: float) -> str:
@@ -43,28 +47,28 @@ class TimingTotals:
             "precoders": self._precoders or blocks,
         }
 
-    def advice(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> list[str]:
+    def remarks(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> list[Remark]:
+        """`blocks` are those of the whole run, of which these totals may hold a part."""
         if not self._precoders:
             return []
-        ideal = not plan.design.clock.runs
-        on_the_clock = self._left_out(plan) if ideal else self._charged(plan, blocks, means)
-        return on_the_clock + self._outdated(plan) + _motion_advice(plan, blocks)
+        on_the_clock = self._charged(plan, blocks, means) if plan.design.clock.runs else self._left_out(plan)
+        return [*on_the_clock, *self._outdated(plan), *_motion_remarks(plan, blocks)]
 
     @property
     def _waiting_s(self) -> float:
         return float(sum(self._parts.values()) - self._parts["settling_s"]) / self._precoders
 
-    def _outdated(self, plan: Plan) -> list[str]:
+    def _outdated(self, plan: Plan) -> Iterator[Remark]:
         design, independent = plan.design, plan.scene.simulated and plan.scene.independent
         held = design.downlink.hold_blocks > 1 and bool(plan.models)
-        if not independent or not (held or self._waiting_s > _NOTABLE_START * design.block_s):
-            return []
-        return [
-            "each block has an independent channel, so a precoder from an earlier block is of no use; "
-            "set channel.speed_m_per_s for users that move"
-        ]
+        if independent and (held or self._waiting_s > _NOTABLE_START * design.block_s):
+            yield Remark(
+                "independent-blocks",
+                "each block has an independent channel, so a precoder from an earlier block is of no use; "
+                "set channel.speed_m_per_s for users that move",
+            )
 
-    def _left_out(self, plan: Plan) -> list[str]:
+    def _left_out(self, plan: Plan) -> Iterator[Remark]:
         design, too_long, speed = plan.design, [], cast(IdealClock, plan.design.clock).operations_per_s
         switches = (plan.frames * (plan.frames > 1 or plan.is_single) + 1) * bool(plan.models)
         if switches * design.settling_s >= plan.sending_share * design.block_s:
@@ -73,22 +77,29 @@ class TimingTotals:
         if host_s > design.block_s:
             work = "tuning" if plan.models else "precoding"
             too_long.append(f"{work} would take {duration(host_s)} at {speed / 1e9:g} GOPS")
-        if not too_long:
-            return []
-        return [
-            f"{' and '.join(too_long)}, which does not fit in a block of {duration(design.block_s)}. "
-            'These results leave that out; set timing.clock = "modelled" to count it'
-        ]
+        remedy = 'These results leave that out; set timing.clock = "modelled" to count it'
+        if too_long:
+            found = f"{' and '.join(too_long)}, which does not fit in a block of {duration(design.block_s)}"
+            yield Remark("too-slow", f"{found}. {remedy}", OUTSIDE)
+        moved = doppler_hz(plan.scene.speed_m_per_s or 0, design.frequency_hz) * design.block_s
+        if plan.scene.simulated and moved > _NOTABLE_MOVE:
+            found = f"the users move by {moved:.2g} wavelengths within each block, so its precoder ages"
+            yield Remark("no-ageing", f"{found}. {remedy}", OUTSIDE)
+        elif plan.scene.simulated and (plan.scene.period_s or math.inf) < design.block_s / 2:
+            yield Remark(
+                "no-ageing", f"the snapshots change within each block, so its precoder ages. {remedy}", OUTSIDE
+            )
 
-    def _charged(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> list[str]:
-        design, advice, waiting = plan.design, [], self._waiting_s / plan.design.block_s
+    def _charged(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> Iterator[Remark]:
+        design, waiting = plan.design, self._waiting_s / plan.design.block_s
         if means["data_share"] < _LITTLE_DATA * plan.sending_share:
             # Renewing from the training frames sends them in every block, however long a setting is held.
             always = design.downlink.renew_digital and not listens(plan)
             remedy = "precoding.renew_digital = false" if always else "a larger precoding.hold_blocks"
-            advice.append(
+            yield Remark(
+                "little-data",
                 f"the boards' switches leave only {means['data_share']:.0%} of the time for data; a faster board, "
-                f"a longer block or {remedy} would leave more"
+                f"a longer block or {remedy} would leave more, but the last two send through older precoders",
             )
         if waiting > 1 and (starts := 1 + round(means["reloads"] * blocks)) * waiting > _NOTABLE_START * blocks:
             which = "first one was loaded without delay, which makes so short a run look too good; run more blocks"
@@ -97,23 +108,26 @@ class TimingTotals:
                     "first one after each change of the statistics was loaded without delay, which makes the "
                     "rate look too good"
                 )
-            advice.append(f"a precoder takes {waiting:,.0f} blocks to arrive, but the {which}")
-        return advice
+            yield Remark("late-precoder", f"a precoder takes {waiting:,.0f} blocks to arrive, but the {which}", OUTSIDE)
 
 
-def _motion_advice(plan: Plan, blocks: int) -> list[str]:
-    design, advice = plan.design, []
+def _motion_remarks(plan: Plan, blocks: int) -> Iterator[Remark]:
+    design = plan.design
     if (speed := plan.scene.speed_m_per_s) is None:
-        return []
+        return
     each = doppler_hz(speed, design.frequency_hz) * design.block_s
     if each * blocks < _FEW_WAVELENGTHS:
-        advice.append(
+        yield Remark(
+            "few-wavelengths",
             f"the users move by only {each * blocks:.2g} wavelengths in this run, so it averages over hardly more "
-            "than one channel; run more blocks, or sweep with several drops"
+            "than one channel; run more blocks, or sweep with several drops",
         )
     if design.learning_blocks and (learning := each * design.learning_blocks) < _FEW_WAVELENGTHS:
-        advice.append(
+        found = (
             f"the users move by only {learning:.2g} wavelengths while the statistics are learned, which is too "
             "little to learn them well; raise training.learning_blocks"
         )
-    return advice
+        yield Remark("slow-learning", found)
+        if each * (design.learning_blocks + blocks) < _SAME_CHANNEL:
+            found = "the users hardly move, so the statistics come from the same channels that are scored"
+            yield Remark("seen-statistics", f"{found}, and the result is optimistic; run more blocks", OUTSIDE)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from milac_hw._remarks import Remark, remark_lines
 from milac_hw.analysis._timing import duration
 from milac_hw.control._design import Design, in_its_words
 from milac_hw.files._port_order import port_lines
@@ -89,9 +90,6 @@ def _lines(summary: Mapping[str, Any], unit: str) -> list[tuple[str, str]]:
             + f", and {s['probe_frames']:.2g} more frames for tracking" * bool(s["probe_frames"]),
         ),
     ]
-    if (s["uplink_noise"], s["receiver_noise_dbm"]) == ("antennas", None) and s["synthesis_error_db"] is not None:
-        free = "arises at the antennas, so the board's loss costs no pilot SNR; see system.uplink_noise"
-        lines.append(("Uplink noise", free))
     if (tuner := s["tuner"]) is not None:
         lines.append(
             ("Tuner", f"{tuner['method']}; on new channels it keeps {tuner['share']:.1%} of the search's rate")
@@ -104,7 +102,7 @@ def _lines(summary: Mapping[str, Any], unit: str) -> list[tuple[str, str]]:
     lines += [
         (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
     ]
-    return lines + [("Advice", advice) for advice in s["advice"]]
+    return lines + remark_lines(Remark(**own) for own in s["remarks"])
 
 
 def _both_rates(s: Mapping[str, Any]) -> str:

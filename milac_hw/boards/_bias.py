@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from milac_hw._errors import InputError
+from milac_hw._remarks import Remark, notice
 from milac_hw.boards._calibration import Calibration, load_calibration, matching_model
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stage import Stage, has_cells
@@ -39,11 +40,8 @@ def check_bias(what: str, then: Mapping[str, Any], now: Mapping[str, Any]) -> No
 
 
 @functools.cache
-def _warn_once(date: str) -> None:
-    _log.warning(
-        "the calibration of %s does not record its bias range, gain and channels; it holds only if they are unchanged",
-        date,
-    )
+def _warn_once(text: str) -> None:
+    _log.warning("%s", text)
 
 
 def calibrated_model(
@@ -52,7 +50,9 @@ def calibrated_model(
     """The calibrated model of a board, unless it is of another frequency, design or bias."""
     model = matching_model(calibration, name, stage.model)
     if (then := calibration.boards[name].bias) is None:
-        _warn_once(calibration.date)
+        text = f"the calibration of {calibration.date} does not record its bias range, gain and channels"
+        _warn_once(text := f"{text}; it holds only if they are unchanged")
+        notice(Remark("bias-not-recorded", text))
     else:
         check_bias("the calibration", then, bias_keys(name, stage, options))
     return model

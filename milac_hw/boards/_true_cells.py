@@ -1,6 +1,7 @@
 """The twin's cells, with every hidden error."""
 
 import math
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -49,6 +50,7 @@ class TrueCells:
 
     def admittances(self, codes: Array, previous: Array, frequency_hz: float, block: int) -> Array:
         model, flaws = self._model, self._flaws
+        beside: Sequence[Branch | Packaged]
         if self._law is not None:
             driven = model.by_cell(self._faults.driven(codes, previous))
             tuned, *beside = self._law.parts(driven, frequency_hz)

@@ -16,6 +16,7 @@ import typer
 from threadpoolctl import threadpool_limits
 from typer.core import TyperGroup
 
+from milac_hw._display import SPELL_OUT
 from milac_hw._errors import InputError, MilacError
 from milac_hw._interrupts import catching_signals
 from milac_hw._version import __version__
@@ -87,7 +88,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         except KeyboardInterrupt as error:
             _fail(error, "interrupted", 130, as_json)
         except MemoryError as error:
-            _fail(error, "out of memory; use fewer antennas, users or symbols", 1, as_json)
+            _fail(error, "out of memory; use fewer antennas, users, subcarriers, symbols or blocks", 1, as_json)
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -143,5 +144,5 @@ def run() -> None:
         _use_one_thread()
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):  # a legacy Windows code page lacks λ and ×
-                stream.reconfigure(errors="replace")
+                stream.reconfigure(errors=SPELL_OUT)
         app(prog_name="milac")

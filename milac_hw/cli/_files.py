@@ -79,7 +79,7 @@ def export(
         targets = [out]
     else:
         stem = run if out is None else out / run.name
-        targets = [stem.with_suffix(f".{name}") for name in ([kind] if kind else kinds)]
+        targets = [stem.with_suffix(f".{name}".replace("sigmf", "sigmf-meta")) for name in ([kind] if kind else kinds)]
     with open_run(run) as opened, progress_bar("exporting"):
         for target in targets:
             export_paths(opened, target, force)

@@ -10,7 +10,7 @@ from milac_hw.files._disk import user_path
 from milac_hw.files._output import protecting, refuse_input
 from milac_hw.setup._loading import built_in
 
-_OUTPUTS = ("out", "statistics_out", "junit", "write_setup", "plan", "name", "traffic")
+_OUTPUTS = ("out", "statistics_out", "tuner_out", "junit", "write_setup", "plan", "name", "traffic")
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """milac sweep, compare and reproduce."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,6 +61,16 @@ def _base(source: str, overrides: list[str] | None, calibration: Path | None, gr
         return load_in_steps(source, overrides or (), {"board.calibration": calibration} if calibration else {}, first)
 
 
+def _beside_rows(result: Any) -> dict[str, Any]:
+    return {"remarks": [own._asdict() for own in result.remarks], "files": list(map(str, result.files))}
+
+
+def _written(files: Sequence[Path], out: Path | None, what: str) -> str:
+    if out is None:
+        return f"Pass --out DIR to save {what}."
+    return f"Wrote {' and '.join(map(str, files))}." if files else f"Nothing in {out} was replaced."
+
+
 def sweep_command(
     vary: Annotated[
         list[str],
@@ -87,7 +98,6 @@ def sweep_command(
 ) -> None:
     """Run a parameter sweep over setup keys. Every point sees the same channels."""
     from milac_hw.studies import sweep
-    from milac_hw.studies._table import interval_note
 
     grid = {name: _values(text) for name, text in map(split_assignment, vary)}
     if len(grid) < len(vary):
@@ -106,13 +116,10 @@ def sweep_command(
             progress=advance,
         )
     if as_json:
-        print_json(attrs.asdict(result))
+        print_json({"keys": result.keys, "rows": result.rows} | _beside_rows(result))
         return
     print_table(*result.table())
-    written = (
-        f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}." if out else "Pass --out DIR to save a table and a plot."
-    )
-    print(f"\n{interval_note(result.rows)} {written}")
+    print("", *result.notes(), _written(result.files, out, "a table and a plot"), sep="\n")
 
 
 def compare_command(
@@ -172,7 +179,7 @@ def compare_command(
         )
     if as_json:
         texts = {"conditions": result.conditions(), "verdict": result.verdict()}
-        print_json({"rows": result.rows, "skipped": result.skipped} | texts)
+        print_json({"rows": result.rows, "skipped": result.skipped} | texts | _beside_rows(result))
         return
     header, lines = result.table()
     print(*result.conditions(), "", sep="\n")
@@ -182,12 +189,7 @@ def compare_command(
         print_table(labels, ([line[place] for place in places] for line in lines))
         print()
     print(*table_notes(result), "", *result.verdict(), sep="\n")
-    written = (
-        f"Wrote {out / 'compare.csv'} and {out / 'compare.html'}."
-        if out
-        else "Pass --out DIR to save a table and an HTML page."
-    )
-    print(f"\n{written}")
+    print("", _written(result.files, out, "a table and an HTML page"), sep="\n")
 
 
 def reproduce_command(

@@ -43,7 +43,8 @@ FixtureOption = Annotated[
     typer.Option(metavar="FILE", help="The Touchstone file of a fixture, which is de-embedded from every measurement."),
 ]
 Workers = Annotated[
-    int | None, typer.Option(min=1, help="The number of local processes. The default is one for each core.")
+    int | None,
+    typer.Option(min=1, help="The number of local processes. The default is one for each core that the job may use."),
 ]
 
 

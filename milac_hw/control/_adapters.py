@@ -10,6 +10,7 @@ from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._parts import kind_of
 from milac_hw._random import check_seed
+from milac_hw._remarks import Noticing, Remark
 from milac_hw.boards._front_end import FrontEnd
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stage import Stage
@@ -46,7 +47,11 @@ def recipe_of(given: Setup | Design | Recipe, seed: int, function: str, scene: S
     check_seed(seed)
     if isinstance(given, Design):
         return Recipe(given, scene or Scene())
-    return Recipe(make_design(given, seed), scene_of(given), given)
+    noticed: list[Remark] = []
+    with Noticing(noticed):
+        design = make_design(given, seed)
+    scene = scene_of(given)
+    return Recipe(design, scene._replace(remarks=tuple(dict.fromkeys([*scene.remarks, *noticed]))), given)
 
 
 def recipe_around(setup: Setup, models: Mapping[str, BoardKind], statistics: Statistics, used: Array | None) -> Recipe:

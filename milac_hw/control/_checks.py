@@ -9,6 +9,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, decibels, energy, hermitian, power
 from milac_hw._errors import CaptureError
+from milac_hw._remarks import announce
 from milac_hw.devices._capabilities import Capture
 
 # A slip counts where it is this many standard deviations beyond the tolerance. Noise does that once in a million.
@@ -58,7 +59,9 @@ class RepeatCheck:
         if not self._warned:
             self._pool = [*self._pool[1 - _POOLED_BLOCKS :], (overlaps, variances)]
             if (slip := self._slip(*(np.sum(part, axis=0) for part in zip(*self._pool, strict=True)))) is not None:
-                _log.warning("on average over %d blocks, %s during training; %s", len(self._pool), slip, _CABLING)
+                announce(
+                    _log, "phase-slip", f"on average over {len(self._pool)} blocks, {slip} during training; {_CABLING}"
+                )
                 self._warned = True
 
     def _slip(self, overlaps: Array, variances: Array) -> str | None:
@@ -84,8 +87,9 @@ class LevelCheck:
         self._ratios.append(float(np.mean(np.divide(found_w, expected_w))))
         excess_db = decibels(float(np.mean(self._ratios)))
         if len(self._ratios) == _BLOCKS_FOR_LEVEL and abs(excess_db) > _LEVEL_TOLERANCE_DB:
-            _log.warning(
-                "the pilots' power differs by %+.0f dB from what the setup predicts; check if_hz, gain_db, "
+            announce(
+                _log,
+                "pilot-level",
+                f"the pilots' power differs by {excess_db:+.0f} dB from what the setup predicts; check if_hz, gain_db, "
                 "channel.path_gain_db and system.noise_dbm",
-                excess_db,
             )

@@ -11,6 +11,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError, MilacError, StateError
 from milac_hw._functions import InBlock
+from milac_hw._remarks import Noticing, Remark, coded
 from milac_hw.control._advice import band_advice, statistics_advice
 from milac_hw.control._checks import LevelCheck
 from milac_hw.control._design import first_block, in_its_words, speaking_for
@@ -71,13 +72,14 @@ class Controller:
         self.learning_sweeps = None
         self._seconds: dict[str, float] = {}
         self._seen: list[tuple[Slot, list[Any]]] = []
-        with speaking_for(design):
+        self._noticed: list[Remark] = []
+        with speaking_for(design), Noticing(self._noticed):
             self._uplink, self._downlink, self._level = Uplink(plan, bench), DownlinkPath(plan, bench), LevelCheck()
             check_boards(plan, bench)
             for role in ("uplink_source", "downlink_source"):
                 check_bursts(design, bench, role, lambda: plan.data_symbols, learns=design.learning_blocks > 0)
             for advice in calibration_advice(plan, bench):
-                _log.warning("%s", in_its_words(design, advice))
+                _log.warning("%s", in_its_words(design, advice.text))
             if design.learning_blocks:
                 self.learning_sweeps = sweep_whole_basis(plan, bench, self._uplink, journal)
                 plan = plan.knowing(learn(self.learning_sweeps, design.shape, plan.band))
@@ -101,12 +103,15 @@ class Controller:
         self._sender = Sender(plan, self.bench, precoder, estimator, (self._uplink, self._downlink))
         self._no_captures = np.zeros((0, *plan.band.shape, plan.chains, estimator.pilots.shape[-1]), complex)
         self._finished: _Finished | None = None
-        advice = combiner.advice + precoder.advice + statistics_advice(plan)
-        advice += [self.bench.sounding.remark(plan.path_gains.min())] if self.bench.sounding else []
-        advice += calibration_advice(plan, self.bench) + band_advice(plan)
+        of_tuner = precoder.tuner_advice
+        remarks = coded("frame-out-of-reach", combiner.advice) + coded("poor-tuner", of_tuner)
+        remarks += coded("stage-out-of-reach", (own for own in precoder.advice if own not in of_tuner))
+        remarks += statistics_advice(plan)
+        remarks += [self.bench.sounding.remark(plan.path_gains.min())] if self.bench.sounding else []
+        remarks += calibration_advice(plan, self.bench) + band_advice(plan)
         sent = combiner.sent | precoder.sent
         tuner = None if precoder.tuner is None else {"method": precoder.tuner.method, "share": precoder.tuner_share}
-        self.epoch = Epoch(plan, combiner.digital, combiner.observation, sent, self.nmse_theory, advice, tuner)
+        self.epoch = Epoch(plan, combiner.digital, combiner.observation, sent, self.nmse_theory, remarks, tuner)
 
     @property
     def nmse_theory(self) -> float | None:
@@ -122,7 +127,7 @@ class Controller:
             due = next(step for step, (state, _) in _STEPS.items() if state == self.state)
             raise StateError(f"cannot {name} in the state {self.state!r}; call {due}() next, or abandon()")
         start, design = time.perf_counter(), self.plan.design
-        with InBlock(self.next_block, design.block_s):
+        with InBlock(self.next_block, design.block_s), Noticing(self._noticed):
             try:
                 result = work()
             except MilacError:
@@ -215,6 +220,7 @@ class Controller:
             "estimate_lost": self._estimate_lost,
             "seconds": self._seconds,
             "advice": self._precoding.advice if self._tunes else None,
+            "remarks": tuple(self._noticed),
             "probe_frames": self._probe_frames,
             "switches": timeline.switches,
             "latency_parts": latency and latency._asdict(),
@@ -231,4 +237,5 @@ def finish(controller: Controller) -> Played:
         played.fields.update(observer.report(played, [(slot, notes[place]) for slot, notes in controller._seen]))
     controller._finished = _Finished(controller.next_block, timeline, controller._estimate, controller._precoding)
     controller.next_block += 1
+    controller._noticed.clear()
     return played

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from milac_hw._arrays import Array
 from milac_hw.boards._ideal_stages import ideal_operations
 from milac_hw.control._design import Design
 from milac_hw.devices._combiner import combining_operations, has_exact_frames, is_the_same_across_the_band
 from milac_hw.devices._loop import Loop
 from milac_hw.devices._precoders import inverts
-from milac_hw.radio._band_estimation import BandEstimator
+from milac_hw.radio._band_estimation import BandEstimator, Stretch
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._estimation import Estimator
 from milac_hw.tuning._beamformers import DigitalBeamformer, TunedBeamformer
@@ -31,7 +30,7 @@ class Cost(NamedTuple):
         return trained * self.estimation, beamforming, precoded * self.normalisation, mixing * (not self.is_digital)
 
 
-def _estimation(loop: Loop, design: Design, combs: Combs, modes: Callable[[], Sequence[Array]]) -> int:
+def _estimation(loop: Loop, design: Design, combs: Combs, stretches: Callable[[], Sequence[Stretch]]) -> int:
     band, subspace, method, exact = combs.band, loop.subspace, design.estimator, has_exact_frames(loop)
     receiving = loop.frames * loop.chains * (combs.symbols * band.fft_operations + combs.averaging_operations)
     if method.reads_truth:
@@ -40,13 +39,13 @@ def _estimation(loop: Loop, design: Design, combs: Combs, modes: Callable[[], Se
         varies = not is_the_same_across_the_band(loop) or (
             not loop.models and not exact and loop.array.elsewhere is not None
         )
-        filtering = BandEstimator.operations(subspace, method, combs, modes(), exact=exact, varies=varies)
+        filtering = BandEstimator.operations(subspace, method, combs, stretches(), exact=exact, varies=varies)
     else:
         filtering = Estimator.operations(subspace, method, exact=exact)
     return receiving + combining_operations(loop, combs.code * combs.shifts) + filtering
 
 
-def cost_of(loop: Loop, design: Design, combs: Combs, modes: Callable[[], Sequence[Array]]) -> Cost:
+def cost_of(loop: Loop, design: Design, combs: Combs, stretches: Callable[[], Sequence[Stretch]]) -> Cost:
     goal, subspace, band, users = loop.goal, loop.subspace, combs.band, design.users
     mixing = 8 * loop.chains * users if goal.mixing == "full" or not loop.models else 6 * users
     if not loop.models:
@@ -57,4 +56,4 @@ def cost_of(loop: Loop, design: Design, combs: Combs, modes: Callable[[], Sequen
     else:
         precoding = TunedBeamformer.operations(goal, subspace, loop.chains), 0
     each_symbol = (band.count * mixing + loop.chains * band.fft_operations) / band.symbol_samples
-    return Cost(_estimation(loop, design, combs, modes), *precoding, each_symbol, not loop.models)
+    return Cost(_estimation(loop, design, combs, stretches), *precoding, each_symbol, not loop.models)

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, watts
+from milac_hw._arrays import Array, dbm, watts
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError, suggest
 from milac_hw._functions import UserFunction
@@ -25,7 +25,7 @@ from milac_hw.boards._stage import Stage
 from milac_hw.circuits._tuned_parts import USUAL_CARRIER_HZ
 from milac_hw.control._clock import Clock, IdealClock, as_clock
 from milac_hw.control._frames import EigenFrames, as_frames
-from milac_hw.control._options import Downlink, PowerModel, Receivers, Training
+from milac_hw.control._options import Downlink, PowerModel, Receivers, Training, noise_power_w
 from milac_hw.files._objects import file_or_held
 from milac_hw.files._statistics import check_statistics, load_statistics
 from milac_hw.radio._band import Band, make_band
@@ -89,7 +89,13 @@ class Design(Part):
         None, "The carrier frequency. If unset, it is the boards', or else 1 GHz.", positive=True
     )
     transmit_dbm: float = _keyword(30.0, "The total downlink power, P_T.", low=-300, high=300)
-    noise_dbm: float = _keyword(-80.0, "The noise power at each antenna and at each user.", low=-300, high=300)
+    noise_dbm: float | str = _keyword(
+        -80.0,
+        'The noise power at each antenna and at each user, or "thermal" for that of the bandwidth and the '
+        "noise figure.",
+        low=-300,
+        high=300,
+    )
     pilot_snr_db: float = _keyword(
         0.0, "The pilot SNR at each antenna after despreading, p·β·K/σ².", low=-300, high=300
     )
@@ -154,6 +160,8 @@ class Design(Part):
                 yield "a digital array needs statistics, or Learned(antennas=…, users=…)"
             antennas, chains = self.array.antennas if self.array else given[-1].size[1], given[0].size[0]
             object.__setattr__(self, "statistics", Learned(antennas=antennas, users=chains))
+        if isinstance(self.noise_dbm, str) and self.noise_dbm != "thermal":
+            yield f'noise_dbm must be a number or "thermal", not {self.noise_dbm!r}'
         yield from self._size_faults()
         yield from self._method_faults()
         _ = self.models
@@ -223,7 +231,7 @@ class Design(Part):
     @functools.cached_property
     def noise_w(self) -> float:
         """σ², in W."""
-        return watts(self.noise_dbm)
+        return noise_power_w(self.noise_dbm, self.symbol_rate_hz, self.receivers.noise_figure_db)
 
     @functools.cached_property
     def transmit_w(self) -> float:
@@ -298,7 +306,8 @@ class Design(Part):
                 ("Subcarriers", f"{self.subcarriers}, across {self.symbol_rate_hz / 1e6:g} MHz"),
                 (
                     "Levels",
-                    f"P_T {self.transmit_dbm:g} dBm, noise {self.noise_dbm:g} dBm, pilots {self.pilot_snr_db:g} dB",
+                    f"P_T {self.transmit_dbm:g} dBm, noise {dbm(self.noise_w):.4g} dBm, pilots "
+                    f"{self.pilot_snr_db:g} dB",
                 ),
                 *((f"Stage {name}", f"{stage!r}, {known}") for name, stage in self.stages.items()),
                 ("Methods", f"estimator {self.estimator.name}, precoder {self.precoder.name}"),
@@ -321,8 +330,9 @@ def waveform_of(design: Design) -> Waveform:
 
 def conditions_of(design: Design) -> dict[str, Any]:
     """What a twin and its station must agree on, by the names of the arguments."""
-    names = ("frequency_hz", "symbol_rate_hz", "subcarriers", "noise_dbm", "antennas", "users", "chains")
+    names = ("frequency_hz", "symbol_rate_hz", "subcarriers", "antennas", "users", "chains")
     found = {name: getattr(design, name) for name in names}
+    found["noise_dbm"] = round(dbm(design.noise_w), 9)
     return found | {"prefix_samples": design.band.prefix, "stages": ", ".join(design.stages) or "none"}
 
 

@@ -1,7 +1,8 @@
 """Sounding and data on the bench, through the loaded precoder."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._signals import bit_error_rate, measure_sinr, random_symbols
 
 _CONSTELLATION_SYMBOLS = 128
+
+
+class Data(NamedTuple):
+    """The symbols that went through one precoder, (…, K, n), and their `share` of the block's data."""
+
+    share: float
+    equalised: Array
+    squared_error: float
+    bit_error_rate: float
 
 
 class DownlinkPath:
@@ -37,18 +47,29 @@ class DownlinkPath:
         gains, sinrs = measure_sinr(self._sounding, self._send(plan, precoder, drive, self._sounding))
         return self._band.filled(gains), self._band.filled(sinrs)
 
-    def send_data(self, plan: Plan, precoder: Milac, drive: Array, gains: Array, block: int) -> dict[str, Any]:
-        """What the block's data shows, as fields of `Block`. There are none unless the design asks for data."""
-        modulation = plan.design.downlink.modulation
-        if modulation == "none":
-            return {}
-        gains, count = self._band.in_use(gains), max(plan.data_symbols // self._band.symbol_samples, 1)
+    def send_data(self, plan: Plan, precoder: Milac, drive: Array, gains: Array, block: int, share: float) -> Data:
+        """This `share` of the block's data, and at least one symbol."""
+        modulation, gains = plan.design.downlink.modulation, self._band.in_use(gains)
+        count = max(round(share * _data_count(plan)), 1)
         sent = random_symbols(self._data.at(block), modulation, (*gains.shape, count))
         equalised = self._send(plan, precoder, drive, sent) / gains[..., None]
-        in_turn = np.moveaxis(equalised.reshape(-1, *sent.shape[-2:]), 0, -1).reshape(sent.shape[-2], -1)
-        step = max(self._band.count // _CONSTELLATION_SYMBOLS, 1)
-        return {
-            "constellation": in_turn[:, ::step][:, :_CONSTELLATION_SYMBOLS].copy(),
-            "evm": math.sqrt(energy(equalised - sent) / sent.size),
-            "bit_error_rate": bit_error_rate(sent, equalised, modulation),
-        }
+        return Data(share, equalised, energy(equalised - sent) / sent.size, bit_error_rate(sent, equalised, modulation))
+
+
+def _data_count(plan: Plan) -> int:
+    return max(plan.data_symbols // plan.band.symbol_samples, 1)
+
+
+def data_fields(plan: Plan, parts: Sequence[Data]) -> dict[str, Any]:
+    """What a block's data shows, as fields of `Block`. Each precoder's part counts by its time on the air."""
+    equalised, step = parts[0].equalised, max(plan.band.count // _CONSTELLATION_SYMBOLS, 1)
+    if len(parts) > 1:
+        joined, count = np.concatenate([own.equalised for own in parts], axis=-1), _data_count(plan)
+        shown = min(count, -(-_CONSTELLATION_SYMBOLS * step // plan.band.count))
+        equalised = joined[..., np.linspace(0, joined.shape[-1] - 1, shown).astype(int)]
+    in_turn = np.moveaxis(plan.band.with_axis(equalised), 0, -1).reshape(equalised.shape[-2], -1)
+    return {
+        "constellation": in_turn[:, ::step][:, :_CONSTELLATION_SYMBOLS].copy(),
+        "evm": math.sqrt(sum(own.share * own.squared_error for own in parts)),
+        "bit_error_rate": sum(own.share * own.bit_error_rate for own in parts),
+    }

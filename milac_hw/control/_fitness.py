@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from milac_hw._errors import InputError
+from milac_hw._remarks import Remark, coded
 from milac_hw.boards._bias import bias_keys, check_bias
 from milac_hw.boards._calibration import Calibration
 from milac_hw.boards._fixed import is_fixed
@@ -85,9 +86,9 @@ def check_bursts(design: Design, bench: Bench, role: str, data_symbols: Callable
             )
 
 
-def calibration_advice(plan: Plan, bench: Bench) -> list[str]:
+def calibration_advice(plan: Plan, bench: Bench) -> list[Remark]:
     """What a run must say where the boards' models cannot be trusted on this bench."""
-    return _bench_advice(plan, bench) + _band_advice(plan)
+    return coded("calibration", _bench_advice(plan, bench)) + coded("band-not-modelled", _band_advice(plan))
 
 
 def calibration_covers(calibration: Calibration, band: Band) -> bool:
@@ -112,7 +113,7 @@ def _band_advice(plan: Plan) -> list[str]:
         return []
     return [
         f"the board's model does not cover this band of {width}, so the board is assumed to be the same as at the "
-        "carrier; calibrate across the band, or give a file that covers it"
+        "carrier; calibrate across the band, or give Touchstone files that cover it"
     ]
 
 

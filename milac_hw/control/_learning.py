@@ -12,6 +12,7 @@ import numpy as np
 from milac_hw._arrays import Array, transpose
 from milac_hw._errors import CheckError, InputError
 from milac_hw._progress import working_on
+from milac_hw._remarks import announce
 from milac_hw.control._fitness import board_identity
 from milac_hw.control._plan import Plan
 from milac_hw.control._uplink import Uplink, every_frame
@@ -102,10 +103,11 @@ class _SavedProgress(_Progress):
             )
         take_back(self._path)
         self._database = LEARNING_FORMAT.open(self._path)
-        _log.warning(
-            "learning resumes after the %d blocks in %s; if the users have moved since, delete it and start again",
-            len(self.observed),
-            self._path,
+        announce(
+            _log,
+            "resumed-learning",
+            f"learning resumes after the {len(self.observed)} blocks in {self._path}; if the users have moved since, "
+            "delete it and start again",
         )
 
     def begin(self, ranged: Array) -> None:

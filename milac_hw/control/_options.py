@@ -6,8 +6,10 @@ import attrs
 
 from milac_hw._arrays import watts
 from milac_hw._limits import MAX_SYMBOLS
-from milac_hw._parts import Part, argument
+from milac_hw._parts import Part, UsualNumber, UsualText, argument
 from milac_hw.radio._signals import BITS_PER_SYMBOL
+
+_BOLTZMANN_J_PER_K = 1.380649e-23
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -29,7 +31,7 @@ class Training(Part):
         choices=("floor", "auto"),
     )
     repeats: int | str = argument(
-        1,
+        UsualNumber(1),
         'How many times each frame\'s pilots are sent, or "auto" for the number with the best effective rate.',
         low=1,
         high=MAX_SYMBOLS,
@@ -100,7 +102,7 @@ class Receivers(Part):
     """The noise of the base station's receivers."""
 
     uplink_noise: str = argument(
-        "antennas",
+        UsualText("antennas"),
         "Where the uplink noise arises: at the antennas as in the paper, in the receivers behind the board, or "
         "mostly in low-noise amplifiers at the antennas.",
         choices=("antennas", "receivers", "lnas"),
@@ -115,6 +117,13 @@ class Receivers(Part):
         3.0, "The noise figure of the low-noise amplifiers at the antennas.", low=0, high=40
     )
     lna_gain_db: float = argument(20.0, "The gain of the low-noise amplifiers at the antennas.", low=0, high=80)
+
+
+def noise_power_w(noise_dbm: float | str, width_hz: float, noise_figure_db: float) -> float:
+    """Thermal noise is that of 290 K."""
+    if isinstance(noise_dbm, str):
+        return float(_BOLTZMANN_J_PER_K * 290 * width_hz * 10 ** (noise_figure_db / 10))
+    return watts(noise_dbm)
 
 
 def uplink_noises(receivers: Receivers, noise_w: float) -> tuple[float, float]:

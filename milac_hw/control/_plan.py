@@ -27,11 +27,11 @@ from milac_hw.control._cost import Cost, cost_of
 from milac_hw.control._design import Design, delay_profile, fits_a_tuner, speaking_for
 from milac_hw.control._frames import own_directions
 from milac_hw.control._options import uplink_noises
-from milac_hw.control._rate_model import TrainingModel, delay_modes, estimate_snr, linear_estimator
+from milac_hw.control._rate_model import TrainingModel, estimate_snr, linear_estimator, stretches_for
 from milac_hw.control._subspace import subspace_for, uses_floor, within
 from milac_hw.devices._loop import Framing, Loop, stages_of
 from milac_hw.radio._band import Band
-from milac_hw.radio._band_estimation import BandEstimator
+from milac_hw.radio._band_estimation import BandEstimator, Smoother, Stretch, smoothers, visible_modes
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._draws import channels_and_noise
 from milac_hw.radio._estimation import EstimationMethod, Estimator, Observation, estimation_method
@@ -172,7 +172,11 @@ class Plan(Framing):
     @functools.cached_property
     def delay_modes(self) -> list[Array]:
         """For each user, a root of its correlation across the used subcarriers."""
-        return delay_modes(self.design, self.statistics, self.combs)
+        return visible_modes(delay_profile(self.design, self.statistics), self.combs, self.snr, self.design.antennas)
+
+    @functools.cached_property
+    def _stretches(self) -> list[Stretch]:
+        return stretches_for(self.design, self.statistics, self.combs)
 
     @functools.cached_property
     def estimate_snr(self) -> float:
@@ -231,7 +235,7 @@ class Plan(Framing):
 
     @functools.cached_property
     def _cost(self) -> Cost:
-        return cost_of(self.loop, self.design, self.combs, lambda: self.delay_modes)
+        return cost_of(self.loop, self.design, self.combs, lambda: self._stretches)
 
     @functools.cached_property
     def operations(self) -> Operations:
@@ -276,9 +280,12 @@ class Plan(Framing):
 
     def drawn_estimates(self, count: int) -> Array:
         """`count` perfect estimates, (count, …, dimension, K), of channels that are drawn from the statistics."""
-        modes, size = stacked(self.delay_modes), (self.subspace.users, self.subspace.antennas)
-        draws = channels_and_noise(self.subspace.groups, np.random.default_rng(0), count * modes.shape[-1])[0]
-        channels = np.einsum("knt,ctkm->ncmk", modes, draws.reshape(count, -1, *size)) * np.sqrt(self.path_gains)
+        rng, size, parts = np.random.default_rng(0), (self.subspace.users, self.subspace.antennas), []
+        for stretch in self._stretches:
+            modes = stacked(list(stretch.modes))[:, stretch.core]
+            draws = channels_and_noise(self.subspace.groups, rng, count * modes.shape[-1])[0]
+            parts.append(np.einsum("knt,ctkm->ncmk", modes, draws.reshape(count, -1, *size)))
+        channels = np.concatenate(parts) * np.sqrt(self.path_gains)
         return self.subspace.project(
             self.band.filled(channels).swapaxes(0, 1).reshape(count, *self.band.shape, *size[::-1])
         )
@@ -329,7 +336,7 @@ class Plan(Framing):
         found = estimation_method(method or self.design.estimator)
         if self.band.shape:
             known = self.subspace, self.path_gains, found, self.snr, self.noise_w, observation
-            return BandEstimator(*known, self.combs, self.delay_modes)
+            return BandEstimator(*known, self.combs, self._stretches)
         return Estimator(
             self.subspace, self.path_gains, found, self.frame_snr, self.noise_w / self.repeats, observation
         )
@@ -406,6 +413,11 @@ def as_digital(plan: Plan) -> Plan:
     return attrs.evolve(
         with_design(plan, design), subspace=subspace, models={}, calibration=None, kept=None
     )._retrained()
+
+
+@functools.lru_cache(maxsize=1)
+def smoothers_in(plan: Plan) -> list[Smoother]:
+    return smoothers(plan.subspace.groups, plan._stretches, plan.combs, plan.snr)
 
 
 def cost_in(plan: Plan) -> Cost:

@@ -7,7 +7,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, power, transpose
 from milac_hw.control._design import Design, delay_profile
-from milac_hw.radio._band_estimation import common_snr, smoothers, visible_modes
+from milac_hw.radio._band_estimation import Stretch, common_snr, smoothers, visible_stretches
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._draws import Draws, channels_and_noise
 from milac_hw.radio._estimation import MMSE, LinearMethod, Observation, frame_count
@@ -25,13 +25,13 @@ def linear_estimator(design: Design) -> LinearMethod:
     return design.estimator if isinstance(design.estimator, LinearMethod) else MMSE
 
 
-def delay_modes(design: Design, statistics: Statistics | None, combs: Combs) -> list[Array]:
-    return visible_modes(delay_profile(design, statistics), combs, design.snr, design.antennas)
+def stretches_for(design: Design, statistics: Statistics | None, combs: Combs) -> list[Stretch]:
+    return visible_stretches(delay_profile(design, statistics), combs, design.snr, design.antennas)
 
 
 def estimate_snr(design: Design, statistics: Statistics, combs: Combs) -> float:
     """The SNR at which pilots on one carrier would give as good an estimate as these give on each subcarrier."""
-    return common_snr(smoothers(statistics.groups, delay_modes(design, statistics, combs), combs, design.snr))
+    return common_snr(smoothers(statistics.groups, stretches_for(design, statistics, combs), combs, design.snr))
 
 
 class _Training:

@@ -7,8 +7,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, energy, hermitian, power, transpose
 from milac_hw.circuits._values import Configuration
-from milac_hw.control._plan import Plan, radiated_beams
-from milac_hw.radio._band_estimation import smoothers
+from milac_hw.control._plan import Plan, radiated_beams, smoothers_in
 from milac_hw.radio._precoding import Iterations
 from milac_hw.tuning._digital import digital_operations, digital_precoder, driving
 from milac_hw.tuning._goal import Precoding
@@ -70,7 +69,7 @@ class Renewal:
 
     def _on_every_subcarrier(self, despread: Array) -> Array:
         plan = self._plan
-        users = smoothers(plan.subspace.groups, plan.delay_modes, plan.combs, plan.snr)
+        users = smoothers_in(plan)
         self.operations += plan.chains * sum(own.operations for own in users)
         return np.stack([own(plan.band.in_use(despread)[..., user]) for user, own in enumerate(users)], axis=-1)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from milac_hw._arrays import Array
+from milac_hw._remarks import Remark, advice_in
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._plan import Plan
 from milac_hw.devices._combiner import TrainingCombiner
@@ -28,8 +29,12 @@ class Epoch:
     observation: Observation | None
     sent: Mapping[tuple[str, int], Configuration]
     nmse_theory: float | None
-    advice: Sequence[str]
+    remarks: Sequence[Remark]
     tuner: Mapping[str, Any] | None = None
+
+    @property
+    def advice(self) -> list[str]:
+        return advice_in(self.remarks)
 
     @property
     def place(self) -> tuple[str, int]:

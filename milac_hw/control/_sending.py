@@ -6,7 +6,7 @@ from typing import Any
 
 from milac_hw._arrays import Array, transpose
 from milac_hw.control._clock import Latency, Work, link_bits
-from milac_hw.control._downlink import DownlinkPath
+from milac_hw.control._downlink import DownlinkPath, data_fields
 from milac_hw.control._plan import Plan, cost_in
 from milac_hw.control._renewal import Renewal, listens
 from milac_hw.control._schedule import Slot
@@ -78,7 +78,7 @@ class Sender:
     ) -> tuple[Precoding, dict[str, Any]]:
         """The rest of the block. It gives the precoder that sent the most, and fields of `Block`.
 
-        Any data symbols go out in the middle of the longest span.
+        Any data symbols go out in the middle of each span, as many as its length earns.
         """
         plan, fields = self._plan, dict[str, Any](tuning_operations=0, renewal_frames=0)
 
@@ -99,13 +99,14 @@ class Sender:
             return renewed, latency.host_s + latency.link_s
 
         spans = timeline.send(self.switch_s, renew if self._renews else None, plan.frame_symbols * self.listens)
-        longest = max(spans, key=lambda span: span.length)
+        longest, total, data = max(spans, key=lambda span: span.length), sum(span.length for span in spans), []
         for span in spans:
             self.apply(span.precoding)
             self.move_to(span.start + span.length / 2)
             heard = self._downlink.sound(plan, self._precoder, span.precoding.drive)
-            if span is longest:
-                fields |= self._downlink.send_data(plan, self._precoder, span.precoding.drive, heard[0], block)
+            if plan.design.downlink.modulation != "none":
+                drive, share = span.precoding.drive, span.length / total if total else 1.0
+                data.append(self._downlink.send_data(plan, self._precoder, drive, heard[0], block, share))
             show(Slot("data", span.start, span.length, heard, span.precoding))
-        fields["data_share"] = sum(span.length for span in spans) / plan.design.coherence_symbols
-        return longest.precoding, fields
+        fields["data_share"] = total / plan.design.coherence_symbols
+        return longest.precoding, fields | (data_fields(plan, data) if data else {})

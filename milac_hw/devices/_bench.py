@@ -12,6 +12,7 @@ from milac_hw._display import View, shown
 from milac_hw._errors import InputError, InstrumentError, MilacError, StateError
 from milac_hw._interrupts import Uninterrupted, adopt_new_handlers, catching_signals, rescued_by
 from milac_hw._parts import kind_of
+from milac_hw._remarks import Remark
 from milac_hw.boards._front_end import board_of, board_role
 from milac_hw.devices._board import Board
 from milac_hw.devices._capabilities import (
@@ -39,7 +40,7 @@ class Sounding:
     """
 
     shares_cables: bool
-    remark: Callable[[float], str]
+    remark: Callable[[float], Remark]
     input_routes: tuple[tuple[int, ...], ...] = ()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_BITS
+from milac_hw._remarks import announce
 from milac_hw._words import naming_arguments
 from milac_hw.circuits._cells import FixedParts, TableCell
 from milac_hw.circuits._tuned_parts import Surroundings
@@ -32,7 +33,9 @@ def _capacitor(columns: dict[str, Array], frequency_hz: float, path: str) -> Arr
     resistance = columns.get("resistance", 0)
     if not columns.keys() & {"resistance", "parallel resistance", "conductance"}:
         if not columns.keys() & {"quality", "dissipation"}:
-            _log.warning("%s gives neither Q nor a resistance, so its capacitor is taken as lossless", path)
+            announce(
+                _log, "lossless-cell", f"{path} gives neither Q nor a resistance, so its capacitor is taken as lossless"
+            )
         dissipation = 1 / columns["quality"] if "quality" in columns else columns.get("dissipation", 0)
         resistance = dissipation / (2 * math.pi * columns.get("frequency", frequency_hz) * capacitance)
     lead = resistance + 1j * omega * columns.get("inductance", 0)

@@ -6,16 +6,20 @@ The data have the axes (snapshots, subcarriers, antennas, users), with NaN for w
 import itertools
 import logging
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, power
 from milac_hw._errors import InputError
+from milac_hw._remarks import announce
 
 _log = logging.getLogger("milac_hw.planning")
 # A subcarrier this far below the usual amplitude holds only the rounding of an FFT.
 _ROUNDING = 1e-6
+# One that is 25 dB below it holds only noise, as a Wi-Fi card's unused bins do.
+_NOISE = 10 ** (-25 / 20)
+_ONLY_NOISE = "only noise, over 25 dB below the others"
 _MOST_RANGES = 8
 
 
@@ -27,6 +31,12 @@ class Wanted(NamedTuple):
     axes: str | None
     subcarrier: int | None
     pick_users: tuple[int, ...] | None
+    pick_antennas: tuple[int, ...] | None = None
+    width_hz: float | None = None
+
+
+def note(text: str) -> None:
+    announce(_log, "channel-file", text)
 
 
 def _counted(noun: str, places: Iterable[int]) -> str:
@@ -61,7 +71,28 @@ def _subcarrier_faults(data: Array) -> dict[int, str]:
         if len(constant) < len(levels):
             faults |= dict.fromkeys(constant, "constant")
     usual = np.median([level for place, level in levels.items() if place not in faults] or [0])
-    return faults | {place: "empty" for place, level in levels.items() if level < _ROUNDING * usual}
+    weak = {place: _ONLY_NOISE for place, level in levels.items() if level < _NOISE * usual}
+    return weak | faults | {place: "empty" for place, level in levels.items() if level < _ROUNDING * usual}
+
+
+def _is_in_fft_order(data: Array, usable: Array) -> bool:
+    """The band's two edges then meet in the middle, where the guard bins lie, and the carrier is at both ends."""
+    count, middle = data.shape[1], data.shape[1] // 2
+    below, above = usable[usable < middle], usable[usable >= middle]
+    if min(len(below), len(above)) < 3:
+        return False
+    in_middle, at_ends = above[0] - below[-1] - 1, below[0] + count - above[-1] - 1
+    # A band without its guard bins still has a few empty ones about the carrier.
+    if in_middle > at_ends and in_middle >= (3 if at_ends else max(6, count / 20)):
+        return True
+
+    def step(first: Any, second: Any) -> float:
+        """The squared change from one bin to the next, between these two."""
+        return float(np.nansum(power(data[:64, first] - data[:64, second])) / ((second - first) % count) ** 2)
+
+    spread = np.linspace(0, len(usable) - 2, 16).astype(int)
+    usual = np.median([step(usable[place], usable[place + 1]) for place in spread])
+    return bool(step(below[-1], above[0]) > 20 * usual and step(above[-1], below[0]) < 3 * usual)
 
 
 def _describe_faults(faults: dict[int, str]) -> str:
@@ -72,12 +103,16 @@ def _describe_faults(faults: dict[int, str]) -> str:
 
 
 def usable_subcarriers(data: Array, channel: Wanted) -> list[int]:
-    """The stated one, or else all that carry a channel, from the middle outwards."""
+    """The stated one, or else all that carry a channel, from the carrier outwards."""
     count, faults = data.shape[1], _subcarrier_faults(data)
     wanted = count // 2 if channel.subcarrier is None else channel.subcarrier - 1
     if wanted >= count:
         raise InputError(f"channel.subcarrier asks for number {wanted + 1}, but {channel.file} has {count} subcarriers")
-    usable = sorted(set(range(count)) - faults.keys(), key=lambda place: (abs(place - wanted), -place))
+    usable = sorted(set(range(count)) - faults.keys())
+    if channel.subcarrier is None and _is_in_fft_order(data, np.array(usable)):
+        usable.sort(key=lambda place: (min(place, count - place), place))
+    else:
+        usable.sort(key=lambda place: (abs(place - wanted), -place))
     if not usable:
         missing = np.flatnonzero(np.isnan(data).all(axis=(0, 1, 3)))
         if 0 < len(missing) < data.shape[2]:
@@ -85,9 +120,11 @@ def usable_subcarriers(data: Array, channel: Wanted) -> list[int]:
         raise InputError(f"{channel.file} holds no whole channel: each is all zeros, or has NaN or infinity")
     if channel.subcarrier is None:
         if faults:
-            _log.warning("some subcarriers of %s carry no channel (%s)", channel.file, _describe_faults(faults))
+            note(f"some subcarriers of {channel.file} carry no channel ({_describe_faults(faults)})")
         return usable
-    if wanted in faults:
+    if faults.get(wanted) == _ONLY_NOISE:
+        note(f"subcarrier {wanted + 1} of {channel.file} may hold {_ONLY_NOISE}; number {usable[0] + 1} does not")
+    elif wanted in faults:
         raise InputError(
             f"subcarrier {wanted + 1} of {channel.file} is {faults[wanted]}, so it carries no channel; "
             f"set channel.subcarrier = {usable[0] + 1}, the nearest that does"
@@ -97,11 +134,9 @@ def usable_subcarriers(data: Array, channel: Wanted) -> list[int]:
 
 def note_subcarrier(channel: Wanted, count: int, place: int) -> None:
     if channel.subcarrier is None and count > 1:
-        _log.warning(
-            "%s has %d subcarriers, of which %d is used; channel.subcarrier chooses, and system.subcarriers takes all",
-            channel.file,
-            count,
-            place + 1,
+        note(
+            f"{channel.file} has {count} subcarriers, of which {place + 1} is used; channel.subcarrier chooses, and "
+            "system.subcarriers takes all"
         )
 
 
@@ -121,12 +156,10 @@ def _chosen_users(heard: Array, channel: Wanted, users: int) -> Sequence[int]:
     if len(chosen) < users:
         raise InputError(f"{gap}; choose others with channel.pick_users, or lower system.users")
     if silent:
-        _log.warning("%s", gap)
+        note(gap)
     if channel.pick_users is None and len(heard) > users:
         used = _counted("user", chosen)
-        _log.warning(
-            "%s has %d users, and the run takes %s; channel.pick_users chooses", channel.file, len(heard), used
-        )
+        note(f"{channel.file} has {len(heard)} users, and the run takes {used}; channel.pick_users chooses")
     return chosen
 
 
@@ -153,7 +186,7 @@ def _users_and_whole(
 
 def _note_poor(channel: Wanted, subcarriers: Sequence[int] | Array) -> None:
     passed_over = _counted("subcarrier", np.sort(subcarriers))
-    _log.warning("most snapshots of %s have NaN or a user without a path on %s", channel.file, passed_over)
+    note(f"most snapshots of {channel.file} have NaN or a user without a path on {passed_over}")
 
 
 def whole_snapshots(data: Array, channel: Wanted, users: int) -> Array:
@@ -175,13 +208,10 @@ def whole_band(data: Array, channel: Wanted, users: int) -> Array:
     if (poor := 2 * whole.sum(axis=0) < whole.sum(axis=0).max()).any():
         _note_poor(channel, subcarriers[poor])
     used = np.isin(np.arange(data.shape[1]), subcarriers[~poor])
-    if used[[1, -1]].all() and len(used) > 7 and not used[len(used) // 2 - 1 : len(used) // 2 + 2].any():
-        _log.warning(
-            "%s is empty in the middle of its band and not at the edges, as in an FFT's order. Its subcarriers must "
-            "be in ascending order of frequency; save it through fftshift",
-            channel.file,
-        )
     snapshots = np.where(used[:, None, None], data[..., chosen], 0)
+    if _is_in_fft_order(data, subcarriers):
+        note(f"the subcarriers of {channel.file} are in an FFT's order, and are put in ascending order, as by fftshift")
+        snapshots = np.fft.fftshift(snapshots, axes=1)
     return _kept(snapshots, np.asarray(whole[:, ~poor].all(axis=1)), chosen, channel)
 
 
@@ -193,9 +223,7 @@ def _kept(snapshots: Array, kept: Array, chosen: Sequence[int], channel: Wanted)
         )
     if not kept.all():
         gaps = _describe_gaps(snapshots, chosen)
-        _log.warning(
-            "the results cover only %d of the %d snapshots of %s: %s", kept.sum(), len(kept), channel.file, gaps
-        )
+        note(f"the results cover only {kept.sum()} of the {len(kept)} snapshots of {channel.file}: {gaps}")
     if len(silent := np.flatnonzero(~snapshots[kept].reshape(-1, *snapshots.shape[-2:]).any(axis=(0, 2)))):
-        _log.warning("the channels that are used of %s are all zero at %s", channel.file, _counted("antenna", silent))
+        note(f"the channels that are used of {channel.file} are all zero at {_counted('antenna', silent)}")
     return np.asarray(snapshots[kept])

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, check_size
 from milac_hw._errors import InputError
 from milac_hw.files._matlab import NUMERIC_CLASSES, TEXT_CLASSES
-from milac_hw.files._variables import EMPTY, Cells, Node, Stored, check_size, choose, structs, unreadable
+from milac_hw.files._variables import EMPTY, Cells, Node, Stored, choose, structs, unreadable
 
 _PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from milac_hw._arrays import Array
-from milac_hw.files._variables import Cells, Node, Stored, check_size, choose, structs, unreadable
+from milac_hw._arrays import Array, check_size
+from milac_hw.files._variables import Cells, Node, Stored, choose, structs, unreadable
 
 NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

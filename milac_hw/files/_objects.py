@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from milac_hw._arrays import within_limit
 from milac_hw._errors import InputError
 from milac_hw.files._held import Held, is_label, packed
 from milac_hw.files._touchstone import Touchstone, from_network, read_touchstone
@@ -30,7 +31,9 @@ def _is_instance(value: object, package: str, name: str) -> bool:
 
 def _array(value: Any, kind: str) -> Held:
     try:
-        values = np.asarray(value)
+        values = within_limit(value)
+    except InputError:
+        raise
     except ValueError:
         raise InputError("the array's rows differ in length") from None
     except (TypeError, RuntimeError) as error:
@@ -51,7 +54,7 @@ def _columns(columns: Mapping[Any, Any]) -> Held:
 
 
 def _frame(frame: Any) -> Held:
-    if any(frame.index.names):
+    if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     if not frame.columns.is_unique:
         raise InputError("two of the table's columns have the same title")

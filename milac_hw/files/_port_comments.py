@@ -11,6 +11,12 @@ RENORMALISE = "export it again with every port renormalised to 50 Ω"
 _NAME = re.compile(r"(?i)port *\[? *(\d+) *\]? *[=:] *(.+)")
 # CST writes: Touchstone port 1 = CST MWS port 3 ("name")
 _CST_NAME = re.compile(r'(?i)touchstone port *(\d+) *=.*?(port *\d+) *(?:\("(.*)"\))?.*')
+# Sigrity and Clarity write a line "name::net" for each port, in order.
+_NAME_AND_NET = re.compile(r"([^\s:]+)::(\S+)")
+_NOT_RENORMALISED = re.compile(
+    r"(?i)\b(?:not? +(?:been +)?|non-?|un-?|without +)(?:re-?)?normali[sz](?:e|ed|ation|ing)\b"
+    r"|\bre-?normali[sz]\w* *[:=] *(?:no|off|false)\b|\bgenerali[sz]ed s[- ]param"
+)
 _WAVES = re.compile(
     r"(?i)(?:s-parameters? uses?|according to) the (power|pseudo|travell?ing) (?:definition|convention)"
 )
@@ -32,15 +38,21 @@ class PortComments:
     terminations: list[str] = attrs.Factory(list)
     waves: str | None = None
     renormalised: bool = True
+    on_nets: list[tuple[str, str]] = attrs.Factory(list)
 
     def port_names(self, ports: int) -> tuple[str, ...]:
         """A name for each port, which is empty where the file gives none. Without any, there are no entries."""
+        if not self.names and len(self.on_nets) == ports:
+            names = tuple(name for name, _ in self.on_nets)
+            return names if len(set(names)) == ports else tuple(map("::".join, self.on_nets))
         names = tuple(self.names.get(number, "") for number in range(1, ports + 1))
         return names if any(names) else ()
 
 
 def _note(found: PortComments, comment: str) -> None:
-    if named := _NAME.fullmatch(comment):
+    if named := _NAME_AND_NET.fullmatch(comment):
+        found.on_nets.append((named[1], named[2]))
+    elif named := _NAME.fullmatch(comment):
         found.names.setdefault(int(named[1]), named[2])
     elif named := _CST_NAME.fullmatch(comment):
         found.names.setdefault(int(named[1]), named[3] or named[2])
@@ -50,7 +62,7 @@ def _note(found: PortComments, comment: str) -> None:
         found.terminations = ends[2].split()
     if waves := _WAVES.search(comment):
         found.waves = waves[1].lower().replace("travelling", "traveling")
-    if re.match(r"(?i)data is not renormali[sz]ed", comment):
+    if _NOT_RENORMALISED.search(comment):
         found.renormalised = False
 
 

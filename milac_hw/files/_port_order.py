@@ -9,6 +9,7 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
+from milac_hw._remarks import ASSUMPTION, Remark, notice
 from milac_hw.circuits._topology import Topology
 from milac_hw.files._port_names import array_order, board_order
 from milac_hw.files._touchstone import Touchstone
@@ -33,7 +34,8 @@ def _reordered(file: Touchstone, places: list[int]) -> Reordered:
     if places != sorted(places):
         s = s[:, np.array(places)[:, None], places]
         shown = ", ".join(names[:_MOST_SHOWN]) + ("…" if len(names) > _MOST_SHOWN else "")
-        _warn_once(f"the ports of {file.source} are taken by their names, in this order: {shown}")
+        _warn_once(text := f"the ports of {file.source} are taken by their names, in this order: {shown}")
+        notice(Remark("port-order", text, ASSUMPTION))
     return Reordered(file.frequency_hz, s, file.source, names, file.reference, tuple(places))
 
 

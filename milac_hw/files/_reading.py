@@ -6,11 +6,10 @@ from typing import IO
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, check_size
 from milac_hw._errors import InputError, MilacError
 from milac_hw.files._disk import PathLike
 from milac_hw.files._failures import failure_to_read
-from milac_hw.files._variables import check_size
 
 
 @contextlib.contextmanager

@@ -8,9 +8,8 @@ from typing import NoReturn, TypeAlias
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, check_size
 from milac_hw._errors import InputError
-from milac_hw._limits import MAX_ARRAY_BYTES
 
 _MOST_LISTED = 12
 _INDEX = re.compile(r"[{(]\d+[})]")
@@ -37,11 +36,6 @@ class Cells:
 # A mapping is a struct, and None is anything without numbers.
 Node: TypeAlias = Stored | Cells | Mapping[str, "Node"] | None
 EMPTY = Stored((0, 0), lambda: np.empty((0, 0)))
-
-
-def check_size(shape: Sequence[int]) -> None:
-    if 16 * math.prod(map(int, shape)) > MAX_ARRAY_BYTES:
-        raise InputError(f"an array of shape {tuple(shape)} is over the limit of {MAX_ARRAY_BYTES >> 30} GiB")
 
 
 def unreadable(kind: str) -> Stored:

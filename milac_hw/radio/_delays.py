@@ -23,10 +23,19 @@ class DelayProfile(NamedTuple):
 
     def modes(self, band: Band, user: int, floor: float) -> Array:
         """A root (used, T) of the user's correlation across frequency. Each column has over `floor` of the power."""
-        heard = self.powers[user] > 0
-        waves = np.exp(-2j * np.pi * np.outer(band.in_use(band.offsets_hz), self.delays_s[heard]))
-        values, vectors = factor_eigenpairs(waves * np.sqrt(self.powers[user, heard] / band.count), floor)
-        return np.asarray(vectors * np.sqrt(values * band.count))
+        return self.modes_at(band.in_use(band.offsets_hz), user, floor)
+
+    def modes_at(self, offsets_hz: Array, user: int, floor: float) -> Array:
+        heard, count = self.powers[user] > 0, len(offsets_hz)
+        waves = np.exp(-2j * np.pi * np.outer(offsets_hz, self.delays_s[heard]))
+        values, vectors = factor_eigenpairs(waves * np.sqrt(self.powers[user, heard] / count), floor)
+        return np.asarray(vectors * np.sqrt(values * count))
+
+    def resolved(self, band: Band) -> Array:
+        """Each user's power at each delay that the band tells apart, (K, delays). They are near its modes' powers."""
+        span = band.used_places[-1] - band.used_places[0] + 1
+        steps = np.rint(self.delays_s * band.width_hz * span / band.subcarriers).astype(int) % span
+        return np.array([np.bincount(steps, own) for own in self.powers])
 
     def spreads_s(self) -> Array:
         """Each user's rms delay spread."""

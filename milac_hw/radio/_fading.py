@@ -10,11 +10,12 @@ from typing import Any, Self, TypeVar
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, within_limit
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_ANTENNAS, MAX_USERS
 from milac_hw._parts import argument
 from milac_hw._random import Purpose, generator
+from milac_hw._remarks import Remark
 from milac_hw.radio._band import Band, Ofdm
 from milac_hw.radio._channel import Channel, GaussianChannel
 from milac_hw.radio._correlation import dominant_eigenpairs, drop_users, fix_phases
@@ -268,7 +269,7 @@ class _Stated(Correlation):
 
 
 def _as_matrices(value: Any) -> Array:
-    matrices = np.array(value, ndmin=3)
+    matrices = np.array(within_limit(value), ndmin=3)
     if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2] or matrices.dtype.kind not in "iufc":
         raise InputError(f"matrices must be numbers of shape (G, M, M), not {matrices.dtype} {np.shape(value)}")
     if not np.isfinite(matrices).all():
@@ -287,6 +288,7 @@ class Covariances(Fading):
     )
     users: int = users_argument()
     source: str = argument("the matrices", "What messages call them.", kw_only=True)
+    _noticed: tuple[Remark, ...] = attrs.field(default=(), kw_only=True)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -308,7 +310,7 @@ class Covariances(Fading):
         return None if np.allclose(gains, 1, rtol=0.01) else gains
 
     def scene(self, waveform: Waveform) -> Scene:
-        return super().scene(waveform)._replace(source=self.source)
+        return super().scene(waveform)._replace(source=self.source, remarks=self._noticed)
 
     def _faults(self) -> Iterator[str]:
         stated = self.groups or len(self.group_sizes or ()) or None

@@ -27,6 +27,8 @@ _DOUBT = 5.0
 # The geometry fits while correcting it gains fewer nats than this on each held-out channel.
 _FITS = 0.6
 _MOST_SUBCARRIERS, _GOLDEN = 4, 0.618
+# Beyond this, a profile's modes take too long to find.
+_MOST_ENTRIES = 1 << 18
 
 
 @attrs.frozen(eq=False)
@@ -106,7 +108,9 @@ def learn(sweeps: BasisSweeps, shape: tuple[int, int], band: Band) -> Statistics
     gains, white = sweeps.path_gains(), whitener(sweeps.noise) @ sweeps.observed
     responses = band.filled(white.transpose(1, 0, 2, 3).reshape(band.count, -1, len(gains))).swapaxes(0, 1)
     profile = learn_profile(band, responses, sweeps.variances.mean(axis=0))
-    shares = [power(profile.modes(band, user, 1e-3)).mean(axis=0) for user in range(len(gains))]
+    shares = list(profile.resolved(band))
+    if max(map(np.count_nonzero, shares)) * band.count <= _MOST_ENTRIES:
+        shares = [power(profile.modes(band, user, 1e-3)).mean(axis=0) for user in range(len(gains))]
     each = min(max(int(min(1 / (own @ own) for own in shares)), 1), _MOST_SUBCARRIERS, band.count)
     blocks = np.arange(len(sweeps.observed))[:, None]
     places = ((np.arange(each) + blocks * _GOLDEN % 1) * band.count / each).astype(int)

@@ -11,6 +11,7 @@ import numpy as np
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._parts import Part, argument
+from milac_hw._remarks import Remark
 from milac_hw._words import naming_arguments
 from milac_hw.radio._band import Band
 from milac_hw.radio._channel import Channel
@@ -45,6 +46,7 @@ class Scene(NamedTuple):
         recorded: Whether it is data or a user's own, and so the same in every drop.
         lists_paths: Whether the twin knows its paths, and so their interference beyond the prefix.
         blocks: How many blocks it has, or None if it never ends.
+        remarks: What is known against its data, and against the keys that it was made from.
         made_for: What a twin has taken from its design, which a station on it must share.
     """
 
@@ -56,7 +58,7 @@ class Scene(NamedTuple):
     period_s: float | None = None
     blocks: int | None = None
     source: str = "the channel"
-    advice: tuple[str, ...] = ()
+    remarks: tuple[Remark, ...] = ()
     made_for: Mapping[str, Any] | None = None
 
 

@@ -4,12 +4,13 @@ An OFDM symbol is taken to be its sum of tones, held for its length and that of 
 the prefix then only multiplies each subcarrier. A later one is an echo, which at first still shows the symbol before.
 """
 
+import abc
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from milac_hw._arrays import Array, hermitian, power
+from milac_hw._arrays import Array, power
 from milac_hw._errors import InputError
 from milac_hw.radio._band import Band
 from milac_hw.radio._signals import ChainResponse
@@ -20,38 +21,85 @@ def late_samples(band: Band, delay_s: float) -> int:
     return max(math.ceil(delay_s * band.width_hz - band.covered_samples), 0)
 
 
-class Echoes:
+class Leak(abc.ABC):
+    """What mixes the subcarriers: `parts` of a path, (P, N, outputs, inputs), each with a window in time, (P, N)."""
+
+    def __init__(self, windows: Array, parts: Array) -> None:
+        self._windows, self._parts = windows, parts
+
+    @abc.abstractmethod
+    def added(self, symbols: Array) -> Array:
+        """What it adds to response·symbols, for symbols (N, inputs, n) that follow silence."""
+
+    @abc.abstractmethod
+    def spoilt(self) -> tuple[Array | float, Array]:
+        """For independent symbols: what the response loses, and the power that interferes, (N, outputs)."""
+
+    def _windowed(self, symbols: Array) -> Array:
+        pairs = zip(self._windows[..., None, None], self._parts, strict=True)
+        return np.fft.fft(sum(window * np.fft.ifft(part @ symbols, axis=0) for window, part in pairs), axis=0)
+
+    def _windowed_power(self) -> Array:
+        """The mean power of `_windowed`, (N, outputs). Each window spreads a subcarrier by its spectrum."""
+        spectra, total = np.fft.fft(self._windows, norm="forward"), np.zeros(self._parts.shape[1:3], complex)
+        for spectrum, part in zip(spectra, self._parts, strict=True):
+            products = np.einsum("nks,pnks->pnk", part.conj(), self._parts)
+            total += np.einsum("pn,pnk->nk", np.fft.fft(spectra * spectrum.conj()), np.fft.fft(products, axis=1))
+        return np.maximum(np.fft.ifft(total, axis=0).real, 0)
+
+
+class Echoes(Leak):
     """Each of the `paths` is its delay in s, and its part of the response, (N, outputs, inputs)."""
 
     def __init__(self, band: Band, paths: Iterable[tuple[float, Array]]) -> None:
-        late = [(late_samples(band, delay_s), part) for delay_s, part in paths]
-        samples = np.arange(max(count for count, _ in late))
-        if len(samples) > band.subcarriers:
+        late: dict[int, Array] = {}
+        for delay_s, part in paths:
+            count = late_samples(band, delay_s)
+            late[count] = part + late.get(count, 0)
+        if max(late) > band.subcarriers:
             raise InputError("a path of the channel arrives after a whole OFDM symbol; raise system.subcarriers")
-        self._band, self._tones = band, np.exp(2j * np.pi * np.outer(samples, band.numbers) / band.subcarriers)
-        # For each spoilt sample, what it takes from each subcarrier through the paths that have not arrived yet.
-        self._missing = np.zeros((len(samples), *late[0][1].shape), complex)
-        for count, part in late:
-            self._missing[:count] += part
-        self._missing *= self._tones[..., None, None] / band.subcarriers
+        # A path is missing from the samples that it has not reached yet.
+        super().__init__(np.arange(band.subcarriers) < np.array([*late])[:, None], np.array([*late.values()]))
+        self._continued = np.exp(2j * np.pi * band.numbers * band.prefix / band.subcarriers)[:, None, None]
 
     def added(self, symbols: Array) -> Array:
-        """What they add to response·symbols, for symbols (N, inputs, n) that follow silence."""
-        band = self._band
-        continued = np.exp(2j * np.pi * band.numbers * band.prefix / band.subcarriers)[:, None, None]
-        before = np.pad(continued * symbols[..., :-1], ((0, 0), (0, 0), (1, 0)))
-        errors = np.tensordot(self._missing, before - symbols, ((1, 3), (0, 1)))
-        return np.tensordot(hermitian(self._tones), errors, 1)
+        before = np.pad(self._continued * symbols[..., :-1], ((0, 0), (0, 0), (1, 0)))
+        return self._windowed(before - symbols)
 
-    def spoilt(self, response: Array) -> Array:
-        """The response to independent symbols, with one more input that stands for all that the echoes mix in."""
-        missing = self._missing
-        lost = np.einsum("tn,tnks->nks", self._tones.conj(), missing)
-        by_output = missing.transpose(2, 0, 1, 3).reshape(missing.shape[2], len(missing), -1)
-        mixed = ((by_output @ hermitian(by_output) @ self._tones) * self._tones.conj()).sum(axis=1).real.T
+    def spoilt(self) -> tuple[Array | float, Array]:
+        lost = np.tensordot(self._windows.mean(axis=1), self._parts, 1)
         # The symbol before leaks in as much as this one is cut short.
-        interference = np.maximum(2 * mixed - power(lost).sum(axis=-1), 0)
-        return np.concatenate([response - lost, np.sqrt(interference)[..., None]], axis=-1)
+        return lost, np.maximum(2 * self._windowed_power() - power(lost).sum(axis=-1), 0)
+
+
+class Drift(Leak):
+    """The change of a path within one symbol, as Doppler causes it. `parts` are from `over_a_symbol`."""
+
+    def __init__(self, parts: Array) -> None:
+        count = parts.shape[1]
+        windows = np.polynomial.legendre.legvander((2 * np.arange(count) + 1) / count - 1, len(parts)).T[1:]
+        super().__init__(windows - windows.mean(axis=1, keepdims=True), parts)
+
+    def added(self, symbols: Array) -> Array:
+        return self._windowed(symbols)
+
+    def spoilt(self) -> tuple[Array | float, Array]:
+        return 0.0, self._windowed_power()
+
+
+def over_a_symbol(channel_at: Callable[[float], Array], start_s: float, length_s: float, instants: int) -> Array:
+    """A channel's Legendre series in time, (instants, N, M, K). The first term is its mean."""
+    places, weights = np.polynomial.legendre.leggauss(instants)
+    terms = np.polynomial.legendre.legvander(places, instants - 1).T * weights * (np.arange(instants)[:, None] + 0.5)
+    return np.tensordot(terms, np.array([channel_at(start_s + length_s * (own + 1) / 2) for own in places]), 1)
+
+
+def spoilt_by(leaks: Sequence[Leak], response: Array) -> Array:
+    """The response to independent symbols, with one more input that stands for all that the `leaks` mix in."""
+    if not leaks:
+        return response
+    lost, interference = (sum(own) for own in zip(*(leak.spoilt() for leak in leaks), strict=True))
+    return np.concatenate([response - lost, np.sqrt(interference)[..., None]], axis=-1)
 
 
 def _convolved(response: Array, samples: Array) -> Array:
@@ -69,7 +117,7 @@ def propagate(
     *,
     sending: ChainResponse | None = None,
     receiving: ChainResponse | None = None,
-    echoes: Echoes | None = None,
+    leaks: Sequence[Leak] = (),
 ) -> Array:
     """What arrives, (outputs, n), of `samples`, (inputs, n). `noise(shape)` is added to the symbols.
 
@@ -79,8 +127,8 @@ def propagate(
     sent = band.through_chains(sending, symbols)
     heard = response @ sent
     heard += noise(heard.shape)
-    if echoes is not None:
-        heard += echoes.added(sent)
+    for leak in leaks:
+        heard += leak.added(sent)
     arrived = band.modulate(band.through_chains(receiving, heard))[:, : samples.shape[1]]
     if band.prefix and not _has_cyclic_prefixes(band, samples):
         whole = band.through_chains(receiving, response @ band.through_chains(sending, np.eye(len(samples))))

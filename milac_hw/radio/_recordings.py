@@ -9,10 +9,11 @@ from typing import Any, cast
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy
+from milac_hw._arrays import Array, energy, within_limit
 from milac_hw._errors import InputError, MethodError
 from milac_hw._functions import Named, checked_call, describe_error, named_object
 from milac_hw._parts import argument, kind_of
+from milac_hw._remarks import OUTSIDE, Remark
 from milac_hw.radio._channel import Channel, RecordedChannel, ScaledChannel
 from milac_hw.radio._models import ChannelModel, Scene, Turning, Waveform, refuse_turning
 from milac_hw.radio._motion import SampledChannel, blocks_in, neighbour_correlation
@@ -99,7 +100,7 @@ class _Given(ChannelModel):
 
 
 def _as_samples(value: Any) -> Samples:
-    return value if isinstance(value, Samples) else Samples(np.asarray(value))
+    return value if isinstance(value, Samples) else Samples(within_limit(value))
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -131,7 +132,7 @@ class Snapshots(_Given):
         return self._alone.blocks
 
     def scene(self, waveform: Waveform) -> Scene:
-        values, source, advice = self._samples.values, self._samples.source, []
+        values, source, advice = self._samples.values, self._samples.source, list(self._samples.remarks)
         blocks = len(values) if self.period_s is None else blocks_in(len(values), self.period_s, waveform.block_s)
         if self.period_s and not blocks:
             raise InputError(
@@ -140,11 +141,16 @@ class Snapshots(_Given):
             )
         if self.period_s and (correlation := neighbour_correlation(values).min()) <= _CLOSE_SNAPSHOTS:
             advice.append(
-                f"neighbouring snapshots have a correlation of only {correlation:z.2f}, so they are too far apart to "
-                "show how the channel moves between them. The rates of delayed precoders are therefore unreliable; "
-                "record the snapshots closer together"
+                Remark(
+                    "distant-snapshots",
+                    f"neighbouring snapshots have a correlation of only {correlation:z.2f}, so they are too "
+                    "far apart to "
+                    "show how the channel moves between them. The rates of delayed precoders are therefore unreliable; "
+                    "record the snapshots closer together",
+                    OUTSIDE,
+                )
             )
-        known = {"period_s": self.period_s, "blocks": blocks, "source": source, "advice": tuple(advice)}
+        known = {"period_s": self.period_s, "blocks": blocks, "source": source, "remarks": tuple(advice)}
         return Scene(recorded=True, lists_paths=False, **known)  # type: ignore[arg-type]
 
     def played(self, waveform: Waveform, offsets: Array | float, turning: Turning) -> Channel:

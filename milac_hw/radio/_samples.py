@@ -1,6 +1,8 @@
 """Statistics from snapshots of a channel."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Protocol, Self
 
 import attrs
@@ -8,6 +10,7 @@ import numpy as np
 
 from milac_hw._arrays import Array, power
 from milac_hw._errors import InputError
+from milac_hw._remarks import OUTSIDE, Remark
 from milac_hw.radio._band import make_band
 from milac_hw.radio._correlation import factor_eigenpairs, fix_phases
 from milac_hw.radio._delays import learn_profile
@@ -19,7 +22,9 @@ TRUE_FLOOR = 1e-6
 FAR_BLOCK, _FAR_STEP = 1_000_000, 97
 _FAR_SAMPLES, _SAMPLES_PER_ANTENNA = 1024, 4
 _MOST_SNAPSHOTS, _MOST_ENTRIES = 8192, 1 << 25
-_MOST_SUBCARRIERS = 64
+_MOST_SUBCARRIERS, _MOST_COMPARED = 64, 32
+# Snapshots are of one scene if their squared correlation is above this.
+_SAME_SCENE = 0.95
 
 
 class Sampled(Protocol):
@@ -45,9 +50,10 @@ class Samples:
     """Snapshots, (n, …, M, K), as `values` of unit path gain and the users' `path_gains`.
 
     `band` has their subcarriers, one hertz apart. `source` is what messages call them.
+    `noticed` are the remarks of its reader.
     """
 
-    def __init__(self, data: Array, source: str = "the snapshots") -> None:
+    def __init__(self, data: Array, source: str = "the snapshots", noticed: Sequence[Remark] = ()) -> None:
         if data.ndim not in (3, 4) or not data.size or data.dtype.kind not in "iufc" or not np.isfinite(data).all():
             raise InputError(
                 f"{source} must be finite numbers of shape (blocks, M, K), or (blocks, N, M, K) for N subcarriers; "
@@ -65,6 +71,24 @@ class Samples:
             len(data), *self.band.shape, *data.shape[-2:]
         )
         self._found: dict[object, Statistics] = {}
+        self._noticed = noticed
+
+    @functools.cached_property
+    def remarks(self) -> tuple[Remark, ...]:
+        if not (half := len(self.values) // 2):
+            return tuple(self._noticed)
+        first, second = (
+            own[:: -(-half // _MOST_COMPARED)].reshape(-1, *own.shape[-2:])
+            for own in (self.values[:half], self.values[-half:])
+        )
+        overlaps, sizes = (first.conj() * second).sum(axis=1), power(first).sum(axis=1) * power(second).sum(axis=1)
+        if first.shape[1] < 2 or power(overlaps).sum() < _SAME_SCENE * sizes.sum():
+            return tuple(self._noticed)
+        text = (
+            f"the two halves of {self.source} hold nearly the same channels. So the statistics come from the same "
+            "channels that are scored, and the result is optimistic; give snapshots that differ"
+        )
+        return (*self._noticed, Remark("seen-statistics", text, OUTSIDE))
 
     @classmethod
     def of(cls, channel: Sampled, source: str = "the channel") -> Self:

@@ -1,6 +1,7 @@
 """A run in the formats of other tools."""
 
 import json
+import tarfile
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,7 +19,7 @@ from milac_hw.files._statistics import save_statistics
 from milac_hw.files._tables import write_table
 from milac_hw.radio._statistics import Statistics
 from milac_hw.records._reader import Run, check_run, epoch_of, require_blocks
-from milac_hw.records._rows import block_row, table_row
+from milac_hw.records._rows import block_row, table_row, with_remarks
 
 _SUFFIXES = {".mat": "mat", ".npz": "npz", ".csv": "csv", ".stats": "stats"} | dict.fromkeys(
     (".sigmf", ".sigmf-meta", ".sigmf-data"), "sigmf"
@@ -75,10 +76,11 @@ def _variables(run: Run) -> dict[str, Any]:
     for (board, slot), configuration in run.configurations().items():
         sent = plan.models[board].encoding.pack(configuration)
         variables |= {f"{board}_slot{slot}_{name}": cells for name, cells in sent.items()}
-    return variables | {"pilots": plan.pilots, "seed": run.seed, "setup": run.description}
+    texts = {"setup": run.description, "remarks": "\n".join(f"{own.code}: {own.text}" for own in run.remarks)}
+    return variables | {"pilots": plan.pilots, "seed": run.seed} | texts
 
 
-def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
+def _write_sigmf(run: Run, meta_path: Path, data_path: Path, archive: Path | None = None) -> None:
     """The uplink captures: one channel per RF chain, one capture segment per training frame."""
     import sigmf
 
@@ -87,7 +89,10 @@ def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
         for block in run:
             for frame, capture in enumerate(block.captures):
                 data.write((samples := run.plan.band.modulate(capture)).T.astype("<c16").tobytes())
-                segments.append({"core:sample_start": start, "core:frequency": design.frequency_hz})
+                # Without its place in the air's own samples, a frame would read as following the one before.
+                sent = block.index * design.coherence_symbols + frame * epoch_of(block).plan.frame_symbols
+                place = {"core:sample_start": start, "core:global_index": max(sent, start)}
+                segments.append(place | {"core:frequency": design.frequency_hz})
                 label = f"block {block.index} frame {frame}"
                 annotations.append(
                     {"core:sample_start": start, "core:sample_count": samples.shape[1], "core:label": label}
@@ -107,6 +112,10 @@ def _write_sigmf(run: Run, meta_path: Path, data_path: Path) -> None:
     recording = sigmf.SigMFFile({"global": header, "captures": segments, "annotations": annotations}, str(data_path))
     recording.validate()
     write_text(meta_path, json.dumps(json.loads(recording.dumps()), indent=1) + "\n")
+    if archive is not None:
+        with replacing(archive) as temporary, tarfile.open(temporary, "w", format=tarfile.PAX_FORMAT) as tar:
+            for path in (data_path, meta_path):
+                tar.add(path, f"{archive.stem}/{path.name}")
 
 
 def export_paths(run: Run, path: Path, overwrite: bool) -> list[Path]:
@@ -114,6 +123,7 @@ def export_paths(run: Run, path: Path, overwrite: bool) -> list[Path]:
     if (kind := _SUFFIXES.get(path.suffix.lower())) is None:
         raise InputError(f"cannot tell a format from {path.name}; end it in .mat, .npz, .csv, .stats or .sigmf-meta")
     paths = [path.with_suffix(".sigmf-meta"), path.with_suffix(".sigmf-data")] if kind == "sigmf" else [path]
+    paths += [path] * (path.suffix.lower() == ".sigmf")
     for target in paths:
         refuse_existing(target, overwrite, [run.path])
     return paths
@@ -125,8 +135,8 @@ def export_run(run: Run, path: PathLike, *, overwrite: bool = False) -> list[Pat
     Args:
         run: An open run.
         path: Its suffix gives the format. .mat and .npz hold the arrays and results of every block, and .csv the
-            results alone. .sigmf-meta, with its .sigmf-data, holds the uplink captures. .stats holds the last block's
-            statistics, for `training.statistics_file`.
+            results alone. .sigmf-meta, with its .sigmf-data, holds the uplink captures, and .sigmf adds an archive
+            of those two. .stats holds the last block's statistics, for `training.statistics_file`.
         overwrite: Whether files that exist may be replaced.
 
     Returns:
@@ -142,7 +152,7 @@ def export_run(run: Run, path: PathLike, *, overwrite: bool = False) -> list[Pat
         last = epoch_of(run[-1]).plan
         save_statistics(last.statistics or Statistics(last.subspace.groups, last.path_gains), path, overwrite=overwrite)
     elif kind == "csv":
-        write_table(path, [table_row(block) for block in run])
+        write_table(path, with_remarks(map(table_row, run), run.remarks))
     else:
         from scipy.io import savemat
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _HEAT_MAP_RANGE_DB = 60
 _MOST_MAPS = 8
 _MOST_DRAWN_PORTS = 1200
+_LETTERS_PER_INCH, _LINE_INCHES = 16, 0.14
 
 
 def panels(count: int, width: float = 10.0, height: float = 3.4, rows: int = 1) -> tuple["Figure", list[Any]]:
@@ -34,6 +35,17 @@ def panels(count: int, width: float = 10.0, height: float = 3.4, rows: int = 1) 
     for axis in axes:
         axis.grid(alpha=0.3)
     return figure, axes
+
+
+def add_notes(figure: "Figure", sentences: Sequence[str]) -> None:
+    """The figure grows, so that its panels keep their size."""
+    import textwrap
+
+    width, height = figure.get_size_inches()
+    lines = [line for own in sentences for line in textwrap.wrap(own, int(width * _LETTERS_PER_INCH))]
+    if lines:
+        figure.set_size_inches(width, height + _LINE_INCHES * len(lines))
+        figure.suptitle("\n".join(lines).replace("$", r"\$"), x=0.01, ha="left", fontsize=8)
 
 
 def _db(values: Array) -> Array:

@@ -12,6 +12,7 @@ from milac_hw._arrays import Array
 from milac_hw._display import View, dataframe, shown
 from milac_hw._errors import InputError, StateError
 from milac_hw._parts import kind_of
+from milac_hw._remarks import Remark, coded, unpacked
 from milac_hw.analysis._results import Block
 from milac_hw.analysis._summary import Summary
 from milac_hw.analysis._wording import summary_lines
@@ -32,7 +33,7 @@ from milac_hw.files._statistics import unpack_groups, unpack_statistics
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._models import Scene
 from milac_hw.radio._statistics import Subspace
-from milac_hw.records._rows import table_row
+from milac_hw.records._rows import table_row, with_remarks
 from milac_hw.records._writer import FIXED, RUN_FORMAT
 from milac_hw.setup._loading import to_toml
 from milac_hw.setup._stored import unpack_setup
@@ -150,7 +151,8 @@ class Run:
             places = sorted({(name.split("/")[0], int(name.split("/")[1])) for name in with_prefix(fixed, "sent")})
             sent = {(b, n): plan.models[b].encoding.unpack(with_prefix(fixed, f"sent/{b}/{n}")) for b, n in places}
             observation = Observation(**stored) if (stored := with_prefix(fixed, "observation")) else None
-            described = header["nmse_theory"], header["advice"], header.get("tuner")
+            remarks = unpacked(header["remarks"]) if "remarks" in header else coded("advice", header["advice"])
+            described = header["nmse_theory"], remarks, header.get("tuner")
             return Epoch(plan, fixed.get("frame_digital"), observation, sent, *described)
 
     @functools.cached_property
@@ -173,6 +175,7 @@ class Run:
             (text,) = self._database.execute("SELECT json FROM blocks WHERE position = ?", (position,)).fetchone()
             values = json.loads(text) | {name: array for name, array in arrays.items() if "/" not in name}
             values["epoch"] = epoch = self._epoch(values.get("epoch", 0))
+            values["remarks"] = tuple(unpacked(values.get("remarks", ())))
             if sent := with_prefix(arrays, "configuration"):
                 values["configuration"] = epoch.plan.models[epoch.place[0]].encoding.unpack(sent)
             return Block(**values)
@@ -200,10 +203,19 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """What `milac run --json` printed, for the blocks that the file holds."""
+        return self._summary.as_dict()
+
+    @functools.cached_property
+    def _summary(self) -> Summary:
         summary = Summary(self._epoch(0))
         for block in self:
             summary.add(block)
-        return summary.as_dict()
+        return summary
+
+    @property
+    def remarks(self) -> list[Remark]:
+        """All that its results must be read with."""
+        return self._summary.remarks()
 
     def close(self) -> None:
         """Release the file. Blocks that were read stay usable, and so does the setup."""
@@ -218,7 +230,7 @@ class Run:
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A row for each block, with the columns of `milac export --format csv`."""
-        return dataframe(map(table_row, self))
+        return dataframe(with_remarks(map(table_row, self), self.remarks))
 
     def _view(self) -> View:
         lines = [("File", f"{self.path}, {len(self)} blocks, recorded {self.created}")]

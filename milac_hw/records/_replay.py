@@ -12,6 +12,7 @@ from milac_hw._arrays import Array, decibels, energy, stacked
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._functions import InBlock
+from milac_hw._remarks import Remark, remark_lines
 from milac_hw.analysis._scoring import estimation_error
 from milac_hw.analysis._summary import Summary
 from milac_hw.devices._combiner import stack_frames
@@ -78,7 +79,7 @@ def replay_lines(result: Replay) -> list[tuple[str, str]]:
         aged = recorded.get("clock", "ideal") != "ideal" or recorded.get("precoders") != recorded.get("blocks")
         beside = "and with no ageing, unlike the recorded rate" if aged else f"(recorded {recorded['sum_rate']:.2f})"
         lines.append(("Sum rate", f"{result.sum_rate:.2f} bit/s/Hz, precoded exactly {beside}"))
-    return lines
+    return lines + remark_lines(Remark(**own) for own in recorded.get("remarks", ()))
 
 
 def replay(

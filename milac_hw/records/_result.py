@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from milac_hw._display import View, dataframe, shown
 from milac_hw._errors import StateError
+from milac_hw._remarks import OUTSIDE, Remark
 from milac_hw.analysis._results import Block
 from milac_hw.analysis._wording import summary_lines
 from milac_hw.control._plan import Plan
-from milac_hw.records._figures import blocks_figure
+from milac_hw.records._figures import add_notes, blocks_figure
 from milac_hw.records._reader import open_run
-from milac_hw.records._rows import table_row
+from milac_hw.records._rows import table_row, with_remarks
 
 if TYPE_CHECKING:
     import pandas
@@ -49,7 +50,8 @@ class RunResult:
         insertion_loss_db, amplifier_gain_db, synthesis_error_db, evm, bit_error_rate: As in `Block`.
         linear_drive_dbm, bandwidth_hz: The boards' linear range and their bandwidth, as in `Compiled`.
         latency_s, power_w, bits_per_joule: The time to a new precoder, the supply's power, and the efficiency.
-        advice: What is wrong with the run, and what would help.
+        remarks: All that the result must be read with, each as a `Remark`.
+        advice: The texts of those that say what is wrong with this run.
         plan: The plan of the last block. `plan.statistics` holds what was learned or tracked.
         path: The file that the run was recorded in, or None.
     """
@@ -71,6 +73,7 @@ class RunResult:
     power_w: float
     bits_per_joule: float
     advice: list[str]
+    remarks: list[Remark]
 
     def __init__(
         self,
@@ -82,6 +85,7 @@ class RunResult:
         _about: Mapping[str, Any] | None = None,
     ) -> None:
         vars(self).update({name: value for name, value in _summary.items() if name != "blocks"})
+        self.remarks = [Remark(**own) for own in _summary.get("remarks", ())]
         self.plan, self.path, self._summary, self._rows = plan, path, _summary, _rows
         self._file, self._blocks, self._about = Path(path or "").absolute(), _blocks, _about or {}
 
@@ -101,7 +105,7 @@ class RunResult:
     def _table(self) -> list[dict[str, Any]]:
         if self._rows is None and self._blocks is None and self.path is None:
             raise StateError("this run kept no rows; run it with keep_rows=True, or read its file with open_run")
-        return self._rows or [table_row(block) for block in self.blocks]
+        return with_remarks(self._rows or [table_row(block) for block in self.blocks], self.remarks)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A row for each block, with the columns of `milac export --format csv`."""
@@ -109,7 +113,9 @@ class RunResult:
 
     def plot(self) -> "Figure":
         """Draw the sum rate of each block, and the error of its estimate where that is known."""
-        return blocks_figure(self._table(), self._summary["nmse_theory_db"], ())
+        figure = blocks_figure(self._table(), self._summary["nmse_theory_db"], ())
+        add_notes(figure, [f"Outside the model: {own}." for own in self.remarks if own.kind == OUTSIDE])
+        return figure
 
     def _view(self) -> View:
         return View(run_lines(self))

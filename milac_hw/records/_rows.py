@@ -1,8 +1,10 @@
 """A block's results as one row of a table."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from milac_hw._arrays import decibels
+from milac_hw._remarks import ASSUMPTION, OUTSIDE, Remark
 from milac_hw.analysis._results import Block
 
 _SCALARS = (
@@ -45,3 +47,19 @@ def table_row(block: Block) -> dict[str, Any]:
     for name in ("sinr", "measured_sinr"):
         row |= {f"{name}_db_{user}": decibels(value) for user, value in enumerate(getattr(block, name), 1)}
     return row
+
+
+def remark_columns(remarks: Sequence[Remark]) -> dict[str, Any]:
+    """A row's remarks, each behind its code."""
+    return {
+        "outside_model": any(own.kind == OUTSIDE for own in remarks),
+        "remarks": " | ".join(f"{own.code}: {own.text}" for own in remarks if own.kind != ASSUMPTION),
+    }
+
+
+def with_remarks(rows: Iterable[dict[str, Any]], remarks: Sequence[Remark]) -> list[dict[str, Any]]:
+    """The run's remarks are said once, in its first row. A run without any has no such columns."""
+    columns = remark_columns(remarks)
+    if not columns["remarks"]:
+        return list(rows)
+    return [row | columns | ({"remarks": ""} if place else {}) for place, row in enumerate(rows)]

@@ -11,6 +11,7 @@ import numpy as np
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._parts import kind_of
+from milac_hw._remarks import Remark
 from milac_hw.analysis._forecast import Forecaster
 from milac_hw.analysis._misfit import StatisticsCheck
 from milac_hw.analysis._results import Block, block_of
@@ -104,6 +105,7 @@ class BaseStation(Controller):
         bench: The instruments: a `Twin`, drivers in a `Bench`, or what `open_bench` opened.
         journal: A file in which each block of learning is saved. The same call resumes from it.
         forecasts: Whether the first blocks get an expected error, a linear range and a bandwidth, which takes time.
+            With "range", they get only the linear range.
 
     Attributes:
         next_block: The index of the block that `train` takes next. It may be set, and the clock then starts afresh.
@@ -118,12 +120,13 @@ class BaseStation(Controller):
     """
 
     def __init__(
-        self, setup: Design | Setup, bench: Bench, *, journal: PathLike | None = None, forecasts: bool = True
+        self, setup: Design | Setup, bench: Bench, *, journal: PathLike | None = None, forecasts: bool | str = True
     ) -> None:
         if not isinstance(bench, Bench):
             raise InputError(f"the bench must be a Twin, or come from Bench.of or open_bench; it is {kind_of(bench)}")
         plan = plan_from(recipe_of(setup, bench.seed, "BaseStation", bench.scene), bench.seed)
-        observers = [Scorer(bench.probe), StatisticsCheck(), *[Forecaster(hardware=bench.hardware)] * forecasts]
+        forecaster = Forecaster(hardware=bench.hardware, everything=forecasts != "range")
+        observers = [Scorer(bench.probe), StatisticsCheck(), *[forecaster] * bool(forecasts)]
         super().__init__(plan, bench, journal, observers)
         self._summary = Summary(self.epoch)
 
@@ -174,6 +177,11 @@ class BaseStation(Controller):
 
     def _view(self) -> View:
         return View([("State", self.state), *summary_lines(self.summary(), self.plan.design)])
+
+
+def remarks_of(station: BaseStation, blocks: int) -> list[Remark]:
+    """For a run of so many `blocks`, of which the station has played some."""
+    return station._summary.remarks(blocks)
 
 
 def run_blocks(

@@ -60,7 +60,7 @@ def _epoch_part(epoch: Epoch) -> tuple[dict[str, Any], dict[str, Array | None]]:
         "groups": len(subspace.groups),
         "nmse_theory": epoch.nmse_theory,
     }
-    header |= {"advice": epoch.advice, "tuner": epoch.tuner, "repeats": plan.repeats}
+    header |= {"remarks": epoch.remarks, "tuner": epoch.tuner, "repeats": plan.repeats}
     arrays: dict[str, Array | None] = {"path_gains": plan.path_gains, "frame_digital": epoch.digital}
     arrays |= {"user_weights": plan.user_weights, "directions": subspace.directions}
     arrays |= {"basis": subspace.basis if subspace.scheme == "global" else None, **pack_groups(subspace.groups)}
@@ -88,7 +88,7 @@ def circumstances(station: Controller) -> dict[str, Any]:
 def _fixed_part(station: Controller) -> tuple[dict[str, Any], dict[str, Array | None]]:
     plan, (header, arrays) = station.plan, _epoch_part(station.epoch)
     if plan.setup is None:
-        header |= {"design": pack_design(plan.design), "scene": plan.scene._asdict()}
+        header |= {"design": pack_design(plan.design), "scene": plan.scene._replace(remarks=())._asdict()}
     else:
         setup, objects = pack_setup(plan.setup)
         header, arrays = header | setup, arrays | objects

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
+import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
@@ -19,7 +20,7 @@ from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stage import IdealBoard, Stage
 from milac_hw.control._clock import CLOCKS
 from milac_hw.control._design import Design
-from milac_hw.control._options import Downlink, PowerModel, Training
+from milac_hw.control._options import Downlink, PowerModel, Receivers, Training
 from milac_hw.control._stored import named_methods
 from milac_hw.control._subspace import subspace_for
 from milac_hw.files._statistics import load_statistics
@@ -28,13 +29,20 @@ from milac_hw.radio._samples import TRUE_FLOOR
 from milac_hw.radio._statistics import Statistics
 from milac_hw.setup._boards import stage_around, stage_of
 from milac_hw.setup._channels import channel_of, waveform_in
-from milac_hw.setup._schema import Setup, check_setup
+from milac_hw.setup._schema import Setup, check_setup, is_chosen
 from milac_hw.tuning._objective import TUNERS
 from milac_hw.tuning._tuners import OnePass, OwnTuner, PaperForm, Search, Tuner
 
 
+def _unless_chosen(setup: Setup, part: Any, *keys: str) -> dict[str, Any]:
+    """The part's own default for the first key, by which a comparison knows that it may fill in its conditions."""
+    name = keys[0].partition(".")[2]
+    return {} if any(is_chosen(setup, key) for key in keys) else {name: attrs.fields_dict(part)[name].default}
+
+
 def _tuner(setup: Setup, *, load: bool) -> Tuner:
     keys, shared = setup.precoding, {"mixing": setup.board.mixing, "loss_weight": setup.board.loss_weight}
+    shared |= _unless_chosen(setup, Search, "precoding.tune_for")
     if keys.tuning == "direct":
         return part_from(OnePass, keys, **shared, draws=keys.tuner_draws, fitted=keys.tuner_file if load else None)
     if keys.tuning == "search":
@@ -55,6 +63,7 @@ def _design(setup: Setup, statistics: Statistics | Learned, *, load: bool = Fals
     if training.statistics_file is not None:
         rank_rule = rank_rule or "auto"
     subspace = {"scheme": scheme, "rank_floor": channel.rank_floor, "rank_rule": rank_rule}
+    subspace |= _unless_chosen(setup, Training, "training.repeats")
     bits = {"dac_bits": setup.power.dac_bits or twin.dac_bits, "adc_bits": setup.power.adc_bits or twin.adc_bits}
     used = {name: getattr(setup.precoding, name) for name in ("power", "robust", "renew_digital", "hold_blocks")}
     parts = {
@@ -64,10 +73,11 @@ def _design(setup: Setup, statistics: Statistics | Learned, *, load: bool = Fals
         "tuner": _tuner(setup, load=load),
         "training": part_from(Training, training, **subspace, delay_spread_s=channel.delay_spread_s),
         "downlink": part_from(Downlink, setup.downlink, **used),
-        "receivers": system.receivers,
+        "receivers": system.receivers.replace(**_unless_chosen(setup, Receivers, "system.uplink_noise")),
         "clock": part_from(CLOCKS[setup.timing.clock], setup.timing),
         "power": part_from(PowerModel, setup.power, **bits),
     }
+    parts |= _unless_chosen(setup, Design, "timing.clock", "timing.operations_per_s")
     return part_from(Design, system, **parts | methods | others, _keyed=True)
 
 

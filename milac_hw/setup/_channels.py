@@ -15,6 +15,7 @@ from milac_hw.radio._fading import Covariances, OnArray, Uncorrelated, groups_of
 from milac_hw.radio._models import ChannelModel, Scene, Waveform
 from milac_hw.radio._recordings import OwnChannel, Snapshots, sampled
 from milac_hw.radio._scattering import GaussianScattering, LaplaceScattering, OneRing
+from milac_hw.setup._effects import unused_keys
 from milac_hw.setup._loop_sections import CHANNELS
 from milac_hw.setup._schema import Setup
 
@@ -45,9 +46,10 @@ def _own(name: str) -> Named:
 
 @functools.lru_cache(maxsize=4)
 def _read(wanted: Wanted, sizes: tuple[int, int, int], _stamp: object) -> Covariances | Snapshots:
+    from milac_hw.files._channel_axes import Sizes
     from milac_hw.files._channels import read_wanted
 
-    return read_wanted(wanted, *sizes)
+    return read_wanted(wanted, Sizes(*sizes))
 
 
 def _stamp(path: str) -> tuple[int, int] | None:
@@ -60,7 +62,8 @@ def _stamp(path: str) -> tuple[int, int] | None:
 
 def _from_file(setup: Setup, path: str, seed: int) -> ChannelModel:
     keys, system = setup.channel, setup.system
-    wanted = Wanted(path, keys.variable, keys.axes, keys.subcarrier, keys.pick_users)
+    width_hz = system.symbol_rate_hz if system.subcarriers > 1 else None
+    wanted = Wanted(path, keys.variable, keys.axes, keys.subcarrier, keys.pick_users, keys.pick_antennas, width_hz)
     found = _read(wanted, (system.antennas, system.users, system.subcarriers), _stamp(path))
     if isinstance(found, Covariances):
         if keys.snapshot_period_s is not None:
@@ -72,6 +75,7 @@ def _from_file(setup: Setup, path: str, seed: int) -> ChannelModel:
             matrices=found.matrices,
             users=system.users,
             source=found.source,
+            noticed=found.scene(Waveform()).remarks,
             groups=groups,
             seed=seed,
         )
@@ -108,7 +112,8 @@ def waveform_in(setup: Setup) -> Waveform:
 
 
 def scene_of(setup: Setup) -> Scene:
-    return channel_of(setup, 0).scene(waveform_in(setup))._replace(simulated=setup.backend == "twin")
+    scene = channel_of(setup, 0).scene(waveform_in(setup))
+    return scene._replace(simulated=setup.backend == "twin", remarks=(*unused_keys(setup).values(), *scene.remarks))
 
 
 def stated_scene(setup: Setup) -> Scene:

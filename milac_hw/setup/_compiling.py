@@ -4,9 +4,8 @@ import math
 from typing import Any, cast
 
 import attrs
-import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, within_limit
 from milac_hw._errors import InputError
 from milac_hw._limits import MAX_CELLS
 from milac_hw._parts import part_from
@@ -35,7 +34,7 @@ def compile_matrix(matrix: Array, setup: Setup | Design | Stage, *, board: str =
             calibration. A setup's board is sized to A.
         board: The stage that is meant, by its name.
     """
-    matrix = np.asarray(matrix, complex)
+    matrix = within_limit(matrix).astype(complex)
     if matrix.ndim != 2 or not matrix.size or sum(matrix.shape) > _MAX_PORTS:
         raise InputError(
             f"cannot compile shape {matrix.shape}: it must be a matrix of at most {_MAX_PORTS} ports in all"

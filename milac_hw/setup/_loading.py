@@ -1,6 +1,5 @@
 """Setups to and from TOML."""
 
-import functools
 import math
 import os
 import re
@@ -22,7 +21,7 @@ from milac_hw._plugins import is_ours, registered_name
 from milac_hw.files._disk import UNDECODED, PathLike, check_version, is_shipped, read_text, user_path
 from milac_hw.files._held import is_label, packed
 from milac_hw.setup._loop_sections import CHANNELS
-from milac_hw.setup._schema import FORMAT_VERSION, SECTIONS, Setup
+from milac_hw.setup._schema import FORMAT_VERSION, SECTIONS, Setup, is_chosen
 from milac_hw.setup._spelling import plain_key, plain_toml, with_plain_keys, with_plain_names
 
 BUILT_IN = (
@@ -94,6 +93,7 @@ def _in_our_spelling(written: Mapping[str, Any]) -> Tables:
         section, name = dotted.split(".")
         _respell(tables.get(section), name, plugin.group or None, plugin.names)
     _respell(tables.get("system"), "backend", "milac_hw.backends")
+    _respell(tables.get("system"), "noise_dbm", None, ["thermal"])
     _respell(tables.get("training"), "repeats", None, ["auto"])
     _respell(tables.get("board"), "port_lines", None, ["chirp"])
     for role, written_table in _roles(tables).items():
@@ -133,7 +133,13 @@ def built_in(source: PathLike) -> str | None:
     return plain_name(source) if source in BUILT_IN or not Path(source).is_file() else None
 
 
-def _read_tables(source: PathLike) -> Tables:
+def _keys_in(tables: Tables) -> dict[str, Any]:
+    sections = ((name, table) for name, table in tables.items() if name in SECTIONS and isinstance(table, Mapping))
+    return {f"{name}.{key}": value for name, table in sections for key, value in table.items()}
+
+
+def _read_tables(source: PathLike) -> tuple[Tables, set[str], set[str]]:
+    """Also the keys that a user gave, and those of them that are a version 1 file's, which lists defaults too."""
     path = user_path(os.fspath(source))
     if name := built_in(source):
         text = (resources.files(__package__) / "builtin" / f"{name}.toml").read_text("utf-8")
@@ -150,12 +156,14 @@ def _read_tables(source: PathLike) -> Tables:
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     if UNDECODED in str(tables):
         raise InputError(f"{path} has a value in a legacy code page; save the file as UTF-8")
-    check_version(path, "setup", tables.pop("version", FORMAT_VERSION), FORMAT_VERSION)
+    check_version(path, "setup", version := tables.pop("version", FORMAT_VERSION), FORMAT_VERSION)
     _resolve_paths(tables, path.parent)
     base = tables.pop("base", None)
     if base is not None and plain_name(str(base)) not in BUILT_IN:
         raise InputError(f"base must name a built-in setup, not {base!r}; {suggest(str(base), BUILT_IN)}")
-    return tables if base is None else _changed(_read_tables(plain_name(base)), tables)
+    given = set() if name else {key for key, value in _keys_in(tables).items() if value is not None}
+    tables = tables if base is None else _changed(_read_tables(plain_name(base))[0], tables)
+    return tables, given, given if version == 1 else set()
 
 
 def parse_value(text: str) -> Any:
@@ -214,9 +222,8 @@ def with_functions(setup: Setup) -> tuple[Setup, str]:
     found = {key: carried(plugin, attrgetter(key)(setup)) for key, plugin in _PLUGIN_KEYS.items()}
     if setup.channel.own:
         found["channel.model"] = carried(CHANNELS, setup.channel.model)
-    return load_setup(setup, {key: name for key, (name, _) in found.items()}), "".join(
-        code for _, code in found.values()
-    )
+    loaded = load_setup(setup, {key: name for key, (name, _) in found.items()})
+    return with_given(loaded, setup.given), "".join(code for _, code in found.values())
 
 
 def from_tables(tables: Mapping[str, Any], faults: Iterable[str] = ()) -> Setup:
@@ -247,7 +254,7 @@ def from_tables(tables: Mapping[str, Any], faults: Iterable[str] = ()) -> Setup:
 def to_tables(setup: Setup, *, defaults: bool = True) -> Tables:
     """Every key that has a value, as plain data. Without `defaults`, a release with more keys gives the same."""
     tables = attrs.asdict(setup, filter=lambda field, value: value is not None and (defaults or value != field.default))
-    return {name: table for name, table in tables.items() if table}
+    return {name: table for name, table in tables.items() if table and name != "given"}
 
 
 def named_files(setup: Setup) -> list[str]:
@@ -284,9 +291,19 @@ def load_setup(source: PathLike | Setup = "paper", overrides: Overrides = ()) ->
 
 def load_in_steps(source: PathLike | Setup, *steps: Overrides) -> Setup:
     """Only the end of all the steps need be valid."""
-    tables = to_tables(source) if isinstance(source, Setup) else _read_tables(source)
-    tables = functools.reduce(_changed, map(_override_tables, steps), tables)
-    return from_tables(tables, _unknown_functions(tables))
+    tables, given, doubtful = (
+        (to_tables(source), set(source.given), set()) if isinstance(source, Setup) else _read_tables(source)
+    )
+    for changes in map(_override_tables, steps):
+        tables, keys = _changed(tables, changes), _keys_in(changes)
+        given = given - keys.keys() | {key for key, value in keys.items() if value is not None}
+        doubtful -= keys.keys()
+    setup = from_tables(tables, _unknown_functions(tables))
+    return with_given(setup, given - {key for key in doubtful if not is_chosen(setup, key)})
+
+
+def with_given(setup: Setup, keys: Iterable[str]) -> Setup:
+    return attrs.evolve(setup, given=frozenset(keys).intersection(_FIELDS))
 
 
 def format_value(value: object) -> str:
@@ -310,7 +327,7 @@ def to_toml(setup: Setup, *, commented: bool = False) -> str:
         for field in attrs.fields(cls):
             value = getattr(getattr(setup, name), field.name)
             assignment = f"{field.name} = {'' if value is None else format_value(value)}".rstrip()
-            shown = value != field.default or (value is not None and name in ("system", "training", "precoding"))
+            shown = value is not None and is_chosen(setup, f"{name}.{field.name}")
             if commented:
                 body += [f"# {describe_key(field)}", assignment if shown else f"# {assignment}", ""]
             elif shown:

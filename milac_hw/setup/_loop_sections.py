@@ -10,7 +10,7 @@ from milac_hw._parts import part_from
 from milac_hw.control._clock import ModelledClock
 from milac_hw.control._design import Design
 from milac_hw.control._frames import FRAMES
-from milac_hw.control._options import Downlink, Receivers, Training, uplink_noises
+from milac_hw.control._options import Downlink, Receivers, Training, noise_power_w, uplink_noises
 from milac_hw.radio._band import Band, make_band
 from milac_hw.radio._channel import Channel
 from milac_hw.radio._estimation import ESTIMATORS
@@ -31,7 +31,7 @@ class SystemSetup:
     antennas: int = key(256, "The number of antennas, M.", low=1, high=MAX_ANTENNAS)
     users: int = key(16, "The number of users, K.", low=1, high=MAX_USERS)
     coherence_symbols: int = key_like(Design, "coherence_symbols")
-    noise_dbm: float = key_like(Design, "noise_dbm")
+    noise_dbm: float | str = key_like(Design, "noise_dbm")
     receiver_noise_dbm: float | None = key_like(Receivers, "noise_dbm")
     transmit_dbm: float = key_like(Design, "transmit_dbm")
     frequency_hz: float = key(1e9, "The carrier frequency.", positive=True)
@@ -88,7 +88,7 @@ class SystemSetup:
 
     @property
     def noise_w(self) -> float:
-        return watts(self.noise_dbm)
+        return noise_power_w(self.noise_dbm, self.symbol_rate_hz, self.noise_figure_db)
 
     @property
     def antenna_noise(self) -> float:
@@ -131,8 +131,8 @@ class ChannelSetup:
     variable: str | None = key(None, "The variable to read, if the file holds several.")
     axes: str | None = key(
         None,
-        "One letter for each axis of the file: m antenna, k user, n snapshot, f subcarrier, c real and imaginary "
-        "part, x take the first, g group. It is needed if the sizes leave the order open.",
+        "One letter for each axis of the file: m antenna, k user, n snapshot, f subcarrier, p path, c real and "
+        "imaginary part, x take the first, g group. It is needed if the sizes leave the order open.",
     )
     rank_rule: str | None = key_like(Training, "rank_rule")
     elevations_deg: tuple[float, ...] | None = key_like(OneRing, "elevations_deg")
@@ -151,6 +151,9 @@ class ChannelSetup:
         Snapshots, "period_s", "The time between the snapshots of a file. It is one block if unset."
     )
     delay_spread_s: float = key_like(OneRing, "delay_spread_s")
+    pick_antennas: tuple[int, ...] | None = key(
+        None, "The file's antennas to take, counted from 1, if it has more than the array.", low=1
+    )
 
     @property
     def own(self) -> bool:

@@ -21,7 +21,7 @@ from milac_hw.setup._loop_sections import (
     TrainingSetup,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _with_held_corrections(instruments: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:
@@ -56,6 +56,7 @@ class Setup:
         power: What the parts draw from the supply.
         firmware: What the board's firmware drives.
         timing: What takes time.
+        given: The keys that the user set, even to their defaults, as in "timing.clock".
     """
 
     system: SystemSetup = attrs.field(factory=SystemSetup)
@@ -72,6 +73,7 @@ class Setup:
     power: PowerSetup = attrs.field(default=PowerSetup())
     firmware: FirmwareSetup = attrs.field(default=FirmwareSetup())
     timing: TimingSetup = attrs.field(default=TimingSetup())
+    given: frozenset[str] = attrs.field(default=frozenset(), eq=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         faults = [fault for broken, fault in (*_loop_rules(self), *_band_rules(self), *_board_rules(self)) if broken]
@@ -86,16 +88,30 @@ class Setup:
     def _view(self) -> View:
         lines = [("System", f"{self.system.antennas} antennas, {self.system.users} users, back end {self.backend}")]
         for name in SECTIONS:
-            if changed := attrs.asdict(getattr(self, name), recurse=False, filter=lambda key, own: own != key.default):
+            if changed := chosen_in(self, name):
                 lines.append((f"[{name}]", ", ".join(f"{key} = {brief(value)}" for key, value in changed.items())))
         lines += [(f"[instruments.{role}]", brief(table)) for role, table in self.instruments.items()]
         return View(lines, notes=["All other keys have their defaults."])
 
 
-SECTIONS: dict[str, Any] = {field.name: field.type for field in attrs.fields(Setup) if field.name != "instruments"}
+SECTIONS: dict[str, Any] = {
+    field.name: field.type for field in attrs.fields(Setup) if field.name not in ("instruments", "given")
+}
 for _section in SECTIONS.values():
     if not issubclass(_section, Part):
         documented(_section)
+
+
+def is_chosen(setup: Setup, dotted: str) -> bool:
+    """Whether the user gave the key, or it has another value than its default."""
+    section, name = dotted.split(".")
+    default = attrs.fields_dict(SECTIONS[section])[name].default
+    return dotted in setup.given or bool(getattr(getattr(setup, section), name) != default)
+
+
+def chosen_in(setup: Setup, section: str) -> dict[str, Any]:
+    values = attrs.asdict(getattr(setup, section), recurse=False)
+    return {name: value for name, value in values.items() if is_chosen(setup, f"{section}.{name}")}
 
 
 def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
@@ -138,6 +154,11 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
             f"channel.pick_users must list {system.users} different users",
         ),
         (
+            channel.pick_antennas
+            and {len(channel.pick_antennas), len(set(channel.pick_antennas))} != {system.antennas},
+            f"channel.pick_antennas must list {system.antennas} different antennas",
+        ),
+        (
             len(counts) > 1,
             "channel.groups, angles_deg, elevations_deg and group_sizes disagree on the number of groups",
         ),
@@ -161,6 +182,10 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
             setup.board.mixing != "full" and (precoding.tuning == "direct" or precoding.renew_digital),
             'precoding.tuning = "direct" and precoding.renew_digital need a digital matrix, so set board.mixing '
             '= "full"',
+        ),
+        (
+            isinstance(system.noise_dbm, str) and system.noise_dbm != "thermal",
+            f'system.noise_dbm must be a number or "thermal", not {system.noise_dbm!r}',
         ),
         (
             isinstance(setup.training.repeats, str) and setup.training.repeats != "auto",

@@ -7,8 +7,8 @@ from typing import Any
 from milac_hw._arrays import Array
 from milac_hw.files._archive import prefixed, with_prefix
 from milac_hw.files._held import Held
-from milac_hw.setup._loading import from_tables, to_tables
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._loading import from_tables, to_tables, with_given
+from milac_hw.setup._schema import SECTIONS, Setup, chosen_in
 
 
 def _held_in(table: Mapping[str, Any], above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Held]]:
@@ -26,11 +26,11 @@ def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, Array]]:
         header, own = held.content(held.kind)
         objects.append({"key": place, "kind": held.kind, "name": held.name, "header": header})
         arrays |= prefixed(f"object/{number}", own)
-    return {"setup": tables, "objects": objects}, arrays
+    return {"setup": tables, "given": sorted(setup.given), "objects": objects}, arrays
 
 
 def unpack_setup(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Setup:
-    """Runs before version 3 have no objects."""
+    """Runs before version 3 have no objects. Before version 5, a default counts as not given."""
     tables = copy.deepcopy(header["setup"])
     for number, stored in enumerate(header.get("objects", ())):
         *sections, name = stored["key"]
@@ -38,4 +38,6 @@ def unpack_setup(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Setu
         for section in sections:
             table = table[section]
         table[name] = Held(stored["kind"], stored["name"], stored["header"], with_prefix(arrays, f"object/{number}"))
-    return from_tables(tables)
+    setup = from_tables(tables)
+    changed = (f"{section}.{name}" for section in SECTIONS for name in chosen_in(setup, section))
+    return with_given(setup, header.get("given", changed))

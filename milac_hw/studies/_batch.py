@@ -66,7 +66,7 @@ class BatchedStudy:
 
     def __init__(self, plan: Plan, channel: ChannelModel) -> None:
         self.plan, self.estimator = plan, cast(Estimator, plan.estimator())
-        subspace, chains = plan.subspace, plan.chains
+        subspace, chains, self.sinr_sum = plan.subspace, plan.chains, np.zeros(plan.design.users)
         self._method = cast(GramMethod, plan.loop.goal.method)
         self._regularisation = self._method.regularisation(subspace.users, plan.noise_w, plan.transmit_w)
         self._channel_stream = BlockStream(cast(Fading, channel).seed, Purpose.CHANNEL)
@@ -133,7 +133,8 @@ class BatchedStudy:
         unnormalised = precoder_energy(user_gram, mixing)
         loss_db = self._loss_db(weighted, user_gram, mixing, unnormalised)
         powers_w = np.array([unnormalised, unnormalised * 10 ** (loss_db / 10)])
-        radiated, at_drive = sum_rate(sinr_at_power(cross @ mixing, powers_w, plan.noise_w, plan.transmit_w))
+        sinrs = sinr_at_power(cross @ mixing, powers_w, plan.noise_w, plan.transmit_w)
+        (radiated, at_drive), self.sinr_sum = sum_rate(sinrs), self.sinr_sum + sinrs[0].sum(axis=0)
         return np.stack([error, strength, radiated, loss_db, loss_db, at_drive], axis=1)
 
     def _loss_db(self, weighted: Array, user_gram: Array, mixing: Array, unnormalised: Array) -> Array:

@@ -1,14 +1,16 @@
 """The finished tasks of a sweep, so that an interrupted one resumes."""
 
+import contextlib
 import hashlib
 import json
 import logging
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
 from milac_hw._errors import InputError
+from milac_hw._remarks import unpacked
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
 from milac_hw.files._reading import reading
 from milac_hw.studies._tasks import Outcome
@@ -16,59 +18,98 @@ from milac_hw.studies._tasks import Outcome
 SWEEP_FORMAT = Format(
     "sweep",
     0x4D494C53,
-    1,
+    2,
     """
     CREATE TABLE header (json TEXT NOT NULL);
     CREATE TABLE tasks (key TEXT PRIMARY KEY, nmse_theory REAL, npy BLOB NOT NULL);
     """,
 )
+# A checkpoint of version 1 gains these as it is resumed.
+_LATER_TABLES = """
+    CREATE TABLE IF NOT EXISTS outputs (name TEXT PRIMARY KEY, digest TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS remarks (key TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS replacing (name TEXT PRIMARY KEY, digest TEXT NOT NULL);
+"""
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else ""
 
 
 class Checkpoint:
-    def __init__(self, path: Path, definition: dict[str, Any], overwrite: bool) -> None:
-        self._path, self._overwrite, text = path, overwrite, json.dumps(definition, sort_keys=True)
+    """With `overwrite` it starts afresh, unless it holds the same sweep, which was forced and then interrupted.
 
+    `replacing` lists the `outputs` that such a sweep has yet to replace.
+    """
+
+    def __init__(self, path: Path, definition: dict[str, Any], overwrite: bool, outputs: Collection[str]) -> None:
+        self._path, self._overwrite, self._text = path, overwrite, json.dumps(definition, sort_keys=True)
+        if path.exists() and not overwrite:
+            self._resume()
+        elif not self._resumes_forced():
+            self._begin(outputs)
+
+    def _begin(self, outputs: Collection[str]) -> None:
         def fill(database: sqlite3.Connection) -> None:
-            database.execute("INSERT INTO header VALUES (?)", (text,))
+            database.executescript(_LATER_TABLES)
+            database.execute("INSERT INTO header VALUES (?)", (self._text,))
+            rows = [(name, _digest(self._path.with_name(name))) for name in outputs if self._overwrite]
+            database.executemany("INSERT INTO replacing VALUES (?, ?)", rows)
 
-        if overwrite or not path.exists():
-            self._database = SWEEP_FORMAT.create(path, fill)
-            return
-        self._database = SWEEP_FORMAT.open(path)
-        with reading(path, "sweep"):
-            stored = json.loads(self._database.execute("SELECT json FROM header").fetchone()[0])
-        changed = [name for name, value in json.loads(text).items() if stored.get(name) != value]
-        if changed:
+        self._database = SWEEP_FORMAT.create(self._path, fill)
+
+    def _resume(self) -> None:
+        self._database = SWEEP_FORMAT.open(self._path)
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.close)
+            with reading(self._path, "sweep"):
+                stored = json.loads(self._database.execute("SELECT json FROM header").fetchone()[0])
+            if changed := [name for name, value in json.loads(self._text).items() if stored.get(name) != value]:
+                raise InputError(
+                    f"{self._path.parent} holds another sweep (it differs in: {', '.join(changed)}); choose another "
+                    "folder, or pass --force (overwrite=True in Python) to replace it"
+                )
+            with transaction(self._database, self._path):
+                self._database.executescript(_LATER_TABLES)
+            stack.pop_all()
+
+    def _resumes_forced(self) -> bool:
+        if not self._path.exists():
+            return False
+        try:
+            self._resume()
+        except InputError:
+            return False
+        if not (unfinished := self._database.execute("SELECT count(*) FROM replacing").fetchone()[0]):
             self.close()
-            raise InputError(
-                f"{path.parent} holds another sweep (it differs in: {', '.join(changed)}); choose another folder, "
-                "or pass --force (overwrite=True in Python) to replace it"
-            )
+        return bool(unfinished)
 
     def finished(self) -> dict[str, Outcome]:
         with reading(self._path, "sweep"):
-            rows = self._database.execute("SELECT key, nmse_theory, npy FROM tasks")
-            return {key: Outcome(from_blob(blob), theory) for key, theory, blob in rows}
+            rows = self._database.execute("SELECT key, nmse_theory, npy, json FROM tasks LEFT JOIN remarks USING (key)")
+            return {
+                key: Outcome(from_blob(blob), theory, text and unpacked(json.loads(text)))
+                for key, theory, blob, text in rows
+            }
 
     def add(self, key: str, outcome: Outcome) -> None:
         with transaction(self._database, self._path):
             row = (key, outcome.nmse_theory, to_blob(outcome.values))
             self._database.execute("INSERT OR REPLACE INTO tasks VALUES (?, ?, ?)", row)
+            self._database.execute("INSERT OR REPLACE INTO remarks VALUES (?, ?)", (key, json.dumps(outcome.remarks)))
 
-    def write_output(self, path: Path, write: Callable[[Path, Any], object], rows: object) -> None:
-        """Write a table or a plot, unless another file than the one that this sweep last wrote is there."""
-
-        def digest() -> str:
-            return hashlib.sha256(path.read_bytes()).hexdigest()
-
+    def write_output(self, path: Path, write: Callable[[Path, Any], object], result: object) -> bool:
+        """Write a table or a plot, unless a file is there that this sweep neither wrote nor was told to replace."""
+        query = "SELECT digest FROM outputs WHERE name = :name UNION SELECT digest FROM replacing WHERE name = :name"
         with transaction(self._database, self._path):
-            self._database.execute("CREATE TABLE IF NOT EXISTS outputs (name TEXT PRIMARY KEY, digest TEXT NOT NULL)")
-            written = dict(self._database.execute("SELECT name, digest FROM outputs"))
-            if path.exists() and not self._overwrite and written.get(path.name) != digest():
+            ours = [digest for (digest,) in self._database.execute(query, {"name": path.name})]
+            self._database.execute("DELETE FROM replacing WHERE name = ?", (path.name,))
+            if path.exists() and not self._overwrite and _digest(path) not in ours:
                 logging.getLogger("milac_hw.studies").warning("%s is left as it is; move it away for a new one", path)
-            else:
-                write(path, rows)
-                self._database.execute("INSERT OR REPLACE INTO outputs VALUES (?, ?)", (path.name, digest()))
+                return False
+            write(path, result)
+            self._database.execute("INSERT OR REPLACE INTO outputs VALUES (?, ?)", (path.name, _digest(path)))
+        return True
 
     def close(self) -> None:
         self._database.close()

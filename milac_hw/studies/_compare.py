@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -11,12 +11,14 @@ import numpy as np
 
 from milac_hw._errors import InputError, MilacError
 from milac_hw._progress import working_on
+from milac_hw._remarks import OUTSIDE
 from milac_hw.analysis._power import board_drive_dbm, cell_count
 from milac_hw.control._design import Design, first_block, quickly_fitted
 from milac_hw.control._plan import cost_in
 from milac_hw.files._disk import PathLike
 from milac_hw.files._tables import write_table
 from milac_hw.radio._channel import Channel
+from milac_hw.records._rows import remark_columns
 from milac_hw.records._station import block_limit, check_block_count
 from milac_hw.setup._builder import design_around, first_block_of
 from milac_hw.setup._channels import scene_of
@@ -25,11 +27,12 @@ from milac_hw.setup._schema import Setup
 from milac_hw.simulator._options import HiddenErrors
 from milac_hw.studies._comparison import Comparison
 from milac_hw.studies._conditions import OwnRows
-from milac_hw.studies._designs import designs, fair_arguments, fair_keys, family_of
+from milac_hw.studies._designs import designs, fair_arguments, fair_keys, family_of, key_remarks
 from milac_hw.studies._experiments import Experiment, FromSetup, experiment_of
 from milac_hw.studies._grid import Point
 from milac_hw.studies._means import Means
-from milac_hw.studies._sweep import Outputs, Progress, Work, run_points
+from milac_hw.studies._remarks import gathered
+from milac_hw.studies._sweep import Progress, Work, run_points
 from milac_hw.studies._tasks import single_threaded
 
 _BLOCKS, _DROPS, _TIMED_BLOCKS = 300, 6, 5
@@ -82,7 +85,7 @@ def _architectures(setup: Setup, *, fair: bool) -> tuple[Setup, list[_Entry]]:
 
 def _on_the_twin(setup: Setup, *, fair: bool) -> Setup:
     setup = attrs.evolve(setup, instruments={}, system=attrs.evolve(setup.system, backend=None))
-    return load_setup(setup, fair_keys(setup)) if fair else setup
+    return attrs.evolve(load_setup(setup, fair_keys(setup)), given=setup.given) if fair else setup
 
 
 def _own_entry(
@@ -127,7 +130,7 @@ def compare(
         seed: The first drop's seed.
         out: A folder for compare.csv, compare.html and a checkpoint, from which the same call resumes.
         overwrite: Whether the folder's earlier results may be replaced.
-        workers: The number of local processes: one for each core by default.
+        workers: The number of local processes: by default, one for each core that the job may use.
         scheduler: The address of a Dask scheduler, to use in their place.
         progress: Called as `progress(done, total)`, in blocks, as work finishes.
         paper_conventions: Whether to leave the setup as it is. Unless it says otherwise, pilots are then sent once,
@@ -156,6 +159,7 @@ def compare(
     work = Work(blocks, drops, seed, None if out is None else Path(out), overwrite, workers, scheduler, progress)
     work.refuse_existing("compare.csv", "compare.html")
     check_block_count(scene, first, blocks, told=told)
+    work.check_points(len(_POWERS) * len(entries))
     points, heads, skipped = [], [], {}
     for family, name, own, keys, design in entries:
         working_on(f"trying {name}")
@@ -175,15 +179,21 @@ def compare(
         raise InputError(f"no architecture can run: {next(iter(skipped.values()))}")
 
     def result(found: list[Means]) -> Comparison:
-        rows = []
-        for (head, design), means in zip(heads, found, strict=True):
+        rows, remarks = [], [[own for own in means.remarks if own.code != "unused-key"] for means in found]
+        of_keys = (
+            key_remarks(setup, shared, [own.values for own in points]) if isinstance(setup, Setup) and shared else None
+        )
+        for (head, design), means, said in zip(heads, found, remarks, strict=True):
             row = head | {name: value for name, value in means.row.items() if "." not in name}
-            rows.append(row | _drives(design, row))
+            said += [own for own in means.remarks if own.code == "unused-key"] if of_keys is None else of_keys
+            outside = any(own.kind == OUTSIDE and own.code != "distortion" for own in said)
+            rows.append(row | _drives(design, row) | remark_columns(said) | {"otherwise_outside": outside})
         own = None if shared else OwnRows({entry.name: entry.design for entry in entries}, scene)
-        return Comparison(shared, rows, skipped, drops, [means.samples for means in found], _own=own)
+        return Comparison(shared, rows, skipped, drops, [means.samples for means in found], gathered(remarks), _own=own)
 
-    outputs: Outputs = {
-        "compare.csv": lambda path, found: write_table(path, result(found).rows),
-        "compare.html": lambda path, found: result(found)._write_page(path),
+    outputs: dict[str, Callable[[Path, Comparison], object]] = {
+        "compare.csv": lambda path, found: write_table(path, found.rows),
+        "compare.html": lambda path, found: found._write_page(path),
     }
-    return result(run_points(experiment, points, work, outputs, distortion=True))
+    comparison, files = run_points(experiment, points, work, result, outputs)
+    return attrs.evolve(comparison, files=files)

@@ -1,17 +1,25 @@
 """The designs that `compare` runs, each as the keys that turn a setup into it."""
 
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import attrs
 
-from milac_hw.control._clock import IdealClock, ModelledClock
+from milac_hw._parts import is_usual
+from milac_hw._remarks import Remark
+from milac_hw.control._clock import ModelledClock
 from milac_hw.control._design import Design
+from milac_hw.setup._effects import unused_keys
 from milac_hw.setup._hardware_sections import BoardSetup
-from milac_hw.setup._schema import Setup
+from milac_hw.setup._loading import load_setup, with_given
+from milac_hw.setup._schema import Setup, is_chosen
 from milac_hw.simulator._options import BOARD_ERRORS
 
 # The keys of [board] that hold for every kind of board.
 _SHARED = ("settling_s", "shifter_loss_db", "splitter_loss_db", "selector_loss_db")
+_SET_BY_COMPARE = ("precoding.power", "precoding.architecture")
+_READ_BY_COMPARE = {"power.amplifier_gain_db", "precoding.tuning"}
 _NOT_MILACS = ("phase-shifter", "butler")
 
 
@@ -23,12 +31,22 @@ class Rival(NamedTuple):
 
 def fair_keys(setup: Setup) -> dict[str, Any]:
     """What lifts the paper's conventions, where the setup has not made a choice of its own."""
-    keys: dict[str, Any] = {"power.amplifiers": "before"}
-    keys |= {"training.repeats": "auto"} if setup.training.repeats == 1 else {}
-    keys |= {"system.uplink_noise": "receivers"} if setup.system.uplink_noise == "antennas" else {}
-    keys |= {"timing.clock": "modelled"} if setup.timing.clock == "ideal" else {}
-    by_rate = setup.precoding.tune_for == "auto" and setup.board.mixing == "full"
-    return keys | ({"precoding.tune_for": "rate"} if by_rate else {})
+    fair = {"training.repeats": "auto", "system.uplink_noise": "receivers", "timing.clock": "modelled"}
+    fair |= {"precoding.tune_for": "rate"} if setup.board.mixing == "full" else {}
+    return {"power.amplifiers": "before"} | {key: value for key, value in fair.items() if not is_chosen(setup, key)}
+
+
+def key_remarks(given: Setup, shared: Setup, rows: Sequence[Mapping[str, Any]]) -> list[Remark]:
+    """For the keys of the `given` setup that act in no row. The `rows` are changes of the `shared` one."""
+    setups, remarks = [with_given(load_setup(shared, own), given.given) for own in rows], []
+    for key in sorted(given.given - _READ_BY_COMPARE):
+        kept = [own for own in setups if attrgetter(key)(own) == attrgetter(key)(given)]
+        if not kept or key in _SET_BY_COMPARE:
+            text = f"{key} has no effect, since compare sets it for each design; run or sweep the setup to use it"
+            remarks.append(Remark("overridden-key", text))
+        elif all(key in unused_keys(own) for own in kept):
+            remarks.append(unused_keys(kept[-1])[key])
+    return remarks
 
 
 def _rivals(setup: Setup, *, butler: bool) -> dict[str, dict[str, Any]]:
@@ -68,13 +86,11 @@ def designs(setup: Setup, *, fair: bool) -> list[Rival]:
 def fair_arguments(design: Design) -> dict[str, Any]:
     """`fair_keys` for a design."""
     changes: dict[str, Any] = {"power.amplifiers": "before"}
-    changes |= {"training.repeats": "auto"} if design.training.repeats == 1 else {}
-    changes |= {"receivers.uplink_noise": "receivers"} if design.receivers.uplink_noise == "antennas" else {}
-    if isinstance(design.clock, IdealClock):
-        changes["clock"] = ModelledClock(operations_per_s=design.clock.operations_per_s)
-    return changes | (
-        {"tuner.tune_for": "rate"} if (design.tuner.tune_for, design.tuner.mixing) == ("auto", "full") else {}
-    )
+    changes |= {"training.repeats": "auto"} if is_usual(design.training.repeats) else {}
+    changes |= {"receivers.uplink_noise": "receivers"} if is_usual(design.receivers.uplink_noise) else {}
+    changes |= {"clock": ModelledClock()} if design.clock is attrs.fields(Design).clock.default else {}
+    by_rate = is_usual(design.tuner.tune_for) and design.tuner.mixing == "full"
+    return changes | ({"tuner.tune_for": "rate"} if by_rate else {})
 
 
 def family_of(design: Design) -> str:

@@ -75,12 +75,14 @@ class Experiment(abc.ABC):
         return []
 
     @contextlib.contextmanager
-    def station(self, seed: int, change: Callable[[Design], Design] = lambda own: own) -> Iterator[BaseStation]:
+    def station(
+        self, seed: int, change: Callable[[Design], Design] = lambda own: own, *, forecasts: bool = False
+    ) -> Iterator[BaseStation]:
         """Users' objects that may keep state start afresh, wherever it runs."""
         recipe = self.recipe(seed)
         with self.bench(recipe, seed) as bench:
             design = change(_afresh(recipe.design))
-            yield BaseStation(cast(Design, recipe._replace(design=design)), bench, forecasts=False)
+            yield BaseStation(cast(Design, recipe._replace(design=design)), bench, forecasts=forecasts and "range")
 
 
 def users_functions(design: Design) -> dict[str, UserFunction]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from milac_hw._errors import InputError
@@ -91,13 +91,14 @@ def _axis(experiment: Experiment, key: str, values: Any) -> list[tuple[Any, Any]
     return _unlabelled(experiment, key, values)
 
 
-def grid_points(experiment: Experiment, grid: Mapping[str, Iterable[Any]], most: int) -> list[Point]:
-    """Every combination, of which there may be `most`. The last key varies fastest."""
+def grid_points(
+    experiment: Experiment, grid: Mapping[str, Iterable[Any]], check_count: Callable[[int], None]
+) -> list[Point]:
+    """Every combination. The last key varies fastest."""
     axes = [_axis(experiment, key, values) for key, values in grid.items()]
-    if not axes or not 0 < math.prod(map(len, axes)) <= most:
-        raise InputError(
-            f"a sweep needs a key to vary, values for each key, and at most {most} points for so many blocks and drops"
-        )
+    if not axes or not all(axes):
+        raise InputError("a sweep needs a key to vary, and values for each key")
+    check_count(math.prod(map(len, axes)))
     points = []
     for pairs in itertools.product(*axes):
         labels, values = zip(*pairs, strict=True)

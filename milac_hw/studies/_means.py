@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from milac_hw._arrays import Array, decibels
+from milac_hw._remarks import Remark
 from milac_hw.analysis._power import PARTS
+from milac_hw.control._design import Design
 from milac_hw.control._plan import Plan
 from milac_hw.radio._motion import doppler_hz
 from milac_hw.studies._tasks import STORED_COLUMNS, Outcome
 
 # A moving user's channel is taken as new after so many wavelengths. Where its memory is unknown, few spans are used.
 _WAVELENGTHS, _FEW_SPANS = 2, 10
+_OF_AN_EARLIER_RELEASE = Remark(
+    "earlier-release",
+    "these results were resumed from an earlier release, which kept no remarks and lacks later corrections; pass "
+    "--force (overwrite=True in Python) to compute them again",
+)
 _SIZES = ("dimension", "frames", "training_symbols")
 
 
@@ -22,6 +29,8 @@ class Means(NamedTuple):
 
     row: dict[str, Any]
     samples: dict[str, Array]
+    remarks: Sequence[Remark] = ()
+    design: Design | None = None
 
 
 def interval(samples: Array) -> float | None:
@@ -71,6 +80,9 @@ def _by_block(outcomes: Sequence[Outcome], data_share: float, estimated: bool) -
         if (behind_w := columns.pop("amplifiers_behind_w", None)) is not None:
             columns["power_behind_w"] = watts = watts - columns["amplifiers_w"] + behind_w
             columns["bits_per_joule_behind"] = _ratio(bits, watts)
+    if (limits := columns.get("linear_drive_dbm")) is not None and not np.isnan(limits).all():
+        # Only a drop's first task finds it.
+        columns["linear_drive_dbm"] = limits[np.maximum.accumulate(np.arange(len(limits)) * ~np.isnan(limits))]
     return {name: own for name, own in columns.items() if not np.isnan(own).any()}
 
 
@@ -84,4 +96,15 @@ def means(outcomes: Sequence[Outcome], spans: int, data_share: float, estimated:
     samples = {name: own[: len(own) // spans * spans].reshape(spans, -1).mean(axis=1) for name, own in columns.items()}
     for name, own in columns.items():
         row |= {name: float(own.mean()), f"{name}_ci": interval(samples[name])}
-    return Means(row | sizes, samples)
+    return Means(row | sizes, samples, _remarks(outcomes, spans))
+
+
+def _remarks(outcomes: Sequence[Outcome], spans: int) -> list[Remark]:
+    """Of each code, those of the first task that has any."""
+    found: dict[str, list[Remark]] = {}
+    for outcome in outcomes:
+        remarks = [_OF_AN_EARLIER_RELEASE] if outcome.remarks is None else outcome.remarks
+        found |= {own.code: [r for r in remarks if r.code == own.code] for own in remarks if own.code not in found}
+    if spans > 1:
+        found.pop("few-wavelengths", None)
+    return [own for each in found.values() for own in each]

@@ -2,16 +2,15 @@
 
 import contextlib
 import hashlib
-import math
-import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import attrs
 
 from milac_hw._errors import InputError
-from milac_hw.control._design import Design, first_block
+from milac_hw._remarks import Remark
+from milac_hw.control._design import Design, first_block, in_its_words
 from milac_hw.control._plan import Plan, plan_from
 from milac_hw.devices._bench import Bench
 from milac_hw.files._disk import PathLike
@@ -19,6 +18,7 @@ from milac_hw.files._output import refuse_existing
 from milac_hw.files._tables import write_table
 from milac_hw.radio._channel import Channel
 from milac_hw.records._figures import save_figure
+from milac_hw.records._rows import remark_columns
 from milac_hw.records._station import check_block_count, is_told
 from milac_hw.setup._channels import forget_statistics
 from milac_hw.setup._schema import Setup
@@ -29,15 +29,17 @@ from milac_hw.studies._checkpoint import Checkpoint
 from milac_hw.studies._experiments import Experiment, FromSetup, describe, experiment_of
 from milac_hw.studies._grid import Point, grid_points
 from milac_hw.studies._means import Means, independent_spans, means
+from milac_hw.studies._remarks import gathered
 from milac_hw.studies._table import Sweep
 from milac_hw.studies._tasks import Task, single_threaded
-from milac_hw.studies._workers import Results, run_here, run_on_cluster, run_on_processes
+from milac_hw.studies._workers import Results, run_here, run_on_cluster, run_on_processes, usable_workers
 from milac_hw.tuning._tuners import OnePass
 
 Progress = Callable[[int, int], None]
-Outputs = Mapping[str, Callable[[Path, list[Means]], object]]
+R = TypeVar("R")
 _BLOCKS_PER_TASK = {True: 500, False: 50}
-_MOST_TASKS = 1_000_000
+# A study holds some 300 bytes for each of its blocks.
+_MOST_TASKS, _MOST_BLOCKS = 1_000_000, 50_000_000
 _CHECKPOINT = "checkpoint.sqlite"
 
 
@@ -58,6 +60,13 @@ class Work:
         if min(self.blocks, self.drops, 1 if self.workers is None else self.workers) < 1:
             raise InputError("blocks, drops and workers must each be 1 or more")
 
+    def check_points(self, points: int) -> None:
+        if points * self.drops > _MOST_TASKS or points * self.drops * self.blocks > _MOST_BLOCKS:
+            raise InputError(
+                f"{points:,} points with {self.drops:,} drops of {self.blocks:,} blocks each are too many; a study may "
+                f"have {_MOST_TASKS:,} drops and {_MOST_BLOCKS:,} blocks in all"
+            )
+
     def refuse_existing(self, *names: str) -> None:
         """A checkpoint knows which files are its own."""
         if self.folder is not None:
@@ -70,7 +79,7 @@ def _dispatch(tasks: list[Task], workers: int | None, scheduler: str | None) -> 
         return run_here(tasks)
     if scheduler is not None:
         return run_on_cluster(tasks, scheduler)
-    workers = min(workers or os.cpu_count() or 1, len(tasks))
+    workers = 1 if workers == 1 else min(usable_workers(workers), len(tasks))
     return run_here(tasks) if workers <= 1 else run_on_processes(tasks, workers)
 
 
@@ -110,7 +119,7 @@ def sweep(
         seed: The first drop's seed.
         out: A folder for sweep.csv, sweep.png and a checkpoint, from which the same call resumes.
         overwrite: Whether the folder's earlier results may be replaced.
-        workers: The number of local processes: one for each core by default.
+        workers: The number of local processes: by default, one for each core that the job may use.
         scheduler: The address of a Dask scheduler, to use in their place.
         progress: Called as `progress(done, total)`, in blocks, as work finishes.
         channel, errors: Those of a design's twin. Each drop is `channel.drop(seed)`, and if the design has this
@@ -127,16 +136,33 @@ def sweep(
     # The table has a column "frames" of its own.
     grid = {"training.frames" if key == "frames" else plain_key(key): values for key, values in grid.items()}
     experiment = experiment_of(setup, "sweep", channel, errors, bench)
-    points = grid_points(experiment, grid, _MOST_TASKS // (drops * math.ceil(blocks / _BLOCKS_PER_TASK[True])))
+    points = grid_points(experiment, grid, work.check_points)
 
     def result(found: list[Means]) -> Sweep:
-        return Sweep(tuple(grid), [own.row for own in found])
+        shared = _fixed_noise(found)
+        remarks = [[*own.remarks, *shared] for own in found]
+        rows = [own.row | remark_columns(said) for own, said in zip(found, remarks, strict=True)]
+        return Sweep(tuple(grid), rows, gathered(remarks))
 
-    outputs: Outputs = {
-        "sweep.csv": lambda path, found: write_table(path, result(found).rows),
-        "sweep.png": lambda path, found: save_figure(result(found).plot(result(found).measured), path, 150),
+    outputs: dict[str, Callable[[Path, Sweep], object]] = {
+        "sweep.csv": lambda path, found: write_table(path, found.rows),
+        "sweep.png": lambda path, found: save_figure(found.plot(found.measured), path, 150),
     }
-    return result(run_points(experiment, points, work, outputs))
+    found, files = run_points(experiment, points, work, result, outputs)
+    return attrs.evolve(found, files=files)
+
+
+def _fixed_noise(points: Sequence[Means]) -> list[Remark]:
+    """A wider band has more noise, unless the user has chosen a noise for each."""
+    designs = [cast(Design, own.design) for own in points]
+    bands = {(own.symbol_rate_hz, own.noise_w) for own in designs}
+    if len(bands) == len({noise_w for _, noise_w in bands}):
+        return []
+    text = (
+        "the bandwidth changes while the noise power stays the same, which flatters the wide bands; set "
+        'system.noise_dbm = "thermal" and system.noise_figure_db to let it follow'
+    )
+    return [Remark("fixed-noise", in_its_words(designs[0], text))]
 
 
 def _planned(experiment: Experiment, point: Point, seed: int) -> tuple[Experiment, Plan]:
@@ -157,9 +183,13 @@ def _stated(experiment: Experiment, point: Point) -> Any:
 
 
 def run_points(
-    experiment: Experiment, points: list[Point], work: Work, outputs: Outputs, *, distortion: bool = False
-) -> list[Means]:
-    """The means of each point. `outputs` write the files of the work's folder, by name."""
+    experiment: Experiment,
+    points: list[Point],
+    work: Work,
+    result: Callable[[list[Means]], R],
+    outputs: Mapping[str, Callable[[Path, R], object]],
+) -> tuple[R, tuple[Path, ...]]:
+    """The `result` of the points' means, and the files that `outputs` wrote of it, by their names in the folder."""
     blocks, drops, seed, folder, overwrite, workers, scheduler, progress = attrs.astuple(work, recurse=False)
     rows, tasks_of_point, plans = [], [], []
     # Statistics found on several threads could differ in the last digit from a worker's.
@@ -178,12 +208,12 @@ def run_points(
         scheme = design.training.scheme if design.learning_blocks and plan.models else plan.subspace.scheme
         described = {"scheme": scheme, "dimension": plan.subspace.dimension, "frames": plan.frames}
         row = point.labels | described | {"blocks": blocks * drops, "batched": batched}
-        rows.append((row, independent_spans(plan, blocks, drops), plan.data_share, not design.estimator.reads_truth))
+        rows.append((row, independent_spans(plan, blocks, drops), plan.data_share, design))
     # Every point is scored on the same channels: those after all that any point's statistics have seen.
     latest = max(first for _, first, _ in plans)
     for own_tasks, (scene, first, told) in zip(tasks_of_point, plans, strict=True):
         check_block_count(scene, first, blocks + (skipped := latest - first), told=told)
-        own_tasks[:] = [attrs.evolve(task, skipped=skipped, distortion=distortion) for task in own_tasks]
+        own_tasks[:] = [attrs.evolve(task, skipped=skipped, blocks=blocks) for task in own_tasks]
     tasks = {task.key: task for own_tasks in tasks_of_point for task in own_tasks}
     with contextlib.ExitStack() as stack:
         checkpoint, outcomes = None, {}
@@ -193,7 +223,7 @@ def run_points(
             definition["setup"] = experiment.described()
             definition["data files"] = _file_digests(task.experiment for task in tasks.values())
             checkpoint = stack.enter_context(
-                contextlib.closing(Checkpoint(folder / _CHECKPOINT, definition, overwrite))
+                contextlib.closing(Checkpoint(folder / _CHECKPOINT, definition, overwrite, outputs))
             )
             outcomes = checkpoint.finished()
         waiting = [task for key, task in tasks.items() if key not in outcomes]
@@ -208,10 +238,12 @@ def run_points(
             done += task.stop - task.start
             report(done, total)
         table = []
-        for (row, independent, share, estimated), own_tasks in zip(rows, tasks_of_point, strict=True):
+        for (row, independent, share, design), own_tasks in zip(rows, tasks_of_point, strict=True):
+            estimated = not design.estimator.reads_truth
             found = means([outcomes[task.key] for task in own_tasks], independent, share, estimated)
-            table.append(Means(row | found.row, found.samples))
-        if checkpoint is not None:
-            for name, write in outputs.items():
-                checkpoint.write_output(folder / name, write, table)
-    return table
+            table.append(found._replace(row=row | found.row, design=design))
+        whole = result(table)
+        if checkpoint is None:
+            return whole, ()
+        paths = {folder / name: write for name, write in outputs.items()}
+        return whole, tuple(path for path, write in paths.items() if checkpoint.write_output(path, write, whole))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -9,8 +10,10 @@ import numpy as np
 
 from milac_hw._display import View, dataframe, shown
 from milac_hw._errors import InputError
-from milac_hw.records._figures import panels
+from milac_hw._remarks import ASSUMPTION, Remark
+from milac_hw.records._figures import add_notes, panels
 from milac_hw.setup._loading import is_choice
+from milac_hw.studies._remarks import remark_notes
 
 if TYPE_CHECKING:
     import pandas
@@ -58,11 +61,23 @@ class Sweep:
     Attributes:
         keys: The setup keys that were varied.
         rows: A dictionary for each point of the grid, with those keys and the mean results. Beside each result, "…_ci"
-            is the half-width of its 95% confidence interval.
+            is the half-width of its 95% confidence interval. "remarks" has the point's remarks as text, and
+            "outside_model" tells whether any of them puts it outside the model's range.
+        remarks: What a run would say at any point. Each is said once, and lists its points.
+        files: The files that were written.
     """
 
     keys: tuple[str, ...]
     rows: list[dict[str, Any]]
+    remarks: tuple[Remark, ...] = ()
+    files: tuple[Path, ...] = ()
+
+    def _names(self) -> list[str]:
+        return [", ".join(f"{key} = {row[key]}" for key in self.keys) for row in self.rows]
+
+    def notes(self) -> list[str]:
+        """The sentences that belong under the table: what its intervals are, and its remarks."""
+        return [interval_note(self.rows), *remark_notes(self.remarks, self._names(), "at every point", "*")]
 
     @property
     def measured(self) -> list[str]:
@@ -78,6 +93,7 @@ class Sweep:
         results, lines = self.measured, []
         for row in self.rows:
             keys = ["" if row[key] is None else str(row[key]) for key in self.keys]
+            keys[-1] += " *" * bool(row.get("outside_model"))
             lines.append(keys + [_with_interval(row, name) for name in results])
         return [*self.keys, *(LABELS[name] for name in results)], lines
 
@@ -88,7 +104,7 @@ class Sweep:
     def plot(self, results: Sequence[str] = ("nmse_db", "sum_rate", "effective_sum_rate")) -> "Figure":
         """Draw a panel for each result against the first key, with a line for each setting of the other keys.
 
-        A first key that is not a quantity is drawn as categories.
+        A first key that is not a quantity is drawn as categories. A red cross marks a point outside the model's range.
 
         Args:
             results: The columns to draw. `measured` lists all that have values.
@@ -112,6 +128,8 @@ class Sweep:
                 y, error = (np.array([row.get(column) for row in rows], float) for column in (name, f"{name}_ci"))
                 style = "os^vD"[index % 5] + (("-", "--", ":")[index % 3] if numeric else "")
                 axis.errorbar(x, y, error, fmt=style, fillstyle="none", capsize=2, label=_as_text(label))
+                if outside := [place for place, row in enumerate(rows) if row.get("outside_model")]:
+                    axis.scatter(np.take(x, outside), y[outside], 110, "red", "x", linewidths=1, zorder=3)
             axis.set(xlabel=across, ylabel=LABELS[name])
             if name == "bit_error_rate" and all(row.get(name) != 0 for row in self.rows):
                 axis.set_yscale("log")
@@ -126,11 +144,13 @@ class Sweep:
                 loc="outside lower center",
                 ncols=max(1, min(columns, 45 * columns // max(map(len, lines)))),
             )
+        serious = [own for own in self.remarks if own.kind != ASSUMPTION]
+        add_notes(figure, remark_notes(serious, self._names(), "at every point", "×"))
         return figure
 
     def _view(self) -> View:
         header, lines = self.table()
-        return View(lines, header, [interval_note(self.rows)])
+        return View(lines, header, self.notes())
 
 
 def _legend_entry(row: dict[str, Any], keys: Sequence[str]) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import json
-import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +13,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from milac_hw._arrays import Array
-from milac_hw.analysis._forecast import linear_drive_dbm, sample_drive
+from milac_hw._remarks import Remark
 from milac_hw.analysis._power import PARTS, amplifiers_w, power_parts
-from milac_hw.analysis._results import Block
-from milac_hw.analysis._summary import OF_DATA, data_weight
+from milac_hw.analysis._summary import OF_DATA, data_weight, steady_remarks
 from milac_hw.control._clock import Latency
-from milac_hw.control._design import in_its_words
 from milac_hw.control._plan import Plan, cost_in, plan_from
-from milac_hw.devices._loop import stages_of
 from milac_hw.radio._precoding import Iterations
 from milac_hw.records._rows import latency_columns
-from milac_hw.records._station import BaseStation
+from milac_hw.records._station import remarks_of
 from milac_hw.records._writer import RunWriter
 from milac_hw.studies._batch import COLUMNS, BatchedStudy
 from milac_hw.studies._experiments import Experiment
@@ -44,7 +41,7 @@ class Task:
     """Blocks `start` up to `stop` of one experiment and seed. On instruments they are recorded in `runs`.
 
     The first `skipped` blocks are left out, because another point of the sweep learns from their channels.
-    With `distortion`, its first block also finds the boards' linear drive.
+    The drop has so many `blocks` in all its tasks.
     """
 
     experiment: Experiment
@@ -54,7 +51,7 @@ class Task:
     batched: bool
     runs: Path | None = None
     skipped: int = 0
-    distortion: bool = False
+    blocks: int = 0
 
     @property
     def key(self) -> str:
@@ -64,10 +61,14 @@ class Task:
 
 @attrs.frozen(eq=False)
 class Outcome:
-    """`values` has a row of `STORED_COLUMNS` per block. A value that the bench cannot know is NaN."""
+    """`values` has a row of `STORED_COLUMNS` per block. A value that the bench cannot know is NaN.
+
+    `remarks` is None if an earlier release computed it.
+    """
 
     values: Array
     nmse_theory: float | None
+    remarks: Sequence[Remark] | None = None
 
 
 @functools.cache
@@ -102,20 +103,14 @@ def _batched(task: Task) -> Outcome:
     found |= power_parts(plan, 10 ** (found["amplifier_gain_db"] / 10), found["operations"])
     found |= dict.fromkeys(LATENCY_COLUMNS, 0.0)
     values = np.stack(np.broadcast_arrays(*(found.get(name, np.nan) for name in STORED_COLUMNS)), axis=1)
-    return Outcome(values, None if study.estimator.method.reads_truth else study.estimator.nmse)
-
-
-def _linear_drive_dbm(station: BaseStation, block: Block) -> float | None:
-    plan = station.plan
-    return linear_drive_dbm(stages_of(plan, station.precoder.sent), sample_drive(plan, block.drive), plan.array)
+    remarks = steady_remarks(plan, study.sinr_sum / (task.stop - task.start), task.blocks)
+    return Outcome(values, None if study.estimator.method.reads_truth else study.estimator.nmse, remarks)
 
 
 def _through_controller(task: Task) -> Outcome:
     with contextlib.ExitStack() as stack:
-        station = stack.enter_context(task.experiment.station(task.seed))
+        station = stack.enter_context(task.experiment.station(task.seed, forecasts=not task.start))
         station.next_block, writer, rows = task.skipped + task.start, None, []
-        for advice in station.precoder.tuner_advice:
-            logging.getLogger("milac_hw.studies").warning("%s", in_its_words(station.plan.design, advice))
         weights = []
         newest: dict[str, Any] = {}  # a block without training or a new precoder repeats the last one's figures
         if task.runs is not None:
@@ -128,16 +123,15 @@ def _through_controller(task: Task) -> Outcome:
             found = attrs.asdict(block, recurse=False) | _of_plan(station.plan) | (block.power_parts or {})
             newest |= latency_columns(block)
             newest |= {name: found[name] for name in ("error_energy", "channel_energy") if len(block.captures)}
-            if task.distortion and "linear_drive_dbm" not in newest:
-                newest["linear_drive_dbm"] = _linear_drive_dbm(station, block)
             found |= newest | {"tuner_share": station.precoder.tuner_share}
             weights.append(data_weight(block))
             found["operations"] = sum(block.operations or ())
             rows.append([found[name] for name in STORED_COLUMNS])
     values = np.array(rows, float)
     values[:, np.isin(STORED_COLUMNS, OF_DATA)] *= np.divide(weights, np.mean(weights))[:, None]
-    theory_db = station.summary()["nmse_theory_db"]
-    return Outcome(values, None if theory_db is None else 10 ** (theory_db / 10))
+    theory_db, limit_dbm = map(station.summary().get, ("nmse_theory_db", "linear_drive_dbm"))
+    values[:, STORED_COLUMNS.index("linear_drive_dbm")] = limit_dbm
+    return Outcome(values, None if theory_db is None else 10 ** (theory_db / 10), remarks_of(station, task.blocks))
 
 
 def run_task(task: Task) -> Outcome:

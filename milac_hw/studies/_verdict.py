@@ -26,12 +26,17 @@ class Measure(NamedTuple):
     def distorts(self, row: Row) -> bool:
         return bool(row.get(self.distortion))
 
+    def marks(self, row: Row) -> str:
+        """A star for distortion, and a dagger for any other reason why a rate is outside the model's range."""
+        is_a_rate = self.column.startswith(("effective_sum_rate", "bits_per_joule"))
+        return "*" * self.distorts(row) + "†" * (is_a_rate and bool(row.get("otherwise_outside")))
+
     def text(self, row: Row) -> str:
         if (value := row.get(self.column)) is None or not self.sense:
             return "-" if value is None else f"{value:,}"
         width = row.get(f"{self.column}_ci") if self.column != "latency_s" else None
         spread = "" if width is None else f" ± {width * self.scale:.2f}"
-        return f"{value * self.scale:z.2f}{spread}" + "*" * self.distorts(row)
+        return f"{value * self.scale:z.2f}{spread}" + self.marks(row)
 
 
 _RADIATED = Measure("rate, radiated (bit/s/Hz)", "effective_sum_rate", "radiated", 1)
@@ -129,5 +134,7 @@ def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None, abo
         if (own := best(measures, "design", design)) is not None and rivals:
             parts = [_against(own, rival, unit) for rival in rivals]
             distorts = " Its board would distort at that input power." * own.measure.distorts(own.row)
+            if outside := [entry.row["design"] for entry in (own, *rivals) if entry.row.get("otherwise_outside")]:
+                distorts += f" See the remarks marked † on {' and '.join(dict.fromkeys(outside))}."
             lines.append(f"{subject}: it {'. It '.join(parts)}.{distorts}")
     return lines

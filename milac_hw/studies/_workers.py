@@ -30,8 +30,21 @@ def _check_portable(tasks: Sequence[Task]) -> None:
         pickle.dumps(task)
 
 
-def _leave_interrupts_to_the_parent() -> None:
+def usable_workers(asked: int | None) -> int:
+    """One for each core that the job may use. A pool's process has its share of them, and may start no others."""
+    import multiprocessing
+
+    from loky import cpu_count
+
+    if multiprocessing.current_process().daemon:
+        return 1
+    return asked or (1 if multiprocessing.parent_process() else int(cpu_count()))
+
+
+def _start_worker() -> None:
+    """The parent takes the interrupts, and has said what its files gave cause to."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.getLogger("milac_hw").setLevel(logging.ERROR)
 
 
 def run_on_processes(tasks: Sequence[Task], workers: int) -> Results:
@@ -41,7 +54,7 @@ def run_on_processes(tasks: Sequence[Task], workers: int) -> Results:
     _check_portable(tasks)
     waiting, fruitless = dict(enumerate(tasks)), 0
     while waiting:
-        pool = ProcessPoolExecutor(workers, timeout=_WORKER_IDLE_S, initializer=_leave_interrupts_to_the_parent)
+        pool = ProcessPoolExecutor(workers, timeout=_WORKER_IDLE_S, initializer=_start_worker)
         try:
             running = {pool.submit(run_task, task): index for index, task in waiting.items()}
             for future in futures.as_completed(running):

@@ -9,7 +9,7 @@ import attrs
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
 from milac_hw._functions import UserFunction
-from milac_hw._parts import Part, argument
+from milac_hw._parts import Part, UsualText, argument
 from milac_hw.files._objects import file_or_held
 from milac_hw.radio._delays import DelayProfile
 from milac_hw.radio._estimation import LinearMethod
@@ -51,7 +51,7 @@ class Tuner(Part):
         high=1,
     )
     tune_for: str = argument(
-        "auto",
+        UsualText("auto"),
         'What real boards are tuned for: the sum rate, or the precoder\'s column space ("span"). "auto" takes the '
         "rate for R-ZF, for WMMSE and on a band.",
         choices=("auto", "rate", "span"),

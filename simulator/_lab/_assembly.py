@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self, cast
 
-from milac_hw._arrays import decibels
+from milac_hw._arrays import dbm, decibels
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError, suggest
 from milac_hw._random import check_seed
@@ -284,7 +284,7 @@ class VirtualLab:
         if kind == "passband" and chains >= 8:
             raise InputError(f'an oscilloscope cannot take {chains} chains; use emulator.signals = "baseband"')
         # Amplifiers that put each instrument near the middle of its range.
-        noise_dbm, transmit_dbm = design.noise_dbm, design.transmit_dbm
+        noise_dbm, transmit_dbm = round(dbm(design.noise_w), 9), design.transmit_dbm
         pilot_dbm = noise_dbm + design.pilot_snr_db - min(gains_db) - decibels(users)
         received_dbm = transmit_dbm + max(gains_db) + decibels(design.antennas / users)
         gains = {

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from milac_hw._arrays import Array, watts
+from milac_hw._arrays import Array
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._front_end import TRAINING_BOARD
 from milac_hw.circuits._values import Configuration
@@ -93,7 +93,7 @@ class Rig:
             downlink.hear(air.to_users(burst), burst[0])
         if uplink.armed:
             received = air.uplink(burst) if direction == "uplink" else air.loopback(burst)
-            received = spoil_capture(self.defect, received, watts(self.design.noise_dbm), self._rng)
+            received = spoil_capture(self.defect, received, self.design.noise_w, self._rng)
             if self.defect == "stale-capture":
                 received, self._last = 0 * received if self._last is None else self._last, received
             turn = np.exp(2j * np.pi * self._rng.random()) if self.defect == "unlocked-clock" else 1
