@@ -43,7 +43,7 @@ def with_real_diodes(subcircuit, biases_v):
     def diode(found):
         name, cathode, anode = found.groups()
         bias = f"Vb{name} k{name} {cathode} {next(biases)}"
-        return f"{bias}\nD{name} {anode} k{name} smv\nC{name} {anode} k{name} 0.29p"
+        return f"{bias}\nD{name} {anode} k{name} smv"
 
     def line(found):
         name, start, end, resistance, inductance, capacitance = *found.groups()[:3], *map(float, found.groups()[3:])

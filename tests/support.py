@@ -274,3 +274,9 @@ class Paths(Channel):
 
     def echoes(self, block, delay_s, after_s):
         return [path for path in zip(self.delays / self.rate_hz, self.parts(block), strict=True) if path[0] > after_s]
+
+
+def smv1405_ohm(bias_v, frequency_hz, lead_h=0.7e-9):
+    """The maker's circuit: CP lies across RS and the junction together."""
+    s = 2j * np.pi * frequency_hz
+    return s * lead_h + 1 / (s * 0.29e-12 + 1 / (0.8 + np.sqrt(1 + bias_v / 0.77) / (s * 2.37e-12)))

@@ -97,13 +97,12 @@ def drive_advice(
     """`behind` tells that the amplifiers stand behind the board already. `kept` is `Block.linear_share`."""
     if limit_dbm is None or drive_dbm <= limit_dbm:
         return None
-    other = "Raise power.amplifier_gain_db" if behind else 'Amplify behind the board (power.amplifiers = "behind")'
-    cost = "" if behind else ", which takes an amplifier at each antenna"
-    left = "costs as much SNR" if kept is None else f"keeps about {kept:.0%} of the rate"
+    other = "raise power.amplifier_gain_db" if behind else 'set power.amplifiers = "behind", for one at each antenna'
+    cost = "costs as much SNR" if kept is None else f"keeps {kept:.0%} of the rate"
     return (
-        f"the board's input power is {drive_dbm:z.0f} dBm, but its cells distort above {limit_dbm:z.0f} dBm. These "
-        f"results leave that distortion out. {other}{cost}. To lower system.transmit_dbm by "
-        f"{math.ceil(drive_dbm - limit_dbm)} dB instead {left}"
+        f"the board's input power is {drive_dbm:z.0f} dBm, but its cells distort above {limit_dbm:z.0f} dBm, which "
+        f"these results leave out; {other}, or lower system.transmit_dbm by {math.ceil(drive_dbm - limit_dbm)} dB, "
+        f"which {cost}"
     )
 
 

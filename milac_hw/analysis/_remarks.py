@@ -25,9 +25,7 @@ def plan_remarks(plan: Plan, sinrs: Array | None) -> Iterator[Remark]:
     has_codes = any(own.encoding.max_code for own in plan.models.values())
     is_lossy = any(not own.exact for own in plan.models.values())
     if (design.receivers.uplink_noise, design.receivers.noise_dbm) == ("antennas", None) and is_lossy:
-        text = (
-            "the uplink noise arises at the antennas, so the board's loss costs no pilot SNR; see system.uplink_noise"
-        )
+        text = "the board's loss costs no pilot SNR, as the noise arises before it; see system.uplink_noise"
         yield Remark("free-uplink-loss", text, ASSUMPTION)
     if (snr_db := decibels(plan.transmit_w * gains.max() / plan.noise_w)) > _PLAUSIBLE_SNR_DB:
         yield Remark(

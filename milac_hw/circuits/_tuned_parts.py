@@ -136,7 +136,7 @@ class Varactor(_TunedPart):
         return [in_package(self, Branch(self.rs_ohm, 0.0, 1 / self.junction_f(self.volts(codes)))), *self.fixed.beside]
 
     def branches(self, codes: Array) -> list[Branch]:
-        """Series branches that are exact at the carrier. `parts` has the circuit that holds at every frequency."""
+        """Series branches at `codes` that are exact at the carrier. `parts` holds at every frequency."""
         carrier_hz = self.frequency_hz or USUAL_CARRIER_HZ
         return [cast(Packaged, self.parts(codes, carrier_hz)[0]).as_branch(carrier_hz), *self.fixed.beside]
 

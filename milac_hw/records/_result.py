@@ -40,7 +40,7 @@ class _InFile(Sequence[Block]):
 
 @shown
 class RunResult:
-    """What `BaseStation.run` and `run_setup` return. Each entry of `summary()` but "blocks" is also an attribute.
+    """What `BaseStation.run` and `run_setup` return. Each entry of `summary()` is also an attribute.
 
     Rates are means over the blocks, in bit/s/Hz. A result that the bench cannot know is None.
 

@@ -62,4 +62,4 @@ def with_remarks(rows: Iterable[dict[str, Any]], remarks: Sequence[Remark]) -> l
     columns = remark_columns(remarks)
     if not columns["remarks"]:
         return list(rows)
-    return [row | columns | ({"remarks": ""} if place else {}) for place, row in enumerate(rows)]
+    return [row | columns | ({"remarks": None} if place else {}) for place, row in enumerate(rows)]

@@ -129,7 +129,7 @@ class Sweep:
                 style = "os^vD"[index % 5] + (("-", "--", ":")[index % 3] if numeric else "")
                 axis.errorbar(x, y, error, fmt=style, fillstyle="none", capsize=2, label=_as_text(label))
                 if outside := [place for place, row in enumerate(rows) if row.get("outside_model")]:
-                    axis.scatter(np.take(x, outside), y[outside], 110, "red", "x", linewidths=1, zorder=3)
+                    axis.scatter(np.take(x, outside), y[outside], s=110, c="red", marker="x", linewidths=1, zorder=3)
             axis.set(xlabel=across, ylabel=LABELS[name])
             if name == "bit_error_rate" and all(row.get(name) != 0 for row in self.rows):
                 axis.set_yscale("log")

@@ -27,7 +27,7 @@ def measured(setup, codes):
 
 def spice_admittance(diode, bias_v, lifetime_s=0):
     """Of a cell at 1 GHz, whose far end is grounded. `diode` gives the anode's and the cathode's node."""
-    lines = ["cell", "V1 near 0 dc 0 ac 1", "Ls near a 0.7n", "Rs a b 0.8", f"D1 {diode} smv", "Cp b k 0.29p"]
+    lines = ["cell", "V1 near 0 dc 0 ac 1", "Ls near a 0.7n", "Rs a b 0.8", f"D1 {diode} smv", "Cp a k 0.29p"]
     lines += ["Cb k 0 10p", "Lchoke k r 1", "Rb r bias 5k", f"V2 bias 0 {bias_v}"]
     lines.append(f".model smv d(cjo=2.37p vj=0.77 m=0.5 tt={lifetime_s})")
     return -complex(*simulated(lines, "ac lin 1 1g 1g", ["i(V1)"])[1:, 0])
@@ -67,10 +67,10 @@ def test_the_blocking_capacitor_straightens_the_charge_as_a_numerical_series_doe
 
 def test_a_table_of_capacitance_gets_the_same_parts():
     volts = np.linspace(0, 10, 201)
-    rows = [f"{v},{2.37 / np.sqrt(1 + v / 0.77) + 0.29},0.8,0.7" for v in volts]
+    rows = [f"{v},{2.37 / np.sqrt(1 + v / 0.77)},0.8,0.7" for v in volts]
     Path("c.csv").write_text("\n".join(["bias (V),capacitance (pF),resistance,inductance (nH)", *rows]))
     table, codes = law_of(PARTS | {"board.cell": "table", "board.table": "c.csv"}), 409.5 * volts[::20]
-    assert relative(table.admittance(codes, 1e9), law_of(PARTS).admittance(codes, 1e9)) < 1e-9
+    assert relative(table.admittance(codes, 1e9), law_of(PARTS | {"board.cp_f": 0}).admittance(codes, 1e9)) < 1e-9
 
 
 def test_only_the_twin_is_told_its_network():

@@ -23,13 +23,14 @@ from support import (
     orthonormal,
     relative,
     run_blocks,
+    smv1405_ohm,
     write_network,
 )
 
 
 def smv1405(bias_v, frequency_hz=1e9):
     omega = 2 * np.pi * frequency_hz
-    diode = 0.8 + 0.7e-9j * omega + 1 / (1j * omega * (2.37e-12 / np.sqrt(1 + bias_v / 0.77) + 0.29e-12))
+    diode = smv1405_ohm(bias_v, frequency_hz)
     return 1 / diode + 1 / (13.3e-9 * (1j * omega + 2e9 * np.pi / 60))
 
 

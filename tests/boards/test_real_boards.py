@@ -28,7 +28,7 @@ def test_the_bench_cell_spans_what_its_parts_give():
     cell = make_plan(load_setup("bench")).models["main"].curves.shared / Y0
     assert len(cell) == 4096
     assert (cell.imag.min(), cell.imag.max()) == pytest.approx((-0.30, 0.30), abs=0.006)
-    assert (cell.real.min(), cell.real.max()) == pytest.approx((0.011, 0.023), abs=6e-4)
+    assert (cell.real.min(), cell.real.max()) == pytest.approx((0.0105, 0.0203), abs=2e-4)
     assert len(make_plan(load_setup("desk")).models["main"].topology.pairs) == 21
 
 

@@ -161,8 +161,9 @@ def test_targets_are_met_on_the_true_board_as_expected():
     assert np.median(errors) <= -40
     np.testing.assert_allclose([own.expected_error_db for own in compiled], errors, atol=6)
     assert np.median([own.error_db for own in compiled]) < np.median(errors) - 2
-    drawn = compile_matrix(targets[0], pcb())
-    assert compiled[0].linear_drive_dbm == pytest.approx(drawn.linear_drive_dbm, abs=4)
+    drawn = [compile_matrix(target, pcb()) for target in targets]
+    limits = [np.median([own.linear_drive_dbm for own in each]) for each in (compiled, drawn)]
+    assert limits[0] == pytest.approx(limits[1], abs=3)
 
 
 @pytest.mark.parametrize(("keys", "kinds"), [((), ("stuck", "dead")), (BLIND, ("stuck or dead",) * 2)])

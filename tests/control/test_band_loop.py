@@ -162,7 +162,7 @@ def test_own_precoders_and_estimators_are_called_for_each_subcarrier():
 
 def test_the_self_inverting_stage_is_replaced_and_the_run_says_so():
     station, _ = run_blocks(IDEAL, precoding__architecture="cascade")
-    assert any("cannot serve a band" in line for line in station.summary()["advice"])
+    assert any("cannot serve a band" in own["text"] for own in station.summary()["remarks"])
 
 
 def test_an_array_that_changes_across_the_band_is_allowed_for():

@@ -103,7 +103,7 @@ def test_time_costs_nothing_on_the_ideal_clock_and_the_run_says_what_would_not_f
         0
     ].summary()
     assert (slow["effective_sum_rate"], slow["latency_s"]) == (usual["effective_sum_rate"], 0)
-    (advice,) = set(slow["advice"]) - set(usual["advice"])
+    (advice,) = [own["text"] for own in slow["remarks"] if own["code"] == "too-slow"]
     assert "3 switches would settle for 3 s and tuning would take" in advice
 
 

@@ -47,7 +47,7 @@ from milac_hw.radio import (
 from milac_hw.simulator import HiddenErrors, Twin, VirtualInstruments
 from milac_hw.studies import compare
 from milac_hw.tuning import OnePass, PaperForm, Search
-from support import dense_s, gaussian, relative, write_cell_table
+from support import dense_s, gaussian, relative, smv1405_ohm, write_cell_table
 
 MODULES = milac_hw.boards, milac_hw.circuits, milac_hw.control, milac_hw.radio, milac_hw.simulator, milac_hw.tuning
 NAMES = {name: getattr(module, name) for module in MODULES for name in module.__all__}
@@ -233,7 +233,7 @@ def test_a_board_alone_gives_the_network_of_its_cells():
     network = board.to_network(codes, [8e8, 9e8])
     for s, frequency_hz in zip(network.s, network.f, strict=True):
         omega, volts, cells = 2 * np.pi * frequency_hz, 10 * codes / 4095, np.zeros((5, 5), complex)
-        diode = 0.8 + 0.7e-9j * omega + 1 / (1j * omega * (2.37e-12 / np.sqrt(1 + volts / 0.77) + 0.29e-12))
+        diode = smv1405_ohm(volts, omega / (2 * np.pi))
         cells[*pairs.T] = cells[*pairs.T[::-1]] = 1 / diode + 1 / (13.3e-9 * (2 * np.pi * 9e8 / 60 + 1j * omega))
         assert relative(s, dense_s(cells)) < 1e-9
     with pytest.raises(InputError, match="4095"):

@@ -258,5 +258,5 @@ def test_pilots_far_from_their_level_draw_a_warning(if_hz, warned, caplog):
 def test_an_edited_lab_file_is_kept():
     with served_lab("desk"):
         pass
-    Path("lab.toml").write_text(Path("lab.toml").read_text().replace("snr_db = 0", "snr_db = 5"))
+    Path("lab.toml").write_text(Path("lab.toml").read_text().replace("users = 2", "users = 1"))
     assert "exists already" in milac("emulate", "desk", "--write-setup=lab.toml", status=2).stderr

@@ -77,7 +77,7 @@ def test_desk_vna_nears_the_digital_rate_and_conforms():
         best.next_block = setup.training.learning_blocks
         assert rate > 0.92 * np.mean([best.run_block().sum_rate for _ in range(40)])
     assert station.summary()["statistics"].startswith("learned")
-    assert any("noise of -80 dBm was added from seed 1" in line for line in station.summary()["advice"])
+    assert any("noise of -80 dBm was added from seed 1" in own["text"] for own in station.summary()["remarks"])
     assert {result.requirement: result.explain() for result in results if result.outcome != "passed"} == {}
 
 

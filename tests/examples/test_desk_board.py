@@ -14,7 +14,7 @@ from milac_hw import load_setup, open_bench
 from milac_hw.files import read_touchstone
 from milac_hw.firmware import write_firmware
 from spice import simulated
-from support import ROOT, needs_ngspice, relative
+from support import ROOT, needs_ngspice, relative, smv1405_ohm
 
 FOLDER, SETUP = ROOT / "examples/desk-board", load_setup("desk-board")
 CELL = {
@@ -149,8 +149,7 @@ def test_the_twin_is_the_solved_copper_with_the_boards_parts():
         henry = float(value.removesuffix("nH")) * 1e-9
         return 1 / (omega * henry * (1j + 1 / q)) + 1j * omega / ((2 * np.pi * resonance_hz) ** 2 * henry)
 
-    junction_f = 2.37e-12 / np.sqrt(1 + codes / 409.5 / 0.77) + 0.29e-12
-    diodes = 1 / (0.8 + 1j * omega * SETUP.board.ls_h + (1 / junction_f + 1 / 100e-12) / (1j * omega))
+    diodes = 1 / (smv1405_ohm(codes / 409.5, 9e8, SETUP.board.ls_h) + 1 / (1j * omega * 100e-12))
     cells = diodes + 1 / 33e3 + coil(PARTS["L24"].value, SETUP.board.inductor_q, SETUP.board.inductor_srf_hz)
     board = skrf.Network(FOLDER / "copper.s33p")["900MHz"]
     for y in 50 * np.r_[cells, [coil(PARTS[f"L{port}"].value, 60, 8e9) for port in range(1, 7)]]:

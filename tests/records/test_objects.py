@@ -49,7 +49,9 @@ def test_a_result_has_its_means_its_blocks_a_plot_and_a_report(out):
     rates = [block.sum_rate for block in result.blocks]
     assert result.sum_rate == pytest.approx(np.mean(rates))
     assert [result.blocks[-1].index, *(own.index for own in result.blocks[1:3])] == [3, 1, 2]
-    assert all(getattr(result, name) == result.summary()[name] for name in type(result).__annotations__)
+    assert all(
+        getattr(result, name) == result.summary()[name] for name in type(result).__annotations__.keys() - {"remarks"}
+    )
     assert list(result.plot().axes[0].lines[0].get_ydata()) == rates
     write_report(result, "run.html")
     assert f"{result.sum_rate:.2f} bit/s/Hz" in Path("run.html").read_text("utf-8")

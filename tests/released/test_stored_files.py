@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 from milac_hw import BaseStation, load_setup, open_bench
+from milac_hw.circuits import Branch, Varactor
 from milac_hw.files import load_statistics
 from milac_hw.records import open_run, replay
+from milac_hw.studies import sweep
 from support import ROOT, milac, milac_json, write_network
 
 
@@ -20,12 +22,23 @@ def _stored(_in_an_empty_folder):
         shutil.copytree(folder, ".", dirs_exist_ok=True)
 
 
+@pytest.fixture
+def _earlier_varactor(monkeypatch):
+    """The board that these files were measured on had its diodes' package capacitance behind RS."""
+
+    def parts(law, codes, _):
+        return law.fixed.around(Branch(law.rs_ohm, law.ls_h, 1 / law.capacitance_f(law.volts(codes))))
+
+    monkeypatch.setattr(Varactor, "parts", parts)
+
+
 def numbers_in(advice):
     return [re.findall(r"-?\d+", line) for line in advice]
 
 
 # Operations are now counted as they are executed, and the host's power follows from them.
-CORRECTED = ("operations", "power_w", "host_w", "bits_per_joule")
+# The expected error now takes the synthesis error of all blocks.
+CORRECTED = ("operations", "power_w", "host_w", "bits_per_joule", "expected_error_db")
 
 
 def assert_holds(found, then):
@@ -73,6 +86,7 @@ def test_a_run_of_version_3_holds_its_objects():
         assert again.sum_rate == pytest.approx(run[0].sum_rate, rel=0.05)
 
 
+@pytest.mark.usefixtures("_earlier_varactor")
 def test_a_timed_run_and_its_tuner():
     assert_holds(milac_json("inspect", "timed.milac"), then := printed("timed.milac.json"))
     with open_run("timed.milac") as run, open_bench(run.setup, run.seed) as bench:
@@ -93,6 +107,7 @@ def test_statistics_of_version_2_know_their_array():
     assert (load_statistics("learned.stats").array, load_statistics("planar.stats").array) == (None, (2, 2))
 
 
+@pytest.mark.usefixtures("_earlier_varactor")
 def test_a_calibration_with_a_switchs_ways():
     assert_holds(milac_json("inspect", "switched.cal"), printed("switched.cal.json"))
     assert milac_json("calibrate", "desk-vna", "--check=switched.cal")["accuracy_db"] > 42
@@ -106,6 +121,7 @@ def test_unfinished_learning_resumes(caplog):
     np.testing.assert_allclose(resumed.plan.path_gains, whole.plan.path_gains, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("_earlier_varactor")
 def test_a_setup_and_its_calibration():
     assert_holds(milac_json("inspect", "board.cal"), printed("board.json"))
     assert milac_json("calibrate", "setup.toml", "--check", "board.cal")["accuracy_db"] > 60
@@ -142,6 +158,7 @@ def test_a_run_of_version_4_and_its_statistics_keep_their_band():
         assert np.array_equal(load_statistics("band.stats").delay_powers, run.plan.statistics.delay_powers)
 
 
+@pytest.mark.usefixtures("_earlier_varactor")
 def test_a_calibration_of_version_4_and_unfinished_sweeps_keep_their_band():
     keys = [f"--set={key}" for key in BAND]
     assert_holds(milac_json("inspect", "band.cal"), printed("band.cal.json"))
@@ -162,3 +179,28 @@ def test_a_run_of_version_5_has_a_design_or_a_setup(name, stages):
     with open_run(f"{name}.milac") as run:
         assert (run.setup is None, list(run.networks())) == (name == "design", stages)
         assert replay(run, "mmse").change_db < -200
+
+
+def test_a_stored_tuner_still_serves_the_corrected_varactor():
+    with open_run("timed.milac") as run, open_bench(run.setup, run.seed) as bench:
+        station = BaseStation(load_setup(run.setup, {"precoding.tuner_file": "desk.tuner"}), bench)
+    assert station.precoder.tuner_share == pytest.approx(station.precoder.tuner.share, abs=0.03)
+
+
+def test_a_checkpoint_of_version_2_resumes_with_its_remarks():
+    def nothing_left(done, total):
+        assert done == total
+
+    found = sweep(
+        load_setup("desk"), {"system.transmit_dbm": [-20, 30]}, blocks=2, out="sweep-2", progress=nothing_left
+    )
+    assert [own.points for own in found.remarks if own.code == "distortion"] == [(1,)]
+
+
+def test_defaults_count_as_given_only_in_a_setup_of_version_2():
+    assert "timing.clock" in load_setup("setup-2.toml").given
+    assert "coherence_symbols = 1500" in Path("setup.toml").read_text()
+    assert "system.coherence_symbols" not in load_setup("setup.toml").given
+    with open_run("timed.milac") as run:
+        assert "timing.clock" in run.setup.given
+        assert "training.repeats" not in run.setup.given

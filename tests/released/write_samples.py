@@ -7,11 +7,12 @@ import json
 import sys
 from pathlib import Path
 
-from milac_hw import BaseStation, Design, load_setup, run_setup
+from milac_hw import BaseStation, Design, load_setup, run_setup, write_setup
 from milac_hw.boards import Butler, FrontEnd, TunableBoard
 from milac_hw.control import ModelledClock
 from milac_hw.radio import OneRing
 from milac_hw.simulator import Twin
+from milac_hw.studies import sweep
 
 
 def of_a_design(path):
@@ -30,3 +31,8 @@ folder.mkdir(exist_ok=True)
 for name, run in {"design.milac": of_a_design, "keys.milac": of_a_setup}.items():
     if not (folder / name).exists():
         (folder / f"{name}.json").write_text(json.dumps(run(folder / name).summary() | {"out": None}) + "\n")
+if not (folder / "setup-2.toml").exists():
+    write_setup(load_setup("desk", {"timing.clock": "ideal"}), folder / "setup-2.toml")
+if not (folder / "sweep-2").exists():
+    for path in sweep(load_setup("desk"), {"system.transmit_dbm": [-20, 30]}, blocks=2, out=folder / "sweep-2").files:
+        path.unlink()

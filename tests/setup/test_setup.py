@@ -66,7 +66,7 @@ def test_a_file_from_a_windows_editor(encoding, written):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("version = 2", "upgrade milac-hw"),
+        ("version = 3", "upgrade milac-hw"),
         ("[system]\nusers = 2\nUsers = 3", "system.users is given twice"),
         ("[system", "not valid TOML"),
         ("\n", "is empty"),

@@ -3,7 +3,7 @@ import pytest
 
 from milac_hw import load_setup, make_plan, open_bench
 from milac_hw.maths import cells_from_y, y_from_s
-from support import relative, run_blocks
+from support import relative, run_blocks, smv1405_ohm
 
 CODES = np.random.default_rng(1).integers(200, 3900, (2, 210))
 MODEL = make_plan(load_setup("bench")).models["main"]
@@ -72,9 +72,8 @@ def test_an_unsettled_board_is_on_its_way_from_the_last_state():
 
 def test_real_cells_answer_at_any_frequency():
     omega, volts = 2 * np.pi * 2.4e9, 10 * CODES[1, 1] / 4095
-    capacitance = 2.37e-12 / np.sqrt(1 + volts / 0.77) + 0.29e-12
     inductor = 2 * np.pi * 1e9 * 13.3e-9 / 60 + 1j * omega * 13.3e-9
-    expected = 1 / (0.8 + 1j * omega * 0.7e-9 + 1 / (1j * omega * capacitance)) + 1 / inductor
+    expected = 1 / smv1405_ohm(volts, 2.4e9) + 1 / inductor
     assert -y_from_s(measure(frequency_hz=2.4e9))[0, 1] == pytest.approx(expected)
 
 
