@@ -67,14 +67,14 @@ def _likely_axes(data: Array, channel: Wanted, sizes: Sizes, *, pool: bool) -> l
     for last in ("c", "") if data.ndim > 2 + (sizes.users > 1) else ("", "c"):
         count = data.ndim - len(last)
         orders = ["".join(order) for order in itertools.permutations("nmkf", max(count, 0))]
-        # Without snapshots it is one scene across subcarriers, which only a run on a band has cause to think of.
-        orders = [own for own in orders if "f" not in own or "n" in own or sizes.subcarriers > 1]
         layouts = [own + last for own in ("mm", "gmm", "mmg", *orders) if len(own) == count]
         fitting = [own for own in layouts if _fits(own, data, channel, sizes, pool=pool)]
+        # Without snapshots it is one scene across subcarriers, which only a run on that band has cause to think of.
+        on_band = [own for own in fitting if length(data, own, "f") == sizes.subcarriers > 1]
+        fitting = [own for own in fitting if "f" not in own or "n" in own or own in on_band]
         squares = {own: arranged(data, own) for own in fitting if of_covariances(own)}
         hermitian = [own for own, flat in squares.items() if is_hermitian(as_matrices(flat))]
         if fitting:
-            on_band = [own for own in fitting if length(data, own, "f") == sizes.subcarriers > 1]
             return hermitian or on_band or fitting
     return []
 

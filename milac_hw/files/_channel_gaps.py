@@ -212,6 +212,11 @@ def whole_band(data: Array, channel: Wanted, users: int) -> Array:
     if _is_in_fft_order(data, subcarriers):
         note(f"the subcarriers of {channel.file} are in an FFT's order, and are put in ascending order, as by fftshift")
         snapshots = np.fft.fftshift(snapshots, axes=1)
+    elif not used[[0, 1, -1]].any() and not (np.fft.fftshift(used) ^ used)[: np.argmax(used) + 1].any():
+        note(
+            f"{channel.file} has as many empty subcarriers in its middle as at its ends, so their order is not seen. "
+            "They are taken to ascend; if they are in an FFT's order, save them through fftshift"
+        )
     return _kept(snapshots, np.asarray(whole[:, ~poor].all(axis=1)), chosen, channel)
 
 

@@ -47,7 +47,8 @@ def _board_rules(setup: Setup) -> Iterator[Rule]:
         board.network and is_cascade,
         'board.network and precoding.architecture = "cascade"',
     )
-    yield "board", "shifter_loss_db splitter_loss_db", cell == "phase-shifter", 'board.cell = "phase-shifter"'
+    yield "board", "shifter_loss_db", cell == "phase-shifter", 'board.cell = "phase-shifter"'
+    yield "board", "splitter_loss_db", cell in ("phase-shifter", "butler"), 'board.cell = "phase-shifter" or "butler"'
     yield "board", "selector_loss_db", cell == "butler", 'board.cell = "butler"'
     yield "board", "loss_weight", board.coded and cell != "butler", _NEEDS_CODES
     is_timed = setup.timing.clock != "ideal" or twin.settling_constant_s or setup.backend != "twin"
@@ -59,7 +60,11 @@ def _channel_rules(setup: Setup) -> Iterator[Rule]:
     has_angles, is_drawn = channel.model in _ANGLES, not channel.own and channel.path_gain_db is None
     angles = 'a channel.model that has angles, such as "one-ring"'
     yield "channel", "angles_deg elevations_deg elevation_spread_deg", has_angles, angles
-    yield "channel", "spread_deg", has_angles or is_drawn, angles
+    has_heights = setup.system.shape[0] > 1 or channel.elevations_deg
+    yield "channel", "elevation_spread_deg", has_heights, "a planar system.array, or channel.elevations_deg"
+    # A drop scatters a group's other users about its first.
+    groups = channel.groups or len(channel.group_sizes or ()) or 2
+    yield "channel", "spread_deg", has_angles or (is_drawn and setup.system.users > groups), angles
     yield "channel", "spacing", channel.model != "iid", angles
     yield "channel", "variable axes subcarrier pick_users pick_antennas", channel.file, "channel.file"
     yield "channel", "delay_spread_s", setup.system.subcarriers > 1, "system.subcarriers above 1"
@@ -93,12 +98,23 @@ def _loop_rules(setup: Setup) -> Iterator[Rule]:
         is_direct and not precoding.tuner_file,
         'precoding.tuning = "direct", without precoding.tuner_file',
     )
+    is_estimated = setup.training.estimator != "perfect"
+    yield "precoding", "robust", is_estimated, 'an estimate with errors, which training.estimator = "perfect" lacks'
+    yield "precoding", "robust", precoding.method not in ("zf", "matched"), "a precoding.method that knows the noise"
+    hears_pilots = is_estimated or setup.training.learns or setup.training.tracking_share
+    needs_pilots = 'another training.estimator than "perfect", which ignores the pilots'
+    yield "training", "snr_db", hears_pilots, needs_pilots
+    yield "system", "receiver_noise_dbm lna_noise_figure_db lna_gain_db", hears_pilots, needs_pilots
+    yield "system", "noise_figure_db", hears_pilots or system.noise_dbm == "thermal", needs_pilots
+    yield "twin", "adc_headroom_db receiver_noise_dbm", hears_pilots, needs_pilots
     yield "downlink", "data_symbols", setup.downlink.modulation != "none", "a downlink.modulation"
     yield "timing", "extra_delay_s", clock != "ideal", _NEEDS_A_CLOCK
     yield "timing", "operations_per_s link_bits_per_s", clock == "modelled", 'timing.clock = "modelled"'
     yield "timing", "link_bits_per_s", has_board, _NEEDS_A_BOARD
     yield "power", "amplifiers amplifier_gain_db cell_w", has_board, _NEEDS_A_BOARD
     yield "power", "amplifier_gain_db", setup.power.amplifiers == "behind", 'power.amplifiers = "behind"'
+    distorts = setup.board.cell == "varactor" or setup.board.cell not in _OUR_CELLS
+    yield "power", "amplifier_gain_db", distorts, 'cells whose linear range is known, such as board.cell = "varactor"'
     yield "power", "lna_w", system.uplink_noise != "antennas", 'system.uplink_noise = "receivers" or "lnas"'
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from milac_hw._errors import InputError
 from milac_hw._remarks import unpacked
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
+from milac_hw.files._output import take_back
 from milac_hw.files._reading import reading
 from milac_hw.studies._tasks import Outcome
 
@@ -80,6 +81,8 @@ class Checkpoint:
             self._resume()
         except InputError:
             return False
+        finally:
+            take_back(self._path)
         if not (unfinished := self._database.execute("SELECT count(*) FROM replacing").fetchone()[0]):
             self.close()
         return bool(unfinished)

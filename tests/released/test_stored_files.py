@@ -30,6 +30,7 @@ def _earlier_varactor(monkeypatch):
         return law.fixed.around(Branch(law.rs_ohm, law.ls_h, 1 / law.capacitance_f(law.volts(codes))))
 
     monkeypatch.setattr(Varactor, "parts", parts)
+    monkeypatch.setattr(Varactor, "branches", lambda law, codes: parts(law, codes, None))
 
 
 def numbers_in(advice):
@@ -199,8 +200,8 @@ def test_a_checkpoint_of_version_2_resumes_with_its_remarks():
 
 def test_defaults_count_as_given_only_in_a_setup_of_version_2():
     assert "timing.clock" in load_setup("setup-2.toml").given
-    assert "coherence_symbols = 1500" in Path("setup.toml").read_text()
-    assert "system.coherence_symbols" not in load_setup("setup.toml").given
+    Path("old.toml").write_text(Path("setup-2.toml").read_text("utf-8").replace("version = 2", "version = 1"), "utf-8")
+    assert load_setup("old.toml").given == load_setup("setup-2.toml").given - {"timing.clock"}
     with open_run("timed.milac") as run:
         assert "timing.clock" in run.setup.given
         assert "training.repeats" not in run.setup.given
