@@ -1,10 +1,12 @@
 """OFDM: the share of the digital rate, the calibration of a band, and the cost of a block.
 
-Usage: python wideband.py file CHANNELS.npy | calibration | cost | figure FIGURE.png
+Usage: python wideband.py file CHANNELS.npy | calibration | cost | spread | figure FIGURE.png
 """
 
 import logging
+import os
 import resource
+import subprocess
 import sys
 import time
 
@@ -89,6 +91,23 @@ def cost() -> None:
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB")
 
 
+def spread() -> None:
+    """A 5G band, from the start to the end of one block. Each delay spread has a process of its own."""
+    keys = ["board.cell=lossless", "system.subcarriers=4096", "system.symbol_rate_hz=122.88e6"]
+    keys += ["system.frequency_hz=3.5e9", "system.coherence_symbols=61440"]
+    for spread_s in (3e-8, 1e-7, 1e-6):
+        options = [f"--set={own}" for own in (*keys, f"channel.delay_spread_s={spread_s}")]
+        started = time.perf_counter()
+        run = subprocess.Popen(
+            [sys.executable, "-m", "milac_hw", "run", "bench", "--blocks=1", *options], stdout=subprocess.DEVNULL
+        )
+        _, status, used = os.wait4(run.pid, 0)
+        print(
+            f"{1e9 * spread_s:g} ns: {time.perf_counter() - started:.1f} s, {used.ru_maxrss / 1024:.0f} MiB, "
+            f"status {status}"
+        )
+
+
 def drop_rates(keys: dict) -> np.ndarray:
     """The controller knows the board, so the twin has no hidden errors."""
     base = load_setup("bench-board")
@@ -123,4 +142,6 @@ def figure(path: str) -> None:
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     with threadpool_limits(1):
-        {"file": file, "calibration": calibration, "cost": cost, "figure": figure}[sys.argv[1]](*sys.argv[2:])
+        {"file": file, "calibration": calibration, "cost": cost, "spread": spread, "figure": figure}[sys.argv[1]](
+            *sys.argv[2:]
+        )

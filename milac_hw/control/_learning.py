@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from milac_hw._arrays import Array, transpose
+from milac_hw._arrays import Array, energy, transpose
 from milac_hw._errors import CheckError, InputError
 from milac_hw._progress import working_on
 from milac_hw._remarks import announce
@@ -23,6 +23,7 @@ from milac_hw.files._disk import PathLike
 from milac_hw.files._output import take_back
 from milac_hw.files._reading import reading
 from milac_hw.radio._combs import Combs
+from milac_hw.radio._covariances import whitener
 from milac_hw.radio._estimation import Observation
 from milac_hw.radio._learning import BasisSweeps
 
@@ -141,6 +142,10 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLik
     if combiner.observation is not None and combiner.observation.combiner.ndim == 3:
         equalisers = seen.combiner @ np.linalg.pinv(band.in_use(combiner.observation.combiner), rcond=1e-4)
 
+    # Pilots are sent at 0 dB at least, and stronger where the frames and the receivers cost more than 13 dB.
+    passed = energy(whitener(seen.noise) @ seen.combiner) / plan.subspace.antennas
+    least_boost = 1 / min(plan.snr * min(20 * passed, 1), 1)
+
     def sweep(path_gains: Array, boost: float = 1.0) -> tuple[Array, Array]:
         pilots, despreader = uplink.combs.pilots(boost * plan.snr, plan.noise_w, path_gains)
         frames = combiner.combine(uplink.capture(every_frame(combiner), pilots, boost))
@@ -151,7 +156,7 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLik
         gains = plan.path_gains
         uplink.present(0)
         for _ in range(_RANGING_SWEEPS):
-            heard, variance = sweep(gains, _RANGING_GAIN / min(plan.snr, 1))
+            heard, variance = sweep(gains, _RANGING_GAIN * least_boost)
             found = BasisSweeps(seen.combiner, seen.noise, heard[None], variance[None]).path_gains()
             unheard = found < variance * (1 + 4 / math.sqrt(heard.shape[-2]))
             settled = not unheard.any() and (found < 4 * gains).all()
@@ -174,7 +179,7 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLik
                 working_on(f"learning, block {block + 1}")
                 uplink.present(block)
                 # Below 0 dB, a gain that is estimated too high would weaken its pilots, and so rise without end.
-                progress.add(*sweep(gains, 1 / min(plan.snr, 1)))
+                progress.add(*sweep(gains, least_boost))
             # The ranging counts as one block, so that a deep fade in the next sends no power wild.
             if block & (block + 1) == 0:
                 gains = (ranged + (block + 1) * progress.sweeps(seen, block + 1).path_gains()) / (block + 2)

@@ -194,3 +194,9 @@ def test_thermal_noise_follows_the_bandwidth_and_the_noise_figure():
     assert thermal.sum_rate == pytest.approx(fixed.sum_rate, rel=1e-5)
     with pytest.raises(InputError, match='a number or "thermal"'):
         DIGITAL.replace(noise_dbm="warm")
+
+
+def test_learning_finds_the_path_gains_behind_very_noisy_receivers():
+    keys = {"training.statistics": "learned", "channel.path_gain_db": -90, "system.receiver_noise_dbm": -40}
+    found = run_setup(load_setup("desk", keys | {"training.learning_blocks": 32}), blocks=1)
+    assert found.path_gain_db == pytest.approx([-90, -90], abs=3)
