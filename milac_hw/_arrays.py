@@ -95,6 +95,20 @@ def weighted_sum(weights: Array, arrays: Sequence[Any]) -> Any:
     return None if arrays[0] is None else np.tensordot(weights, stacked(arrays), 1)
 
 
+def spread_out(count: int, most: int) -> Array:
+    """Up to `most` of the numbers below `count`, evenly spread."""
+    return np.arange(min(count, most)) * count // min(count, most)
+
+
+def in_columns(matrix: Array, places: Array | None, columns: int) -> Array:
+    """Its columns at these `places` among so many, with zeros in the others. None leaves it as it is."""
+    if places is None:
+        return matrix
+    whole = np.zeros((*matrix.shape[:-1], columns), matrix.dtype)
+    whole[..., places] = matrix
+    return whole
+
+
 def widened(matrix: Array, columns: int) -> Array:
     """With columns of zeros on the right."""
     spare = columns - matrix.shape[1]

@@ -1,5 +1,6 @@
 """Functions that a setup names: an entry point, `module:function`, or an object that was passed in Python."""
 
+import contextlib
 import contextvars
 import functools
 import hashlib
@@ -12,7 +13,7 @@ import re
 import sys
 import sysconfig
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
@@ -54,6 +55,9 @@ class Context(NamedTuple):
 
 
 present_block = contextvars.ContextVar[tuple[int, float] | tuple[None, None]]("present_block", default=(None, None))
+
+# The users in a precoder's columns, where they are only some of all.
+served_users = contextvars.ContextVar[Sequence[int] | None]("served_users", default=None)
 
 
 class Named(str):
@@ -316,13 +320,19 @@ class UserFunction:
     def __call__(self, *arguments: Any) -> Any:
         return _called(self.what, self.function, *arguments)
 
+    def _for(self, users: Iterable[int]) -> Any:
+        if not self.takes_context:
+            return self.function
+        block, time_s = present_block.get()
+        return functools.partial(self.function, context=Context(block, time_s, tuple(map(int, users))))
+
+    def about(self, users: Iterable[int], *arguments: Any) -> Any:
+        """A call with a `Context` for these users, if it wants one."""
+        return _called(self.what, self._for(users), *arguments)
+
     def array(self, shape: tuple[int, ...], users: Iterable[int], *arguments: Array | float) -> Array:
         """As `checked_call`, with a `Context` for these users if it wants one."""
-        function = self.function
-        if self.takes_context:
-            block, time_s = present_block.get()
-            function = functools.partial(function, context=Context(block, time_s, tuple(map(int, users))))
-        return checked_call(self.what, function, shape, *arguments)
+        return checked_call(self.what, self._for(users), shape, *arguments)
 
     def __repr__(self) -> str:
         return str(self.name)
@@ -341,3 +351,12 @@ class InBlock:
         present_block.reset(self._token)
         if isinstance(error, MethodError):
             raise MethodError(f"in block {self._present[0]}, {error}") from error.__cause__
+
+
+@contextlib.contextmanager
+def serving(users: Array | None) -> Iterator[None]:
+    token = served_users.set(None if users is None else users.tolist())
+    try:
+        yield
+    finally:
+        served_users.reset(token)

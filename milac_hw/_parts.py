@@ -37,12 +37,20 @@ class UsualNumber(int):
     """As `UsualText`."""
 
 
+class UsualFalse(UsualNumber):
+    """As `UsualText`. Python's bool can have no subclass."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
 def is_usual(value: object) -> bool:
     return isinstance(value, UsualText | UsualNumber)
 
 
 def as_chosen(value: Any) -> Any:
-    return str(value) if isinstance(value, UsualText) else int(value) if isinstance(value, UsualNumber) else value
+    plain = {UsualText: str, UsualNumber: int, UsualFalse: bool}.get(type(value))
+    return value if plain is None else plain(value)
 
 
 def _leaves(value: Any) -> list[Any]:

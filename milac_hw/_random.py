@@ -26,6 +26,8 @@ class Purpose(enum.IntEnum):
     CALIBRATION = 10
     ARRAY_ERRORS = 11
     SWITCH_ERRORS = 12
+    UPLINK_DATA = 13
+    POSITIONS = 14
 
 
 def generator(seed: int, purpose: Purpose, *labels: int) -> np.random.Generator:

@@ -9,7 +9,7 @@ from milac_hw._errors import MilacError
 
 # Any other key of [precoding] or [timing] is an argument of the part named here. The remaining ones keep their names.
 _SECTIONS = {"precoding": "downlink.", "timing": "clock.", "training": "training.", "downlink": "downlink."}
-_SECTIONS |= {"power": "power."}
+_SECTIONS |= {"power": "power.", "uplink": "uplink."}
 ARGUMENTS = {
     "system.antennas_file": "array.network",
     "system.receiver_noise_dbm": "receivers.noise_dbm",
@@ -20,6 +20,7 @@ ARGUMENTS = {
     "channel.statistics": "channel.statistics",  # an attribute of a channel, and no key
     "channel.rank_floor": "training.rank_floor",
     "channel.rank_rule": "training.rank_rule",
+    "channel.drop": "each_drop",
     "channel.snapshot_period_s": "period_s",
     "training.estimator": "estimator",
     "training.frames": "frames",
@@ -27,6 +28,7 @@ ARGUMENTS = {
     "training.learning_blocks": "statistics.blocks",
     "training.statistics_file": "statistics",
     "precoding.method": "precoder",
+    "precoding.user_selection": "user_selection",
     "precoding.tuning": "tuner",
     "precoding.tuner_file": "tuner.fitted",
     "precoding.tuner_draws": "tuner.draws",

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, hermitian, transpose
+from milac_hw._arrays import Array, energy, hermitian, identity, power, transpose
 from milac_hw._errors import InputError
 from milac_hw._random import BlockStream, Purpose
 from milac_hw.boards._antennas import AntennaArray, across_band, antenna_load
@@ -247,3 +247,28 @@ class Air(ChannelEmulator, Probe):
         response = self._to_users(radiated := self._radiated()) @ waves
         waves = waves if radiated is None else radiated @ waves
         return spoilt_by(self._leaks(functools.partial(_heard, waves)), response), energy(waves) / self.band.count
+
+    def transfer(self) -> Array:
+        radiated, antennas = self._radiated(), self._design.antennas
+        radiated = (
+            np.broadcast_to(identity(antennas), (*self.band.shape, antennas, antennas))
+            if radiated is None
+            else radiated
+        )
+        if self.downlink_chains is None:
+            return radiated
+        return np.asarray(radiated * self.band.chain_gains(self.downlink_chains)[..., None, :])
+
+    def detected(self, rows: Array, amplitudes: Array) -> tuple[Array, Array]:
+        combiner, factor = self._listening()
+        if self.uplink_chains is not None:
+            rows = rows * self.band.chain_gains(self.uplink_chains)[..., None, :]
+        whole = rows if combiner is None else rows @ combiner
+
+        def heard(channel: Array) -> Array:
+            return np.asarray(whole @ channel * amplitudes)
+
+        noise = self._antenna_noise**2 * power(rows if factor is None else rows @ factor) + self._own_noise**2 * power(
+            rows
+        )
+        return spoilt_by(self._leaks(heard), heard(self._channel)), noise.sum(axis=-1)

@@ -39,6 +39,12 @@ class Converters(Probe):
     def channel(self) -> Array:
         return self.behind.channel()
 
+    def transfer(self) -> Array | None:
+        return self.behind.transfer()
+
+    def detected(self, rows: Array, amplitudes: Array) -> tuple[Array, Array] | None:
+        return self.behind.detected(rows, amplitudes)
+
     def downlink(self, drive: Array) -> tuple[Array, float]:
         """Bussgang's split, for independent symbols of unit modulus."""
         if self.band.shape:

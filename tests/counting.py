@@ -211,11 +211,11 @@ def main(cases):
     from milac_hw.control._exchange import Exchange
     from milac_hw.control._renewal import Renewal
     from milac_hw.control._sending import Sender
-    from milac_hw.control._uplink import Uplink
+    from milac_hw.control._uplink import UplinkPath
     from milac_hw.radio._combs import Combs
 
     hosts = (BaseStation, "estimate"), (BaseStation, "precode"), (Renewal, "__init__"), (Renewal, "precoding")
-    for owner, name in (*hosts, (Uplink, "_symbols"), (Combs, "averaged")):
+    for owner, name in (*hosts, (UplinkPath, "_symbols"), (Combs, "averaged")):
         switch(owner, name, True)
     for owner, name in (Sender, "apply"), (Exchange, "capture"):
         switch(owner, name, False)

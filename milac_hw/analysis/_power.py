@@ -15,6 +15,10 @@ def cell_count(plan: Plan) -> int:
     return sum(own.topology.ports**2 if own.exact else len(own.topology.pairs) for own in plan.models.values())
 
 
+def _sending(plan: Plan) -> float:
+    return plan.sending_share * (1 - plan.design.uplink.share)
+
+
 def amplifiers_w(plan: Plan, loss: Any, *, behind: bool) -> Any:
     """Amplifiers behind the board are charged for all of P_T, so that no design gains by radiating less."""
     keys, count, output = plan.design.power, plan.chains, plan.transmit_w * plan.band.count / plan.band.subcarriers
@@ -22,7 +26,7 @@ def amplifiers_w(plan: Plan, loss: Any, *, behind: bool) -> Any:
         count = plan.design.antennas
     elif plan.design.downlink.power == "radiated":
         output = output * loss
-    return plan.sending_share * output / keys.amplifier_efficiency + count * keys.amplifier_idle_w
+    return _sending(plan) * output / keys.amplifier_efficiency + count * keys.amplifier_idle_w
 
 
 def board_drive_dbm(design: Design, loss_db: float, *, behind: bool) -> float:
@@ -34,7 +38,7 @@ def board_drive_dbm(design: Design, loss_db: float, *, behind: bool) -> float:
 @functools.lru_cache(maxsize=4)
 def _steady_parts(plan: Plan) -> tuple[float, float, float]:
     """The RF chains, the converters and the cells."""
-    design, keys, sending = plan.design, plan.design.power, plan.sending_share
+    design, keys, sending = plan.design, plan.design.power, _sending(plan)
     lnas = {"antennas": 0, "receivers": plan.chains, "lnas": design.antennas}[design.receivers.uplink_noise]
     rate = keys.oversampling * design.symbol_rate_hz
     dac_bits, adc_bits = keys.dac_bits or _USUAL_BITS, keys.adc_bits or _USUAL_BITS

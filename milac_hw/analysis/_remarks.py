@@ -36,6 +36,7 @@ def plan_remarks(plan: Plan, sinrs: Array | None) -> Iterator[Remark]:
     if sinrs is None:
         return
     overtaken = ((gains[:, None] > 2 * gains) & (_STARVED * sinrs[:, None] < sinrs)).any(axis=1)
+    overtaken &= design.streams == design.users
     if method == "rzf" and not goal.robust and len(starved := np.flatnonzero(overtaken & (sinrs < _LOW_SINR))):
         user = starved[gains[starved].argmax()]
         yield Remark(

@@ -59,7 +59,8 @@ class Block:
         expected_error_db, linear_drive_dbm, bandwidth_hz: As in `Compiled`. They take longer than a block, so only the
             first five blocks have them, or the first on a large array.
         probe_frames: The extra training frames that tracked the statistics.
-        tuning_operations, iteration_operations: The real operations that tuning took, and the steps of WMMSE.
+        tuning_operations, iteration_operations: The real operations that tuning took, and the steps of WMMSE and of
+            choosing users.
         renewal_frames: The pilot frames that went through the loaded precoder, to renew the digital matrix.
         switches: How often a board switched.
         data_share: The share of the block that pilots and switches left for data, cyclic prefixes included.
@@ -72,6 +73,12 @@ class Block:
         linear_share: The share of the rate that is left if the power is lowered to `linear_drive_dbm`.
         radiated_dbm: The power that the antennas truly radiated. None without a probe.
         remarks: What was noticed on the bench since the block before. The run's summary has all its remarks.
+        response: What the antennas truly radiated for each RF chain, (…, M, L). The users hear channelᵀ·response·drive.
+            None without a probe, and in a run's file.
+        users: Those that were served, from 0, where there are more than RF chains. The others' SINRs are 0.
+        uplink_share: The share of the block in which the users sent data. None without any, as are the next six.
+        uplink_sinr, uplink_sum_rate, uplink_measured_sum_rate, uplink_effective_sum_rate, uplink_evm,
+            uplink_bit_error_rate: As for the downlink, behind the host's detector.
         epoch: What stays fixed until the statistics change. `epoch.plan` is the plan that the block used.
     """
 
@@ -121,6 +128,15 @@ class Block:
     linear_share: float | None = None
     radiated_dbm: float | None = None
     remarks: Sequence[Remark] = ()
+    response: Array | None = None
+    users: Array | None = None
+    uplink_share: float | None = None
+    uplink_sinr: Array | None = None
+    uplink_sum_rate: float | None = None
+    uplink_measured_sum_rate: float | None = None
+    uplink_effective_sum_rate: float | None = None
+    uplink_evm: float | None = None
+    uplink_bit_error_rate: float | None = None
 
     @property
     def subcarrier_rates(self) -> Array | None:
@@ -148,7 +164,8 @@ class Block:
         # Runs of formats 1 and 2 trained, precoded and sent data alike in every block.
         share = plan.sending_share if self.data_share is None else self.data_share
         precoded = self.latency_parts is not None or self.switches is None
-        *steps, mixing = cost_in(plan).by_step(len(self.captures) > 0, precoded, share * plan.design.coherence_symbols)
+        symbols = (own * plan.design.coherence_symbols for own in (share, self.uplink_share or 0))
+        *steps, mixing = cost_in(plan).by_step(len(self.captures) > 0, precoded, *symbols)
         return steps[0], steps[1] + (self.iteration_operations or 0), steps[2], mixing + (self.tuning_operations or 0)
 
     @property
@@ -182,6 +199,7 @@ def block_of(played: Played) -> Block:
         synthesis_error_db=precoding.error_db,
         precoder_lost=precoding.lost,
         transfer=played.epoch.plan.band.by_subcarrier(precoding.transfer),
+        users=precoding.users,
         epoch=played.epoch,
         **played.fields,
     )

@@ -7,9 +7,9 @@ import numpy as np
 
 from milac_hw._arrays import Array, dbm, energy, power
 from milac_hw.control._plan import Plan
-from milac_hw.control._schedule import Observer, Played, Slot
+from milac_hw.control._schedule import Detector, Observer, Played, Slot
 from milac_hw.devices._capabilities import Probe
-from milac_hw.radio._precoding import sinr_at_power, sum_rate
+from milac_hw.radio._precoding import sinr, sinr_at_power, sum_rate
 from milac_hw.tuning._goal import Precoding
 
 # Gauss-Legendre's three points in a span, and their weights.
@@ -62,25 +62,57 @@ def over_time(weighted: Sequence[tuple[Any, float]]) -> Any:
     return np.expm1(sum(weight * np.log1p(sinrs) for sinrs, weight in weighted))
 
 
+def _instants(plan: Plan) -> Sequence[tuple[float, float]]:
+    return _INSTANTS if plan.design.clock.runs else [(0.5, 1.0)]
+
+
+def _uplink_fields(plan: Plan, notes: Sequence[tuple[Slot, Any]], share: float) -> dict[str, Any]:
+    total = sum(slot.length for slot, _ in notes)
+    shares = [slot.length / total if total else 1.0 for slot, _ in notes]
+    true = [(own, part * weight) for (_, instants), part in zip(notes, shares, strict=True) for own, weight in instants]
+    measured = [(slot.heard[1], part) for (slot, _), part in zip(notes, shares, strict=True)]
+    sinrs = plan.band.steady(over_time(true))
+    return {
+        "uplink_sinr": sinrs,
+        "uplink_sum_rate": (rate := float(sum_rate(sinrs))),
+        "uplink_measured_sum_rate": float(sum_rate(plan.band.steady(over_time(measured)))),
+        "uplink_effective_sum_rate": rate * share * plan.band.efficiency,
+    }
+
+
 class Scorer(Observer):
     """Beside the "perfect" estimator, it alone is given the twin's `probe`."""
 
     def __init__(self, probe: Probe | None) -> None:
-        self._probe, self._radiated_w = probe, 0.0
+        self._probe, self._radiated_w, self._responses = probe, 0.0, dict[int, Array | None]()
 
     def see(self, plan: Plan, slot: Slot, move_to: Callable[[float], None]) -> Any:
         """The true channel after the pilots, and the SINRs of data at a few instants, each with its weight."""
         if slot.kind == "pilots":
             return self._probe and self._probe.channel()
+        if slot.detector is not None:
+            return self._heard_up(plan, slot, slot.detector, move_to)
         if slot.kind != "data" or slot.precoding is None:
             return None
         if self._probe is None:
             return [(measured_sinrs(plan, slot.precoding, *slot.heard), 1.0)]
         found = []
-        for place, weight in _INSTANTS if plan.design.clock.runs else [(0.5, 1.0)]:
+        self._responses[id(slot.precoding)] = self._probe.transfer()
+        for place, weight in _instants(plan):
             move_to(slot.start + place * slot.length)
             sinrs, self._radiated_w = true_sinrs(plan, self._probe, slot.precoding)
             found.append((sinrs, weight))
+        return found
+
+    def _heard_up(self, plan: Plan, slot: Slot, detector: Detector, move_to: Callable[[float], None]) -> Any:
+        rows, found = detector.rows, []
+        if plan.calibration is not None and plan.calibration.uplink_chains is not None:
+            rows = rows / plan.band.chain_gains(plan.calibration.uplink_chains)[..., None, :]
+        for place, weight in _instants(plan):
+            move_to(slot.start + place * slot.length)
+            if self._probe is None or (truth := self._probe.detected(rows, detector.amplitudes)) is None:
+                return [(slot.heard[1], 1.0)]
+            found.append((sinr(truth[0], np.maximum(truth[1], 1e-300)), weight))
         return found
 
     def report(self, played: Played, notes: Sequence[tuple[Slot, Any]]) -> dict[str, Any]:
@@ -103,6 +135,9 @@ class Scorer(Observer):
             "radiated_dbm": dbm(self._radiated_w) if self._radiated_w else None,
             "effective_sum_rate": rates[at_drive] * played.fields["data_share"] * band.efficiency,
         }
+        fields["response"], self._responses = self._responses.get(id(played.precoding)), {}
+        if upward := [own for own in notes if own[0].kind == "uplink"]:
+            fields |= _uplink_fields(plan, upward, played.fields["uplink_share"])
         if notes[0][0].kind == "pilots" and (channel := notes[0][1]) is not None:
             error = estimation_error(plan, played.fields["estimate"], channel)
             fields |= {"channel": channel, "channel_energy": energy(channel), "error_energy": error}

@@ -20,11 +20,13 @@ from milac_hw.control._clock import Latency
 from milac_hw.control._design import Design, in_its_words
 from milac_hw.control._plan import Plan
 from milac_hw.control._schedule import Epoch
+from milac_hw.control._selection import OwnSelection
 from milac_hw.devices._precoders import inverts
 from milac_hw.radio._estimation import CalledEstimator
 from milac_hw.radio._precoding import CalledMethod
 from milac_hw.tuning._tuners import OwnTuner
 
+UPLINK_MEANS = ("uplink_sum_rate", "uplink_measured_sum_rate", "uplink_effective_sum_rate", "uplink_bit_error_rate")
 _MEANS = (
     "sum_rate",
     "effective_sum_rate",
@@ -43,7 +45,10 @@ _MEANS = (
     "renewal_frames",
     "switches",
     "data_share",
+    "uplink_share",
+    *UPLINK_MEANS,
 )
+_EVMS = ("evm", "uplink_evm")
 _STEPS = ("estimation", "beamforming", "normalisation", "synthesis")
 _ALSO_SUMMED = (
     "measured_sinr",
@@ -59,6 +64,7 @@ _ALSO_SUMMED = (
 OF_DATA = (
     *("sum_rate", "measured_sum_rate", "sum_rate_radiated", "sum_rate_at_drive"),
     *("measured_sinr", "bit_error_rate", "evm_squared", "subcarrier_rates"),
+    *("uplink_sum_rate", "uplink_measured_sum_rate", "uplink_bit_error_rate", "uplink_evm_squared"),
 )
 
 
@@ -66,7 +72,10 @@ def _uncounted(plan: Plan, means: Mapping[str, Any]) -> list[str]:
     """The work of users' own code, which cannot be seen, and what a run of an older format did not count."""
     design, model = plan.design, plan.models.get(plan.routes[1].tuned)
     methods = [own for own in (design.estimator, design.precoder) if isinstance(own, CalledEstimator | CalledMethod)]
-    left_out = [f"the work in {own.name}" for own in methods]
+    rules = [design.user_selection] * (
+        isinstance(design.user_selection, OwnSelection) and design.streams < design.users
+    )
+    left_out = [f"the work in {own.name}" for own in (*methods, *rules)]
     if model is not None and isinstance(design.tuner, OwnTuner):
         left_out.append(f"the work in {design.tuner.name}, beside its calls of aim,")
     elif model is not None and is_foreign(model):
@@ -91,7 +100,7 @@ def data_weight(block: Block) -> float:
     """With a clock, a block counts by the data that it sent. A run that sent none still gets the means of its beams."""
     if block.epoch is None or not block.epoch.plan.design.clock.runs:
         return 1.0
-    return (block.data_share or 0.0) + 1e-12
+    return (block.data_share or 0.0) + (block.uplink_share or 0.0) + 1e-12
 
 
 class Summary:
@@ -121,8 +130,9 @@ class Summary:
         for name in (*OUTLOOK, "linear_share"):
             if (value := getattr(block, name)) is not None:
                 self._outlook[name].append(value)
-        if block.evm is not None:
-            self._sums["evm_squared"] += weight * block.evm**2
+        for name in _EVMS:
+            if (value := getattr(block, name)) is not None:
+                self._sums[f"{name}_squared"] += weight * value**2
         if block.misfit:
             self._misfit = (
                 f"the pilots of block {block.index} no longer fit the statistics: {block.misfit}. So no "
@@ -170,7 +180,9 @@ class Summary:
         counts = attrs.evolve(plan.operations, **{name: round(means[name]) for name in _STEPS if name in means})
         iterating = round(means.get("iteration_operations", 0))
         counts = attrs.evolve(counts, digital_beamforming=counts.digital_beamforming + iterating)
-        bit_rate = means.get("effective_sum_rate", 0) * plan.design.symbol_rate_hz
+        bit_rate = (
+            means.get("effective_sum_rate", 0) + means.get("uplink_effective_sum_rate", 0)
+        ) * plan.design.symbol_rate_hz
         return {
             "blocks": self.blocks,
             "seed": plan.seed,
@@ -183,6 +195,7 @@ class Summary:
             "symbol_rate_hz": plan.band.width_hz,
             "estimator": str(plan.design.estimator.name),
             "method": str(plan.design.precoder.name),
+            "user_selection": str(plan.design.user_selection.name) if plan.design.streams < plan.design.users else None,
             "scheme": plan.subspace.scheme,
             "group_ranks": [group.rank for group in plan.subspace.groups],
             "group_users": [(group.users + 1).tolist() for group in plan.subspace.groups],
@@ -206,7 +219,7 @@ class Summary:
             **outlook,
             "measured_sinr_db": [decibels(value) for value in means.get("measured_sinr", ())],
             "subcarrier_rates": means["subcarrier_rates"].tolist() if "subcarrier_rates" in means else None,
-            "evm": means["evm_squared"] ** 0.5 if "evm_squared" in means else None,
+            **{name: means[f"{name}_squared"] ** 0.5 if f"{name}_squared" in means else None for name in _EVMS},
             "clipped": int(sums.get("clipped", 0)),
             "retries": int(sums.get("retries", 0)),
             "operations": attrs.asdict(counts) | {"total": counts.total, "digital_total": counts.digital_total},

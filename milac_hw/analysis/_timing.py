@@ -92,13 +92,13 @@ class TimingTotals:
 
     def _charged(self, plan: Plan, blocks: int, means: Mapping[str, float]) -> Iterator[Remark]:
         design, waiting = plan.design, self._waiting_s / plan.design.block_s
-        if means["data_share"] < _LITTLE_DATA * plan.sending_share:
+        if (sent := means["data_share"] + means.get("uplink_share", 0)) < _LITTLE_DATA * plan.sending_share:
             # Renewing from the training frames sends them in every block, however long a setting is held.
             always = design.downlink.renew_digital and not listens(plan)
             remedy = "precoding.renew_digital = false" if always else "a larger precoding.hold_blocks"
             yield Remark(
                 "little-data",
-                f"the boards' switches leave only {means['data_share']:.0%} of the time for data; a faster board, "
+                f"the boards' switches leave only {sent:.0%} of the time for data; a faster board, "
                 f"a longer block or {remedy} would leave more, but the last two send through older precoders",
             )
         if waiting > 1 and (starts := 1 + round(means["reloads"] * blocks)) * waiting > _NOTABLE_START * blocks:

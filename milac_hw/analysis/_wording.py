@@ -50,7 +50,8 @@ def _timing_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("New precoders", f"in {s['precoders']} of {s['blocks']} blocks"),
             (
                 "Each block",
-                f"{s['data_share']:.1%} is data; the setting changes {s['switches']:.2g} times{renewed}",
+                f"{s['data_share'] + (s['uplink_share'] or 0):.1%} is data; the setting changes {s['switches']:.2g} "
+                f"times{renewed}",
             ),
         ]
     return lines
@@ -74,11 +75,12 @@ def _lines(summary: Mapping[str, Any], unit: str) -> list[tuple[str, str]]:
     sizes = ", ".join(str(len(users)) for users in s["group_users"])
     ranks = ", ".join(map(str, s["group_ranks"]))
     system = "{antennas} antennas, {chains} RF chains, {users} users".format_map(s)
+    selection = f", user selection {s['user_selection']}" if s["user_selection"] else ""
     gains_db = dict.fromkeys(f"{extreme(s['path_gain_db']):.1f}" for extreme in (min, max))
     lines = [
         ("System", f"{system}; {s['blocks']} block{'s' * (s['blocks'] != 1)} with seed {s['seed']}"),
         *_band_lines(s),
-        ("Methods", f"estimator {s['estimator']}, precoder {s['method']}"),
+        ("Methods", f"estimator {s['estimator']}, precoder {s['method']}" + selection),
         ("Statistics", s["statistics"] + f"; renewed {s['reloads']} times" * bool(s["reloads"])),
         ("User groups", f"{len(s['group_ranks'])}; users in each: {sizes}; channel rank of each: {ranks}"),
         ("Path gain", f"{' to '.join(gains_db)} dB"),
@@ -133,6 +135,13 @@ def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.insert(-1, ("Rate and loss", _both_rates(s)))
     if s["evm"] is not None:
         lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))
+    if s["uplink_sum_rate"] is not None:
+        rates = "{uplink_sum_rate:.2f} bit/s/Hz while the users send, and {uplink_effective_sum_rate:.2f} over a block"
+        lines.append(("Uplink sum rate", rates.format_map(s)))
+    if s["uplink_evm"] is not None:
+        lines.append(
+            ("Uplink data", f"EVM {100 * s['uplink_evm']:.1f} %, bit error rate {s['uplink_bit_error_rate']:.2e}")
+        )
     if s["scheme"] != "digital":
         lines.append(("Insertion loss", f"{s['insertion_loss_db']:z.1f} dB"))
         lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:z.1f} dB is needed to radiate P_T"))

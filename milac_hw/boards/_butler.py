@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, power
+from milac_hw._arrays import Array, hermitian, identity, power
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Codes, Encoding
 from milac_hw.boards._kind import BoardKind, Packed
@@ -19,6 +19,8 @@ from milac_hw.tuning._synthesis import Synthesis, Tuning
 
 # Once the chosen beams hold every direction of the target, this lets further ones be chosen by their strength.
 _RIDGE = 0.02
+# A search for the rate tries this many of the strongest beams for each RF chain.
+_CANDIDATES = 3
 
 
 def _best_beams(shares: Array, count: int) -> Array:
@@ -35,6 +37,33 @@ def _best_beams(shares: Array, count: int) -> Array:
         chosen.append(best := int(gains.argmax()))
         missing -= np.outer(weighted[best].conj(), weighted[best]) / (1 + gains[best])
     return np.array(chosen)
+
+
+def _beams_for_the_rate(heard: Array, start: Array) -> tuple[Array, int]:
+    """From the `start`, swap one beam at a time while the sum rate of linear MMSE rises. Also the operations.
+
+    `heard`, (Q, beams, K), is each user's channel through each beam on some subcarriers, scaled to its SNR.
+    """
+    (count, _, users), chosen = heard.shape, start.copy()
+    strongest = np.argsort(-power(heard).sum(axis=(0, 2)))[: _CANDIDATES * len(start)]
+    rows, settled, place, operations = heard[:, (offered := np.union1d(strongest, start))], 0, 0, 4 * heard.size
+    while settled < len(chosen):
+        others = heard[:, np.delete(chosen, place)]
+        errors = np.linalg.inv(identity(users) + hermitian(others) @ others)
+        # One more beam lowers each user's error by a term of rank one.
+        weighted = rows @ errors
+        left = (
+            errors.diagonal(0, 1, 2).real[:, None] - power(weighted) / (1 + np.vecdot(rows, weighted).real)[..., None]
+        )
+        costs = np.where(np.isin(offered, np.delete(chosen, place)), np.inf, np.log(left).sum(axis=(0, 2)))
+        is_better = costs.min() < costs[offered == chosen[place]][0] - 1e-9
+        chosen[place], settled = (
+            offered[costs.argmin()] if is_better else chosen[place],
+            1 if is_better else settled + 1,
+        )
+        operations += count * users * (8 * users * (len(chosen) + users + len(offered)) + 16 * len(offered))
+        place = (place + 1) % len(chosen)
+    return chosen, operations
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -79,7 +108,17 @@ class ButlerBoard(BoardKind):
 
     def tuner(self, tuning: Tuning, usual: Aim | None = None) -> Callable[[Aim], Synthesis]:
         """Fixed beams never meet a span, which is no cause for advice."""
-        return lambda aim: attrs.evolve(self.tune(aim.target, tuning), advice=None)
+        beams = tuning.load.forward(self._beams) * self.amplitude
+
+        def tune(aim: Aim) -> Synthesis:
+            result = self.tune(aim.target, tuning)
+            if tuning.by_rate and aim.channels is not None:
+                codes, operations = _beams_for_the_rate(beams.T @ aim.channels, np.asarray(result.configuration))
+                operations += result.operations + 8 * aim.channels.size * beams.shape[1]
+                result = attrs.evolve(self.assess(codes, aim.target, tuning), operations=operations)
+            return attrs.evolve(result, advice=None)
+
+        return tune
 
     def training_targets(self, basis: Array) -> Array:
         """Frames that were tuned one by one would choose some beams twice, and miss others."""

@@ -75,6 +75,8 @@ def whole_loop(trial: Trial, _: str) -> None:
         raise LackError(
             "it needs independent Gaussian blocks, which snapshots, moving users and your own channel are not"
         )
+    if plan.design.streams < plan.design.users:
+        raise LackError("it needs an RF chain for each user; lower system.users")
     station, users = BaseStation(_as_told(plan), trial.bench), plan.design.users
     plan = station.plan
     station.next_block, pilots, count, surprise = trial.seed, 0.0, 0, 0.0

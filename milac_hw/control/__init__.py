@@ -9,8 +9,9 @@ __all__ = [
     "PowerModel",
     "Receivers",
     "Training",
+    "Uplink",
 ]
 
 from milac_hw.control._clock import IdealClock, MeasuredClock, ModelledClock
 from milac_hw.control._frames import EigenFrames
-from milac_hw.control._options import Downlink, PowerModel, Receivers, Training
+from milac_hw.control._options import Downlink, PowerModel, Receivers, Training, Uplink

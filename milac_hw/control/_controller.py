@@ -20,10 +20,11 @@ from milac_hw.control._fitness import calibration_advice, check_boards, check_bu
 from milac_hw.control._learning import sweep_whole_basis
 from milac_hw.control._plan import Plan
 from milac_hw.control._schedule import Epoch, Observer, Played, Slot
+from milac_hw.control._selection import History
 from milac_hw.control._sending import Sender
 from milac_hw.control._sources import Told, Tracked
 from milac_hw.control._timeline import Timeline
-from milac_hw.control._uplink import Uplink, every_frame
+from milac_hw.control._uplink import UplinkPath, every_frame
 from milac_hw.devices._bench import Bench, check_open
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._precoders import Precoder, make_precoder
@@ -69,12 +70,12 @@ class Controller:
         check_open(bench)
         design, self._observers = plan.design, observers
         self.bench, self.state, self.next_block, self._first_block = bench, "idle", 0, first_block(design)
-        self.learning_sweeps = None
+        self.learning_sweeps, self._history = None, History.new(design.users)
         self._seconds: dict[str, float] = {}
         self._seen: list[tuple[Slot, list[Any]]] = []
         self._noticed: list[Remark] = []
         with speaking_for(design), Noticing(self._noticed):
-            self._uplink, self._downlink, self._level = Uplink(plan, bench), DownlinkPath(plan, bench), LevelCheck()
+            self._uplink, self._downlink, self._level = UplinkPath(plan, bench), DownlinkPath(plan, bench), LevelCheck()
             check_boards(plan, bench)
             for role in ("uplink_source", "downlink_source"):
                 check_bursts(design, bench, role, lambda: plan.data_symbols, learns=design.learning_blocks > 0)
@@ -195,10 +196,27 @@ class Controller:
         """Load the precoder for the estimate."""
         return self._step("precode", self._precode)
 
+    def _select(self) -> Array | None:
+        design, weights = self.plan.design, self.plan.user_weights
+        if design.streams == design.users:
+            return None
+        return design.user_selection(
+            self.plan.loop, self._estimate * (1 if weights is None else weights), self._history
+        )
+
+    def _remember(self) -> None:
+        """What the users report of the block that has ended."""
+        data, band = [slot for slot, _ in self._seen if slot.kind == "data"], self.plan.band
+        rates = [np.log2(1 + band.steady(slot.heard[1])) for slot in data]
+        mean = np.average(rates, 0, [slot.length or 1 for slot in data])
+        self._history = self._history.after(mean, self._precoding.users if self._tunes else None)
+
     def _precode(self) -> Precoding:
         if self._tunes:
             with Iterations() as iterations:
-                precoding = self.precoder.design(self._estimate)
+                precoding = self.precoder.design(self._estimate, self._select())
+            if self._sender.reception is not None:
+                precoding = self._sender.reception.prepared(precoding, self._estimate)
             self._sender.apply(precoding)
             self._precoding, self._iterating = precoding, iterations.operations
         return self._precoding
@@ -236,6 +254,8 @@ def finish(controller: Controller) -> Played:
     for place, observer in enumerate(controller._observers):
         played.fields.update(observer.report(played, [(slot, notes[place]) for slot, notes in controller._seen]))
     controller._finished = _Finished(controller.next_block, timeline, controller._estimate, controller._precoding)
+    if controller._precoding.users is not None:
+        controller._remember()
     controller.next_block += 1
     controller._noticed.clear()
     return played

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from milac_hw.boards._ideal_stages import ideal_operations
 from milac_hw.control._design import Design
+from milac_hw.control._detection import detector_operations
 from milac_hw.devices._combiner import combining_operations, has_exact_frames, is_the_same_across_the_band
 from milac_hw.devices._loop import Loop
 from milac_hw.devices._precoders import inverts
@@ -15,18 +16,23 @@ from milac_hw.tuning._beamformers import DigitalBeamformer, TunedBeamformer
 
 
 class Cost(NamedTuple):
-    """For each training, for each new precoder without its tuning, and for each symbol or sample of data."""
+    """For each training, for each new precoder without its tuning, and for each symbol or sample of data.
+
+    Uplink data takes a `detector` in each block, and work on `each_heard` symbol.
+    """
 
     estimation: int
     beamforming: int
     normalisation: int
     each_symbol: float
     is_digital: bool
+    detector: int = 0
+    each_heard: float = 0.0
 
-    def by_step(self, trained: int, precoded: int, symbols: float) -> tuple[int, int, int, int]:
+    def by_step(self, trained: int, precoded: int, symbols: float, heard: float = 0) -> tuple[int, int, int, int]:
         """Estimation, beamforming, normalisation and synthesis. Mixing the symbols is a digital array's beamforming."""
-        mixing = round(symbols * self.each_symbol)
-        beamforming = precoded * self.beamforming + mixing * self.is_digital
+        mixing = round(symbols * self.each_symbol + heard * self.each_heard)
+        beamforming = precoded * self.beamforming + bool(heard) * self.detector + mixing * self.is_digital
         return trained * self.estimation, beamforming, precoded * self.normalisation, mixing * (not self.is_digital)
 
 
@@ -46,7 +52,7 @@ def _estimation(loop: Loop, design: Design, combs: Combs, stretches: Callable[[]
 
 
 def cost_of(loop: Loop, design: Design, combs: Combs, stretches: Callable[[], Sequence[Stretch]]) -> Cost:
-    goal, subspace, band, users = loop.goal, loop.subspace, combs.band, design.users
+    goal, subspace, band, users = loop.goal, loop.subspace, combs.band, design.streams
     mixing = 8 * loop.chains * users if goal.mixing == "full" or not loop.models else 6 * users
     if not loop.models:
         precoding = DigitalBeamformer.operations(goal, subspace.antennas, users, coupled=loop.array.through is not None)
@@ -56,4 +62,7 @@ def cost_of(loop: Loop, design: Design, combs: Combs, stretches: Callable[[], Se
     else:
         precoding = TunedBeamformer.operations(goal, subspace, loop.chains), 0
     each_symbol = (band.count * mixing + loop.chains * band.fft_operations) / band.symbol_samples
-    return Cost(_estimation(loop, design, combs, stretches), *precoding, each_symbol, not loop.models)
+    choosing = design.user_selection.operations(loop) if users < design.users else 0
+    each_heard = (band.count * 8 * loop.chains * users + loop.chains * band.fft_operations) / band.symbol_samples
+    steps = _estimation(loop, design, combs, stretches), precoding[0] + choosing, precoding[1]
+    return Cost(*steps, each_symbol, not loop.models, detector_operations(loop, users), each_heard)

@@ -25,7 +25,8 @@ from milac_hw.boards._stage import Stage
 from milac_hw.circuits._tuned_parts import USUAL_CARRIER_HZ
 from milac_hw.control._clock import Clock, IdealClock, as_clock
 from milac_hw.control._frames import EigenFrames, as_frames
-from milac_hw.control._options import Downlink, PowerModel, Receivers, Training, noise_power_w
+from milac_hw.control._options import Downlink, PowerModel, Receivers, Training, Uplink, noise_power_w
+from milac_hw.control._selection import ProportionalFair, Selection, as_selection
 from milac_hw.files._objects import file_or_held
 from milac_hw.files._statistics import check_statistics, load_statistics
 from milac_hw.radio._band import Band, make_band
@@ -35,7 +36,7 @@ from milac_hw.radio._estimation import MMSE, EstimationMethod, estimation_method
 from milac_hw.radio._fading import as_shape
 from milac_hw.radio._learning import Learned
 from milac_hw.radio._models import Waveform
-from milac_hw.radio._precoding import RZF, PrecodingMethod, precoding_method
+from milac_hw.radio._precoding import PrecodingMethod, RegularisedZeroForcing, precoding_method
 from milac_hw.radio._statistics import Statistics, measured_profile
 from milac_hw.tuning._tuners import OnePass, PaperForm, Search, Tuner, as_tuner
 
@@ -130,7 +131,9 @@ class Design(Part):
         MMSE, "The channel estimator: one of milac_hw.radio, its name, or your own function.", convert=estimation_method
     )
     precoder: PrecodingMethod = _keyword(
-        RZF, "The precoder: one of milac_hw.radio, its name, or your own function.", convert=precoding_method
+        RegularisedZeroForcing(),
+        "The precoder: one of milac_hw.radio, its name, or your own function.",
+        convert=precoding_method,
     )
     tuner: Tuner = _keyword(
         Search(),
@@ -142,8 +145,15 @@ class Design(Part):
         "What the frames listen to. Your own function(statistics, chains) returns their directions, (F, M, L).",
         convert=as_frames,
     )
+    user_selection: Selection = _keyword(
+        ProportionalFair(),
+        'Who is served where there are more users than chains: "fair" for proportional fairness, "greedy" for the sum '
+        'rate, "round-robin", or your own function(channel, mean_rates, most), which returns the users\' numbers.',
+        convert=as_selection,
+    )
     training: Training = _keyword(Training(), "The subspace, and the length of training.")
     downlink: Downlink = _keyword(Downlink(), "How the precoder is used, and what is sent through it.")
+    uplink: Uplink = _keyword(Uplink(), "The data that the users send.")
     receivers: Receivers = _keyword(Receivers(), "Where the uplink's noise arises.")
     clock: Clock = _keyword(IdealClock(), "How long the host, the link and the boards take.", convert=as_clock)
     power: PowerModel = _keyword(PowerModel(), "What the parts draw from the supply.")
@@ -170,15 +180,15 @@ class Design(Part):
         antennas, users, chains, count = self.antennas, self.users, self.chains, self.subcarriers
         if self.array is not None and math.prod(self.array.shape) != antennas:
             yield f"array has {math.prod(self.array.shape)} antennas, but the statistics are for {antennas}"
-        if not users <= chains <= antennas:
-            yield f"it has {chains} RF chains, and needs at least its {users} users and at most its {antennas} antennas"
+        if chains > antennas:
+            yield f"it has {chains} RF chains, which is more than its {antennas} antennas can use"
         if self._used is not None and len(self._used) != count:
             yield f"subcarriers is {count}, but the statistics or used_subcarriers are for {len(self._used)}"
         if self.band.relative_width(self.frequency_hz) > 1:
             yield "symbol_rate_hz is the bandwidth, which must not be above the carrier, frequency_hz"
         if self.band.prefix > count:
             yield f"prefix_samples must not be longer than the symbol, which has {count} samples"
-        if count > (most := max(MAX_BAND_BYTES // (16 * antennas * (chains if self.stages else users)), 1)):
+        if count > (most := max(MAX_BAND_BYTES // (16 * antennas * max(chains * bool(self.stages), users)), 1)):
             yield f"{count} subcarriers are too many for {antennas} antennas and {chains} chains; take {most} or fewer"
 
     def _method_faults(self) -> Iterator[str]:
@@ -215,6 +225,11 @@ class Design(Part):
     def chains(self) -> int:
         """L, the number of RF chains: the first stage's inputs, or M for a digital array."""
         return self.stages[self.routes[1].names[0]].size[0] if self.stages else self.antennas
+
+    @property
+    def streams(self) -> int:
+        """The most users that one precoder serves: K, or L if that is less."""
+        return min(self.users, self.chains)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -298,7 +313,18 @@ class Design(Part):
 
     def _view(self) -> View:
         known = "as designed" if self.calibration is None else "calibrated"
-        parts = ("array", "tuner", "frames", "training", "downlink", "receivers", "clock", "power")
+        parts = (
+            "array",
+            "tuner",
+            "frames",
+            "user_selection",
+            "training",
+            "downlink",
+            "uplink",
+            "receivers",
+            "clock",
+            "power",
+        )
         return View(
             [
                 ("System", f"{self.antennas} antennas, {self.chains} RF chains, {self.users} users"),
@@ -322,6 +348,13 @@ shown(Design)
 
 def _is_changed(design: Design, name: str) -> bool:
     return repr(getattr(design, name)) != repr(attrs.fields_dict(Design)[name].default)
+
+
+def uplink_powers_w(design: Design, path_gains: Array) -> Array:
+    """What each user sends its data with."""
+    if design.uplink.transmit_dbm is None:
+        return np.asarray(design.snr * design.noise_w / (path_gains * design.users))
+    return np.full(design.users, watts(design.uplink.transmit_dbm))
 
 
 def waveform_of(design: Design) -> Waveform:

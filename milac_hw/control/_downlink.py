@@ -1,7 +1,8 @@
 """Sounding and data on the bench, through the loaded precoder."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,10 @@ _CONSTELLATION_SYMBOLS = 128
 
 
 class Data(NamedTuple):
-    """The symbols that went through one precoder, (…, K, n), and their `share` of the block's data."""
+    """The symbols that went through one precoder, (…, K, n), and their `share` of the block's `whole` number."""
 
     share: float
+    whole: int
     equalised: Array
     squared_error: float
     bit_error_rate: float
@@ -45,26 +47,40 @@ class DownlinkPath:
     def sound(self, plan: Plan, precoder: Milac, drive: Array) -> tuple[Array, Array]:
         """Each user's gain and SINR, both (…, K)."""
         gains, sinrs = measure_sinr(self._sounding, self._send(plan, precoder, drive, self._sounding))
+        if plan.design.streams < plan.design.users:
+            gains, sinrs = (own * is_served(drive) for own in (gains, sinrs))
         return self._band.filled(gains), self._band.filled(sinrs)
 
     def send_data(self, plan: Plan, precoder: Milac, drive: Array, gains: Array, block: int, share: float) -> Data:
-        """This `share` of the block's data, and at least one symbol."""
-        modulation, gains = plan.design.downlink.modulation, self._band.in_use(gains)
-        count = max(round(share * _data_count(plan)), 1)
-        sent = random_symbols(self._data.at(block), modulation, (*gains.shape, count))
-        equalised = self._send(plan, precoder, drive, sent) / gains[..., None]
-        return Data(share, equalised, energy(equalised - sent) / sent.size, bit_error_rate(sent, equalised, modulation))
+        send = functools.partial(self._send, plan, precoder, drive)
+        return send_data(plan, send, self._data.at(block), gains, share, 1 - plan.design.uplink.share)
 
 
-def _data_count(plan: Plan) -> int:
-    return max(plan.data_symbols // plan.band.symbol_samples, 1)
+def is_served(drive: Array) -> Array:
+    return np.asarray(drive.reshape(-1, drive.shape[-1]).any(axis=0))
+
+
+def _data_count(plan: Plan, direction: float) -> int:
+    return max(round(plan.data_symbols // plan.band.symbol_samples * direction), 1)
+
+
+def send_data(
+    plan: Plan, send: Callable[[Array], Array], rng: np.random.Generator, gains: Array, share: float, direction: float
+) -> Data:
+    """This `share` of a `direction`'s share of the data, and at least one symbol. Users without a gain have none."""
+    modulation, gains = plan.design.downlink.modulation, plan.band.in_use(gains)
+    count = _data_count(plan, direction)
+    sent, served = random_symbols(rng, modulation, (*gains.shape, max(round(share * count), 1))), gains != 0
+    equalised = send(sent) * (served / np.where(served, gains, 1))[..., None]
+    errors = energy(equalised[served] - sent[served]) / sent[served].size
+    return Data(share, count, equalised, errors, bit_error_rate(sent[served], equalised[served], modulation))
 
 
 def data_fields(plan: Plan, parts: Sequence[Data]) -> dict[str, Any]:
     """What a block's data shows, as fields of `Block`. Each precoder's part counts by its time on the air."""
     equalised, step = parts[0].equalised, max(plan.band.count // _CONSTELLATION_SYMBOLS, 1)
     if len(parts) > 1:
-        joined, count = np.concatenate([own.equalised for own in parts], axis=-1), _data_count(plan)
+        joined, count = np.concatenate([own.equalised for own in parts], axis=-1), parts[0].whole
         shown = min(count, -(-_CONSTELLATION_SYMBOLS * step // plan.band.count))
         equalised = joined[..., np.linspace(0, joined.shape[-1] - 1, shown).astype(int)]
     in_turn = np.moveaxis(plan.band.with_axis(equalised), 0, -1).reshape(equalised.shape[-2], -1)

@@ -71,10 +71,10 @@ def check_bursts(design: Design, bench: Bench, role: str, data_symbols: Callable
     bursts = {band.size_key: combs.samples * (combs.period if learns else 1)}
     bursts |= {"training.repeats": combs.samples * repeats} if isinstance(repeats, int) else {}
     if role == "downlink_source":
-        bursts = {
-            band.size_key: 2 * design.users * samples,
-            "downlink.sounding_symbols": sounding_symbols(design) * samples,
-        }
+        bursts = {}
+    if role == "downlink_source" or design.uplink.share:
+        bursts[band.size_key] = max(bursts.get(band.size_key, 0), 2 * design.users * samples)
+        bursts["downlink.sounding_symbols"] = sounding_symbols(design) * samples
         if downlink.modulation != "none" and downlink.data_symbols:
             bursts["downlink.data_symbols"] = downlink.data_symbols
         elif downlink.modulation != "none" and design.coherence_symbols > most:

@@ -15,7 +15,7 @@ from milac_hw._progress import working_on
 from milac_hw._remarks import announce
 from milac_hw.control._fitness import board_identity
 from milac_hw.control._plan import Plan
-from milac_hw.control._uplink import Uplink, every_frame
+from milac_hw.control._uplink import UplinkPath, every_frame
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
@@ -132,7 +132,7 @@ class _SavedProgress(_Progress):
             self._database.close()
 
 
-def sweep_whole_basis(plan: Plan, bench: Bench, uplink: Uplink, journal: PathLike | None) -> BasisSweeps:
+def sweep_whole_basis(plan: Plan, bench: Bench, uplink: UplinkPath, journal: PathLike | None) -> BasisSweeps:
     """The users start at the powers that the plan guesses. Ranging sweeps, which are not kept, correct those."""
     combiner, blocks = TrainingCombiner(plan, bench.boards), plan.design.learning_blocks
     combiner.prepare()

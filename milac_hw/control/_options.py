@@ -1,4 +1,4 @@
-"""The small objects of which a `Design` is made: its training, its downlink, its receivers and its power model."""
+"""The small objects of which a `Design` is made: its training, its two links, its receivers and its power model."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import attrs
 
 from milac_hw._arrays import watts
 from milac_hw._limits import MAX_SYMBOLS
-from milac_hw._parts import Part, UsualNumber, UsualText, argument
+from milac_hw._parts import Part, UsualFalse, UsualNumber, UsualText, argument
 from milac_hw.radio._signals import BITS_PER_SYMBOL
 
 _BOLTZMANN_J_PER_K = 1.380649e-23
@@ -69,9 +69,11 @@ class Downlink(Part):
         "Whether P_T is the power that the antennas radiate, or the input power of the first board.",
         choices=("radiated", "drive"),
     )
-    robust: bool = argument(False, "Whether the precoder and the tuning treat the estimation error as extra noise.")
+    robust: bool = argument(
+        UsualFalse(), "Whether the precoder and the tuning treat the estimation error as extra noise."
+    )
     renew_digital: bool = argument(
-        False,
+        UsualFalse(),
         "Whether the digital matrix is renewed in every block, from one pilot frame that passes through the "
         "loaded precoder.",
     )
@@ -94,6 +96,16 @@ class Downlink(Part):
         "training leaves of the block.",
         low=1,
         high=MAX_SYMBOLS,
+    )
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Uplink(Part):
+    """Data that the served users send at the end of each block. The host detects it by linear MMSE."""
+
+    share: float = argument(0.0, "The share of the data symbols that go up.", low=0, high=1)
+    transmit_dbm: float | None = argument(
+        None, "Each user's power. If unset, each sends as strongly as it sends its pilots.", low=-300, high=300
     )
 
 

@@ -196,7 +196,7 @@ class Plan(Framing):
     @functools.cached_property
     def regularisation(self) -> float:
         """λ = σ²K/P_T for R-ZF, and 0 otherwise."""
-        return self.noise_w * self.design.users / self.transmit_w if self.design.precoder.name == "rzf" else 0
+        return self.noise_w * self.design.streams / self.transmit_w if self.design.precoder.name == "rzf" else 0
 
     @property
     def snr(self) -> float:
@@ -230,8 +230,8 @@ class Plan(Framing):
 
     @property
     def data_share(self) -> float:
-        """That share without the cyclic prefix, which turns a sum rate into an effective one."""
-        return self.sending_share * self.band.efficiency
+        """That share without the cyclic prefix and the uplink, which turns a sum rate into an effective one."""
+        return self.sending_share * self.band.efficiency * (1 - self.design.uplink.share)
 
     @functools.cached_property
     def _cost(self) -> Cost:
@@ -243,7 +243,8 @@ class Plan(Framing):
 
         The digital figures are those of the same design without a front end.
         """
-        own = self._cost.by_step(1, 1, self.design.coherence_symbols - self.training_symbols)
+        symbols, share = self.design.coherence_symbols - self.training_symbols, self.design.uplink.share
+        own = self._cost.by_step(1, 1, symbols * (1 - share), symbols * share)
         if not self.models:
             return Operations(*own[:3], *own[:2], 0, own[2])
         digital = as_digital(self).operations

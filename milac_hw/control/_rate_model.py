@@ -1,23 +1,26 @@
 """The rate that the controller expects from its own statistics. It chooses the subspace and the training by that."""
 
 import functools
+import hashlib
 import itertools
 
 import numpy as np
 
-from milac_hw._arrays import Array, power, transpose
+from milac_hw._arrays import Array, power, spread_out, transpose
 from milac_hw.control._design import Design, delay_profile
 from milac_hw.radio._band_estimation import Stretch, common_snr, smoothers, visible_stretches
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._draws import Draws, channels_and_noise
 from milac_hw.radio._estimation import MMSE, LinearMethod, Observation, frame_count
-from milac_hw.radio._precoding import RZF, GramMethod, precoded_rate
+from milac_hw.radio._precoding import RZF, GramMethod, PrecodingMethod, precoded_rate
 from milac_hw.radio._statistics import Statistics, Subspace
 
 _DRAWS = 48
 # The training's length takes more draws where there are few users.
 _USERS_DRAWN = 512
 _REPEATS_STEP = 1.25
+_ANSWERS_KEPT = 256
+_best_repeats: dict[bytes, int] = {}
 
 
 def linear_estimator(design: Design) -> LinearMethod:
@@ -34,15 +37,22 @@ def estimate_snr(design: Design, statistics: Statistics, combs: Combs) -> float:
     return common_snr(smoothers(statistics.groups, stretches_for(design, statistics, combs), combs, design.snr))
 
 
+def _rate_of_some(method: PrecodingMethod, estimates: Array, channels: Array, design: Design, power_w: float) -> float:
+    """Some users stand for those that will be served."""
+    if design.streams < design.users:
+        estimates, channels = (own[..., spread_out(design.users, design.streams)] for own in (estimates, channels))
+    return float(precoded_rate(method, estimates, channels, design.noise_w, power_w).mean())
+
+
 class _Training:
     """What training of any length costs and gives, on the design's band."""
 
     def __init__(self, design: Design, statistics: Statistics) -> None:
-        self._design, self._statistics, self.band = design, statistics, design.band
+        self._design, self.statistics, self.band = design, statistics, design.band
         self.snr = functools.cache(self._snr)
 
     def _snr(self, repeats: int) -> float:
-        return estimate_snr(self._design, self._statistics, Combs(self.band, self._design.users, repeats))
+        return estimate_snr(self._design, self.statistics, Combs(self.band, self._design.users, repeats))
 
     def frame_symbols(self, repeats: int) -> int:
         return Combs(self.band, self._design.users, repeats).samples
@@ -66,7 +76,7 @@ class RateModel:
     def __call__(self, subspace: Subspace, repeats: int = 1) -> float:
         design, draws = self._design, Draws(subspace, self._amplitudes, self.training.snr(repeats), MMSE)
         channels, estimates = draws.estimated(*self._drawn)
-        rate = precoded_rate(RZF, estimates, channels, design.noise_w, design.transmit_w).mean()
+        rate = _rate_of_some(RZF, estimates, channels, design, design.transmit_w)
         return float(rate * self.training.data_share(subspace, repeats))
 
 
@@ -109,10 +119,36 @@ class TrainingModel:
         channels, estimates = self._estimated(repeats)
         if self._robust:
             estimates = estimates * self._weights(channels, estimates)
-        rate = precoded_rate(self._method, estimates, channels, self._design.noise_w, self._radiated_w).mean()
+        rate = _rate_of_some(self._method, estimates, channels, self._design, self._radiated_w)
         return float(rate * self._training.data_share(self._subspace, repeats))
 
+    def _digest(self) -> bytes:
+        """Of all that `best_repeats` depends on."""
+        design, subspace, seen = self._design, self._subspace, self._observation
+        arrays = [self._gains, *delay_profile(design, self._training.statistics), design.band.used_places]
+        arrays += [own for group in subspace.groups for own in (group.users, group.root, group.whole_root)]
+        arrays += [own for own in (subspace.basis, subspace.directions) if own is not None]
+        arrays += [seen.combiner, seen.noise] if seen else []
+        arrays += [group.eigenvalues for group in self._training.statistics.groups]
+        values = [subspace.scheme, self._method.name, self._robust, self._radiated_w, linear_estimator(design).name]
+        values += [design.noise_w, design.snr, design.chains, design.coherence_symbols, design.symbol_rate_hz]
+        values += [
+            design.subcarriers,
+            design.band.prefix,
+            design.downlink.hold_blocks,
+            bool(design.downlink.renew_digital),
+        ]
+        return hashlib.sha256(repr(values).encode() + b"".join(own.tobytes() for own in arrays)).digest()
+
     def best_repeats(self) -> int:
+        """The designs of a comparison ask the same question many times, so the last answers are kept."""
+        if (digest := self._digest()) not in _best_repeats:
+            _best_repeats[digest] = self._search_repeats()
+            if len(_best_repeats) > _ANSWERS_KEPT:
+                del _best_repeats[next(iter(_best_repeats))]
+        return _best_repeats[digest]
+
+    def _search_repeats(self) -> int:
         """It tries ever longer training, up to half a block, until the rate has fallen twice in a row."""
         design, rates = self._design, dict[int, float]()
         if linear_estimator(self._design).reads_truth:

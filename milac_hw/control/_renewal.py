@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, hermitian, power, transpose
+from milac_hw._arrays import Array, energy, hermitian, in_columns, power, transpose
+from milac_hw._functions import serving
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._plan import Plan, radiated_beams, smoothers_in
 from milac_hw.radio._precoding import Iterations
@@ -23,7 +24,7 @@ def listens(plan: Plan) -> bool:
 class Renewal:
     """One block's, from the newest `estimate`. All covariances are of one user's Fᵀ·h, over its path gain.
 
-    With subcarriers, every matrix has a first axis for the used ones.
+    With subcarriers, every matrix has a first axis for the used ones. `precoding` leaves its Fᵀ·H in `effective`.
     """
 
     def __init__(
@@ -106,9 +107,12 @@ class Renewal:
         noise_w = goal.noise_w + goal.transmit_w * error / (
             plan.chains if goal.at_drive else energy(transfer) / plan.band.count
         )
-        with Iterations() as iterations:
-            digital = digital_precoder(attrs.evolve(goal, noise_w=noise_w), transfer, effective)
+        users, self.effective = self._precoding.users, effective
+        with Iterations() as iterations, serving(users):
+            served = effective if users is None else effective[..., users]
+            digital = digital_precoder(attrs.evolve(goal, noise_w=noise_w), transfer, served)
         self.operations += iterations.operations
         drive, gain_db = driving(goal, digital, transfer @ digital)
-        self.operations += digital_operations(goal, transfer.shape[-2], transfer.shape[-1], plan.subspace.users)
+        self.operations += digital_operations(goal, transfer.shape[-2], transfer.shape[-1], digital.shape[-1])
+        drive = in_columns(drive, users, plan.subspace.users)
         return attrs.evolve(self._precoding, drive=drive, amplifier_gain_db=gain_db, transfer=self._whole_transfer)

@@ -42,13 +42,23 @@ class Epoch:
         return tuned_place(self.plan)
 
 
+class Detector(NamedTuple):
+    """For uplink data: the host's `rows`, (…, K, L), what each user sends in √W, and the strongest chain's level."""
+
+    rows: Array
+    amplitudes: Array
+    level_w: float
+
+
 class Slot(NamedTuple):
     """A stretch of a block. Times are in symbols from the block's start.
 
     Attributes:
-        kind: "pilots", "probes" outside the subspace, a "renewal" frame through the loaded precoder, or "data".
+        kind: "pilots", "probes" outside the subspace, a "renewal" frame through the loaded precoder, "data" for the
+            users, or "uplink" data from them.
         heard: The captures, or for data each user's gain and SINR as the sounding showed them, (2, …, K).
         precoding: The precoder that is loaded, for a renewal and for data.
+        detector: The host's, for uplink data.
     """
 
     kind: str
@@ -56,6 +66,7 @@ class Slot(NamedTuple):
     length: float
     heard: Any
     precoding: Precoding | None = None
+    detector: Detector | None = None
 
 
 class Played(NamedTuple):

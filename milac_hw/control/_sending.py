@@ -1,17 +1,18 @@
 """The part of a block that follows training: loading each precoder in its turn, renewing it, and sending its data."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from milac_hw._arrays import Array, transpose
 from milac_hw.control._clock import Latency, Work, link_bits
 from milac_hw.control._downlink import DownlinkPath, data_fields
 from milac_hw.control._plan import Plan, cost_in
+from milac_hw.control._reception import Reception
 from milac_hw.control._renewal import Renewal, listens
 from milac_hw.control._schedule import Slot
-from milac_hw.control._timeline import Timeline
-from milac_hw.control._uplink import Uplink
+from milac_hw.control._timeline import Span, Timeline, split_spans
+from milac_hw.control._uplink import UplinkPath
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._precoders import Precoder
 from milac_hw.radio._band_estimation import BandEstimator
@@ -27,6 +28,7 @@ class Sender:
     Attributes:
         listens: Whether the digital matrix is renewed from a pilot frame of its own.
         reuses_training: Whether it is renewed from the training frames, which every block then sends.
+        reception: What takes uplink data, if the design has any.
         switch_s: The time that the next switch of a board will take.
     """
 
@@ -36,7 +38,7 @@ class Sender:
         bench: Bench,
         precoder: Precoder,
         estimator: Estimator | BandEstimator,
-        links: tuple[Uplink, DownlinkPath],
+        links: tuple[UplinkPath, DownlinkPath],
     ) -> None:
         self._plan, self._precoder, self._estimator, self._clock = plan, precoder, estimator, plan.design.clock
         (self._uplink, self._downlink), self._emulator = links, bench.channel_emulator if self._clock.runs else None
@@ -45,6 +47,7 @@ class Sender:
         self.reuses_training = self._renews and not self.listens
         self.switch_s = self._settling_s = plan.design.settling_s * self._clock.runs
         self._on_board: object = None
+        self.reception = Reception(plan, bench, self._uplink) if plan.design.uplink.share else None
 
     def move_to(self, symbols: float) -> None:
         """Present the channel as it is so long after the block's start."""
@@ -66,6 +69,8 @@ class Sender:
         plan, precoder, bits = self._plan, self._precoder, 0
         if self._clock.runs and precoding.configuration is not None:
             bits = link_bits(plan.models[precoder.place[0]].encoding, precoding.configuration)
+        if self._clock.runs and precoding.receiving is not None:
+            bits += link_bits(plan.models[plan.routes[0].tuned].encoding, precoding.receiving[0])
         host_s = seconds - precoder.store_s - precoder.select_s
         link_s = self._uplink.exchange.fetch_s + precoder.store_s
         work = Work(plan.latency_operations + precoding.operations + iterating, bits, host_s, link_s, precoder.select_s)
@@ -81,6 +86,7 @@ class Sender:
         Any data symbols go out in the middle of each span, as many as its length earns.
         """
         plan, fields = self._plan, dict[str, Any](tuning_operations=0, renewal_frames=0)
+        effective: dict[int, Array] = {}  # what each setting was renewed for
 
         def renew(loaded: Precoding, symbols: float | None) -> tuple[Precoding, float]:
             self.apply(loaded)
@@ -93,20 +99,69 @@ class Sender:
                 started, fetch_s, fields["renewal_frames"] = time.perf_counter(), self._uplink.exchange.fetch_s, 1
                 measured = capture @ transpose(self._estimator.despreader)
             renewed = renewal.precoding(measured)
+            effective[id(loaded.configuration)] = renewal.effective
             fields["tuning_operations"] += renewal.operations
             operations = renewal.operations + cost_in(plan).estimation * (measured is None)
             latency = self._clock.latency(Work(operations, 0, time.perf_counter() - started, fetch_s), 0.0)
             return renewed, latency.host_s + latency.link_s
 
         spans = timeline.send(self.switch_s, renew if self._renews else None, plan.frame_symbols * self.listens)
-        longest, total, data = max(spans, key=lambda span: span.length), sum(span.length for span in spans), []
-        for span in spans:
-            self.apply(span.precoding)
-            self.move_to(span.start + span.length / 2)
-            heard = self._downlink.sound(plan, self._precoder, span.precoding.drive)
+        upward: list[Span] = []
+        if self.reception is not None:
+            # A board that also precodes must switch to its other setting, and back.
+            switches = 2 * (plan.is_single and self.reception.combiner is not None)
+            lost, timeline.switches = (
+                switches * self.switch_s * plan.design.symbol_rate_hz,
+                timeline.switches + switches,
+            )
+            spans, upward = split_spans(spans, plan.design.uplink.share, lost)
+        fields |= self._send_down(spans, block, show)
+        if self.reception is not None:
+            fields |= self._send_up(self.reception, upward, (estimate, effective), block, show)
+        return max(spans, key=lambda span: span.length).precoding, fields
+
+    def _send_down(self, spans: Sequence[Span], block: int, show: Callable[[Slot], None]) -> dict[str, Any]:
+        plan, data = self._plan, []
+        for (precoding, start, length), share in _with_shares(spans):
+            self.apply(precoding)
+            self.move_to(start + length / 2)
+            heard = self._downlink.sound(plan, self._precoder, precoding.drive)
             if plan.design.downlink.modulation != "none":
-                drive, share = span.precoding.drive, span.length / total if total else 1.0
-                data.append(self._downlink.send_data(plan, self._precoder, drive, heard[0], block, share))
-            show(Slot("data", span.start, span.length, heard, span.precoding))
-        fields["data_share"] = total / plan.design.coherence_symbols
-        return longest.precoding, fields | (data_fields(plan, data) if data else {})
+                data.append(self._downlink.send_data(plan, self._precoder, precoding.drive, heard[0], block, share))
+            show(Slot("data", start, length, heard, precoding))
+        return {"data_share": _share_of_block(plan, spans)} | (data_fields(plan, data) if data else {})
+
+    def _send_up(
+        self,
+        reception: Reception,
+        spans: Sequence[Span],
+        known: tuple[Array, Mapping[int, Array]],
+        block: int,
+        show: Callable[[Slot], None],
+    ) -> dict[str, Any]:
+        """What is `known` is the newest estimate, and Fᵀ·H for each setting that was renewed."""
+        plan, precoder, (estimate, effective), data = self._plan, self._precoder, known, []
+        for (precoding, start, length), share in _with_shares(spans):
+            if reception.combiner is None or precoding.receiving is None:
+                self.apply(precoding)
+            else:
+                reception.combiner.apply(precoding.receiving[0])
+                self.forget()
+            self.move_to(start + length / 2)
+            found = reception.detector(precoding, precoder, estimate, effective.get(id(precoding.configuration)))
+            heard = reception.sound(found, precoder)
+            if plan.design.downlink.modulation != "none":
+                data.append(reception.send_data(found, precoder, heard[0], block, share))
+            show(Slot("uplink", start, length, heard, precoding, found))
+        shown = data_fields(plan, data) if data else {}
+        fields = {f"uplink_{name}": shown.get(name) for name in ("evm", "bit_error_rate")}
+        return fields | {"uplink_share": _share_of_block(plan, spans)}
+
+
+def _with_shares(spans: Sequence[Span]) -> list[tuple[Span, float]]:
+    total = sum(span.length for span in spans)
+    return [(span, span.length / total if total else 1.0) for span in spans]
+
+
+def _share_of_block(plan: Plan, spans: Sequence[Span]) -> float:
+    return sum(span.length for span in spans) / plan.design.coherence_symbols

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from milac_hw._functions import UserFunction
-from milac_hw._parts import Part, arguments_of
+from milac_hw._parts import Part, arguments_of, as_chosen
 from milac_hw._plugins import is_ours
 from milac_hw.boards._antennas import AntennaArray
 from milac_hw.boards._fixed import FixedModel, is_fixed
@@ -14,7 +14,8 @@ from milac_hw.boards._stage import FixedNetwork, OwnBoard, Stage
 from milac_hw.control._clock import CLOCKS
 from milac_hw.control._design import Design
 from milac_hw.control._frames import FRAMES
-from milac_hw.control._options import Downlink, PowerModel, Receivers, Training
+from milac_hw.control._options import Downlink, PowerModel, Receivers, Training, Uplink
+from milac_hw.control._selection import RULES, OwnSelection
 from milac_hw.radio._estimation import ESTIMATORS, CalledEstimator
 from milac_hw.radio._learning import Learned
 from milac_hw.radio._precoding import PRECODERS, CalledMethod
@@ -27,6 +28,7 @@ _PARTS: dict[str, Any] = {
     for kind in (
         Training,
         Downlink,
+        Uplink,
         Receivers,
         PowerModel,
         Learned,
@@ -41,7 +43,7 @@ _PARTS: dict[str, Any] = {
 _OF_A_STAGE = ("settling_s", "serial", "model_accuracy_db", "safe_bias_v", "range_s", "fitted_model", "diodes")
 
 
-def named_methods(estimator: str, precoder: str, frames: str) -> dict[str, Any]:
+def named_methods(estimator: str, precoder: str, frames: str, user_selection: str = "fair") -> dict[str, Any]:
     """As the arguments of a design. A user's own are imported only if they are called."""
     return {
         "estimator": estimator
@@ -49,12 +51,15 @@ def named_methods(estimator: str, precoder: str, frames: str) -> dict[str, Any]:
         else CalledEstimator(UserFunction(ESTIMATORS, estimator)),
         "precoder": precoder if is_ours(PRECODERS.group, precoder) else CalledMethod(UserFunction(PRECODERS, precoder)),
         "frames": frames if frames in FRAMES.names else UserFunction(FRAMES, frames),
+        "user_selection": user_selection
+        if user_selection in RULES.names
+        else OwnSelection(UserFunction(RULES, user_selection)),
     }
 
 
 def _plain_arguments(part: Part) -> dict[str, Any]:
     values = ((field.name, getattr(part, field.name)) for field in arguments_of(type(part)))
-    return {name: value for name, value in values if isinstance(value, int | float | str | tuple)}
+    return {name: as_chosen(value) for name, value in values if isinstance(value, int | float | str | tuple)}
 
 
 def pack_design(design: Design) -> dict[str, Any]:
@@ -64,7 +69,9 @@ def pack_design(design: Design) -> dict[str, Any]:
     return {
         "values": _plain_arguments(design),
         "parts": parts,
-        "methods": {name: getattr(design, name).name for name in ("estimator", "precoder", "frames", "tuner")},
+        "methods": {
+            name: getattr(design, name).name for name in ("estimator", "precoder", "frames", "tuner", "user_selection")
+        },
         "routes": design.routes,
         "stages": {
             name: {key: getattr(stage, key) for key in _OF_A_STAGE} | {"bias_v": stage.bias_range_v}

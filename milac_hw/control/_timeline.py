@@ -5,7 +5,7 @@ Times are in symbols from the start of the present block.
 
 import copy
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeAlias, cast
 
 import attrs
@@ -160,6 +160,21 @@ class Timeline:
             if self.has_air and not has_renewed:
                 self._load(switch_s)
         return spans or [Span(self._in_use(), self._end, 0.0)]
+
+
+def split_spans(spans: Sequence[Span], share: float, lost: float) -> tuple[list[Span], list[Span]]:
+    """The downlink's, and the uplink's, which are the last `share` of the time but for the `lost` symbols of switching.
+
+    Each direction keeps one span, even if it has no length.
+    """
+    total, down, up = sum(span.length for span in spans), [], []
+    left = (1 - share) * total
+    for precoding, start, length in spans:
+        kept, skipped = (min(max(own, 0), length) for own in (left, left + lost))
+        down.append(Span(precoding, start, kept))
+        up.append(Span(precoding, start + skipped, length - skipped))
+        left -= length
+    return [own for own in down if own.length] or down[:1], [own for own in up if own.length] or up[-1:]
 
 
 # The usual way of copying would take a hundredth of a block.

@@ -14,7 +14,7 @@ from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._milac import Milac
 
 
-class Uplink:
+class UplinkPath:
     """Sends pilots through a combiner's frames. `clipped` counts the last call's clipped samples.
 
     The users repeat the pilots as `combs` says, and a capture is the mean of those that are alike. On instruments,
@@ -71,11 +71,15 @@ class Uplink:
     def _symbols(self, capture: Capture) -> Array:
         return self._plan.without_chains("uplink", self._plan.band.demodulate(capture.symbols))
 
-    def listen(self, milac: Milac, pilots: Array, level_w: float) -> Array:
-        """One capture, (…, L, symbols), through what the board applies now. Its clipped samples add to `clipped`."""
-        capture = self.exchange.capture(self._plan.band.modulate(self.combs.repeated(pilots)), level_w, milac)
+    def hear(self, milac: Milac, symbols: Array, level_w: float) -> Array:
+        """One capture, (…, L, n), through what the board applies now. Its clipped samples add to `clipped`."""
+        capture = self.exchange.capture(self._plan.band.modulate(symbols), level_w, milac)
         self.clipped += capture.clipped
-        return self.combs.averaged(self._symbols(capture))
+        return self._symbols(capture)
+
+    def listen(self, milac: Milac, pilots: Array, level_w: float) -> Array:
+        """As `hear`, for one frame of pilots."""
+        return self.combs.averaged(self.hear(milac, self.combs.repeated(pilots), level_w))
 
 
 def every_frame(combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:

@@ -218,3 +218,19 @@ class Probe(abc.ABC):
             What the users receive, (K, streams), in √W, and the radiated power in W, as a mean over the used
             subcarriers.
         """
+
+    def transfer(self) -> Array | None:
+        """What the antennas truly radiate for each RF chain, (M, L), or None if it is not known."""
+        return None
+
+    def detected(self, rows: Array, amplitudes: Array) -> tuple[Array, Array] | None:
+        """The true uplink, or None if it is not known.
+
+        Args:
+            rows: What the host applies to the RF chains' samples, (K, L).
+            amplitudes: What each user sends, (K,), in √W.
+
+        Returns:
+            What each row gives for each user's symbol, (K, streams), and the power of its noise, (K,).
+        """
+        return None

@@ -3,8 +3,11 @@
 import time
 from collections.abc import Mapping, Sequence
 
-from milac_hw._arrays import Array
+import attrs
+
+from milac_hw._arrays import Array, in_columns, spread_out
 from milac_hw._errors import InputError
+from milac_hw._functions import serving
 from milac_hw.boards._front_end import Route
 from milac_hw.boards._seat import Kept, seat, settle
 from milac_hw.circuits._values import Configuration
@@ -72,9 +75,17 @@ class Precoder(Milac):
         """What `advice` says of that tuner: that it is stale, or poor."""
         return self._beamformer.advice
 
-    def design(self, estimate: Array) -> Precoding:
-        """The precoder for a channel `estimate`, (dimension, K), without touching a board."""
-        return self._beamformer.design(self._weighted(estimate))
+    def design(self, estimate: Array, users: Array | None = None) -> Precoding:
+        """The precoder for a channel `estimate`, (dimension, K), without touching a board.
+
+        It serves these `users`, counted from 0. By default it serves all, or as many as there are chains.
+        """
+        count, estimate = estimate.shape[-1], self._weighted(estimate)
+        if users is None and count <= self._loop.chains:
+            return self._beamformer.design(estimate)
+        with serving(users := spread_out(count, self._loop.chains) if users is None else users):
+            found = self._beamformer.design(estimate[..., users])
+        return attrs.evolve(found, drive=in_columns(found.drive, users, count), users=users)
 
     def prepare(self) -> None:
         """Send and apply the settings of the stages that are set from the statistics."""

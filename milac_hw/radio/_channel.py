@@ -36,7 +36,10 @@ class Channel(abc.ABC):
         return Samples.of(self).told(blocks=self.blocks)
 
     def drop(self, seed: int) -> "Channel":
-        """The channel after a new drop of the users, which `seed` chooses. By default there is only one drop."""
+        """The channel after a new drop of the users, which `seed` chooses.
+
+        Studies call it, and tell the controller that drop's statistics. Without it, each drop plays other blocks.
+        """
         return self
 
     @abc.abstractmethod

@@ -20,7 +20,10 @@ def channels_and_noise(groups: Sequence[Group], rng: np.random.Generator, count:
 
 
 class Draws:
-    """`amplitudes`, (K,), scale each user's channel. The frames have this `snr`, and by default are exact."""
+    """`amplitudes`, (K,), scale each user's channel. The frames have this `snr`, and by default are exact.
+
+    Each draw keeps as many users as are `served`, at random.
+    """
 
     def __init__(
         self,
@@ -29,14 +32,26 @@ class Draws:
         snr: float,
         method: LinearMethod,
         observation: Observation | None = None,
+        served: int | None = None,
     ) -> None:
+        self._served = served or subspace.users
         self.subspace, self._amplitudes = subspace, amplitudes[:, None]
         self._views = views(subspace, snr, observation)
         self._filters = [method.filter(view, amplitudes**2) for view in self._views]
 
     def __call__(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Channels and their estimates at the antennas, both (count, M, K)."""
+        """Channels and their estimates at the antennas, both (count, M, served)."""
+        return self.some_users(rng, *self.of_all_users(rng, count))
+
+    def of_all_users(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         return self.estimated(*channels_and_noise(self.subspace.groups, rng, count))
+
+    def some_users(self, rng: np.random.Generator, channels: Array, estimates: Array) -> tuple[Array, Array]:
+        if self._served == (users := channels.shape[-1]):
+            return channels, estimates
+        places = np.sort(rng.random((len(channels), users)).argsort()[:, : self._served])
+        places = places.reshape(len(channels), *[1] * (channels.ndim - 2), -1)
+        return np.take_along_axis(channels, places, -1), np.take_along_axis(estimates, places, -1)
 
     def estimated(self, channels: Array, noise: Array) -> tuple[Array, Array]:
         """The same, from a result of `channels_and_noise`."""

@@ -161,7 +161,8 @@ class Fading(ChannelModel):
         return self.replace(seed=seed)
 
     def scene(self, waveform: Waveform) -> Scene:
-        return Scene(independent=self.speed_m_per_s is None, speed_m_per_s=self.speed_m_per_s)
+        dropped = ("path gains",) * (self._fixed_gains is None)
+        return Scene(independent=self.speed_m_per_s is None, speed_m_per_s=self.speed_m_per_s, dropped=dropped)
 
     def told(self, waveform: Waveform, floor: float = TRUE_FLOOR) -> Statistics:
         groups = groups_of(self._correlation, waveform.band.relative_width(waveform.carrier_hz), floor)

@@ -48,6 +48,7 @@ class Scene(NamedTuple):
         blocks: How many blocks it has, or None if it never ends.
         remarks: What is known against its data, and against the keys that it was made from.
         made_for: What a twin has taken from its design, which a station on it must share.
+        dropped: What a new drop draws anew, beside any fading.
     """
 
     simulated: bool = False
@@ -60,6 +61,7 @@ class Scene(NamedTuple):
     source: str = "the channel"
     remarks: tuple[Remark, ...] = ()
     made_for: Mapping[str, Any] | None = None
+    dropped: tuple[str, ...] = ()
 
 
 def one_for_each(key: str, values: float | Sequence[float], count: int, what: str) -> Array:

@@ -10,16 +10,20 @@ import numpy as np
 
 from milac_hw._arrays import Array, hermitian, identity, positive_solve, power, transpose
 from milac_hw._errors import InputError, MethodError
-from milac_hw._functions import Plugin, UserFunction
+from milac_hw._functions import Plugin, UserFunction, served_users
 
 PRECODERS = Plugin("milac_hw.precoders", "precoder")
 WMMSE_STEPS, _WMMSE_GAIN = 100, 2e-5
+# Up to this size, one call for all matrices is faster than a better call for each.
+_SMALL = 6
 
 
 def _definite_inverse(matrices: Array) -> Array:
     """Invert positive definite matrices (..., K, K). Cholesky takes half the time of NumPy's LU."""
     if matrices.ndim == 2:
         return np.ascontiguousarray(positive_solve(matrices, identity(len(matrices))))
+    if matrices.shape[-1] <= _SMALL:
+        return np.asarray(np.linalg.inv(matrices))
     unit, inverses = identity(matrices.shape[-1]), np.empty(matrices.shape, complex)
     for matrix, inverse in zip(matrices.reshape(-1, *unit.shape), inverses.reshape(-1, *unit.shape), strict=True):
         inverse[:] = positive_solve(matrix, unit)
@@ -65,7 +69,9 @@ class CalledMethod(PrecodingMethod):
     def __call__(self, channel: Array, noise_w: float, transmit_w: float) -> Array:
         if channel.ndim > 2:
             return np.array([self(own, noise_w, transmit_w) for own in channel])
-        weights = self.function.array(channel.shape, range(channel.shape[1]), channel, noise_w, transmit_w)
+        weights = self.function.array(
+            channel.shape, served_users.get() or range(channel.shape[1]), channel, noise_w, transmit_w
+        )
         if not weights.any():
             raise MethodError(f"{self.function.what} returned only zeros, which cannot be scaled to P_T")
         size = np.abs(weights).max()

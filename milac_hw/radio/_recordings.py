@@ -198,7 +198,8 @@ class OwnChannel(_Given):
         return super().used if len(self._shape) > 2 else None
 
     def scene(self, waveform: Waveform) -> Scene:
-        return Scene(recorded=True, blocks=self._checked.blocks, source=f"the channel {self.name}")
+        dropped = ("channel, by its own drop()",) * (type(self.name.load()).drop is not Channel.drop)
+        return Scene(recorded=True, blocks=self._checked.blocks, source=f"the channel {self.name}", dropped=dropped)
 
     def played(self, waveform: Waveform, offsets: Array | float, turning: Turning) -> Channel:
         refuse_turning(turning)

@@ -8,6 +8,7 @@ import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._parts import argument
+from milac_hw._random import Purpose, generator
 from milac_hw.radio._band import Ofdm
 from milac_hw.radio._correlation import (
     dominant_eigenpairs,
@@ -19,9 +20,12 @@ from milac_hw.radio._correlation import (
 )
 from milac_hw.radio._fading import Correlation, OnArray, as_shape, as_tuples
 from milac_hw.radio._interpolation import Interpolant
+from milac_hw.radio._models import Scene, Waveform
 from milac_hw.radio._multipath import PlaneWaves
 from milac_hw.radio._samples import TRUE_FLOOR
 from milac_hw.radio._statistics import Group
+
+_SECTOR_DEG = 60
 
 
 @attrs.frozen
@@ -91,6 +95,17 @@ class Scattering(OnArray):
         high=45,
     )
 
+    each_drop: str = argument(
+        "gains",
+        'What a drop draws anew: the path "gains" unless those are stated, or the "positions", which also places each '
+        "group at random within ±60°.",
+        choices=("gains", "positions"),
+    )
+
+    def scene(self, waveform: Waveform) -> Scene:
+        scene = super().scene(waveform)
+        return scene._replace(dropped=("angles",) * (self.each_drop == "positions") + scene.dropped)
+
     @property
     def _group_count(self) -> int:
         return len(self.angles_deg or self.elevations_deg or ()) or super()._group_count
@@ -99,6 +114,8 @@ class Scattering(OnArray):
     def _correlation(self) -> Correlation:
         count, shape = self._group_count, as_shape(self.antennas)
         azimuths = self.angles_deg or group_angles_deg(count).tolist()
+        if self.each_drop == "positions":
+            azimuths = generator(self.seed, Purpose.POSITIONS).uniform(-_SECTOR_DEG, _SECTOR_DEG, count).tolist()
         angles = tuple(zip(azimuths, self.elevations_deg or [0.0] * count, strict=True))
         spreads, is_level = (self.spread_deg, self.elevation_spread_deg), shape[0] == 1 and self.elevations_deg is None
         return _Geometry(self._law, shape, self.spacing, as_tuples(self.members()), angles, spreads, is_level)
@@ -107,6 +124,8 @@ class Scattering(OnArray):
         counts = {self.groups, *(len(own) for own in (self.angles_deg, self.elevations_deg, self.group_sizes) if own)}
         if len(counts - {None}) > 1:
             yield "groups, angles_deg, elevations_deg and group_sizes disagree on the number of groups"
+        if self.each_drop == "positions" and self.angles_deg:
+            yield 'each_drop = "positions" draws the groups\' angles, so it takes no angles_deg'
         if self._group_count > self.users:
             yield f"there are more groups than the {self.users} users"
         yield from super()._faults()

@@ -34,6 +34,7 @@ _ARRAYS = (
     "constellation",
     "subcarrier_sinr",
     "transfer",
+    "uplink_sinr",
 )
 
 

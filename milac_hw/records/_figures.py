@@ -167,6 +167,7 @@ def band_figure(plan: Plan, rates: Sequence[float], transfer: Array | None) -> "
 
 def constellation_figure(symbols: Array) -> "Figure":
     figure, (axis,) = panels(1, 4.6, 4.4)
+    symbols = symbols[symbols != 0]  # a user that was not served has none
     axis.plot(symbols.real.ravel(), symbols.imag.ravel(), ".", markersize=2, alpha=0.4)
     reach = max(1.5, 1.1 * float(np.percentile(np.abs(symbols), 99)))
     axis.set(xlabel="in phase", ylabel="quadrature", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))

@@ -11,7 +11,7 @@ import numpy as np
 from milac_hw._arrays import Array, decibels, energy, stacked
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
-from milac_hw._functions import InBlock
+from milac_hw._functions import InBlock, serving
 from milac_hw._remarks import Remark, remark_lines
 from milac_hw.analysis._scoring import estimation_error
 from milac_hw.analysis._summary import Summary
@@ -111,8 +111,13 @@ def replay(
             estimate = estimate_from(stack_frames(epoch.digital, block.captures))
             if block.channel is not None and precode is not None:
                 error, truth = error + estimation_error(plan, estimate, block.channel), truth + energy(block.channel)
-                both = plan.band.in_use(plan.subspace.expand(estimate)), plan.band.in_use(block.channel)
-                rates.append(precoded_rate(precode, *both, plan.noise_w, plan.transmit_w).sum() / plan.band.subcarriers)
+                served = slice(None) if block.users is None else block.users
+                known, true = (
+                    plan.band.in_use(own)[..., served] for own in (plan.subspace.expand(estimate), block.channel)
+                )
+                with serving(block.users):
+                    rate = precoded_rate(precode, known, true, plan.noise_w, plan.transmit_w)
+                rates.append(rate.sum() / plan.band.subcarriers)
         estimates.append(estimate)
         theories.append(None if block.misfit else estimate_from.nmse)
         change, recorded = change + energy(estimate - block.estimate), recorded + energy(block.estimate)

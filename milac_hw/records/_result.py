@@ -50,6 +50,7 @@ class RunResult:
         insertion_loss_db, amplifier_gain_db, synthesis_error_db, evm, bit_error_rate: As in `Block`.
         linear_drive_dbm, bandwidth_hz: The boards' linear range and their bandwidth, as in `Compiled`.
         latency_s, power_w, bits_per_joule: The time to a new precoder, the supply's power, and the efficiency.
+        uplink_sum_rate: The rate while the users send data. The other results of `Block` for the uplink are here too.
         remarks: All that the result must be read with, each as a `Remark`.
         advice: The texts of those that say what is wrong with this run.
         plan: The plan of the last block. `plan.statistics` holds what was learned or tracked.
@@ -72,6 +73,7 @@ class RunResult:
     latency_s: float
     power_w: float
     bits_per_joule: float
+    uplink_sum_rate: float | None
     advice: list[str]
     remarks: list[Remark]
 

@@ -6,6 +6,7 @@ from typing import Any
 from milac_hw._arrays import decibels
 from milac_hw._remarks import ASSUMPTION, OUTSIDE, Remark
 from milac_hw.analysis._results import Block
+from milac_hw.analysis._summary import UPLINK_MEANS
 
 _SCALARS = (
     "nmse_db",
@@ -24,6 +25,8 @@ _SCALARS = (
     "retries",
     "estimate_lost",
     "precoder_lost",
+    *UPLINK_MEANS,
+    "uplink_evm",
 )
 
 

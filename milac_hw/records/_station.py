@@ -87,6 +87,7 @@ def _naming_the_record(writer: RunWriter, learned: bool) -> Iterator[None]:
 def _size(block: Block) -> int:
     sent = block.configuration.arrays().values() if isinstance(block.configuration, CellValues) else ()
     arrays = (block.captures, block.estimate, block.drive, block.channel, block.transfer, block.constellation, *sent)
+    arrays += (block.response,) * (block.configuration is not None)
     return 4096 + sum(own.nbytes for own in arrays if own is not None)
 
 

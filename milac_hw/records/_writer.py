@@ -144,7 +144,7 @@ class RunWriter:
             block: What the station's `sound` or `run_block` returned.
         """
         values = attrs.asdict(
-            block, recurse=False, filter=lambda field, _: field.name not in ("configuration", "epoch")
+            block, recurse=False, filter=lambda field, _: field.name not in ("configuration", "epoch", "response")
         )
         arrays = {name: values.pop(name) for name in list(values) if isinstance(values[name], np.ndarray)}
         epoch = block.epoch or self._epoch

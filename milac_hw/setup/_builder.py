@@ -20,7 +20,7 @@ from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._stage import IdealBoard, Stage
 from milac_hw.control._clock import CLOCKS
 from milac_hw.control._design import Design
-from milac_hw.control._options import Downlink, PowerModel, Receivers, Training
+from milac_hw.control._options import Downlink, PowerModel, Receivers, Training, Uplink
 from milac_hw.control._stored import named_methods
 from milac_hw.control._subspace import subspace_for
 from milac_hw.files._statistics import load_statistics
@@ -56,7 +56,12 @@ def _tuner(setup: Setup, *, load: bool) -> Tuner:
 def _design(setup: Setup, statistics: Statistics | Learned, *, load: bool = False, **others: Any) -> Design:
     """Unless it is to `load` them, it reads none of the setup's files and imports none of its functions."""
     system, training, channel, twin = setup.system, setup.training, setup.channel, setup.twin
-    methods = {"estimator": training.estimator, "precoder": setup.precoding.method, "frames": training.frames}
+    methods: dict[str, Any] = {
+        "estimator": training.estimator,
+        "precoder": setup.precoding.method,
+        "frames": training.frames,
+    }
+    methods |= {"user_selection": setup.precoding.user_selection}
     if not load:
         methods = named_methods(**methods)
     scheme, rank_rule = "auto" if training.scheme == "digital" else training.scheme, channel.rank_rule
@@ -66,6 +71,10 @@ def _design(setup: Setup, statistics: Statistics | Learned, *, load: bool = Fals
     subspace |= _unless_chosen(setup, Training, "training.repeats")
     bits = {"dac_bits": setup.power.dac_bits or twin.dac_bits, "adc_bits": setup.power.adc_bits or twin.adc_bits}
     used = {name: getattr(setup.precoding, name) for name in ("power", "robust", "renew_digital", "hold_blocks")}
+    used |= _unless_chosen(setup, Downlink, "precoding.robust") | _unless_chosen(
+        setup, Downlink, "precoding.renew_digital"
+    )
+    methods |= {} if is_chosen(setup, "precoding.method") else {"precoder": attrs.fields(Design).precoder.default}
     parts = {
         "statistics": statistics,
         "pilot_snr_db": training.snr_db,
@@ -73,6 +82,7 @@ def _design(setup: Setup, statistics: Statistics | Learned, *, load: bool = Fals
         "tuner": _tuner(setup, load=load),
         "training": part_from(Training, training, **subspace, delay_spread_s=channel.delay_spread_s),
         "downlink": part_from(Downlink, setup.downlink, **used),
+        "uplink": part_from(Uplink, setup.uplink),
         "receivers": system.receivers.replace(**_unless_chosen(setup, Receivers, "system.uplink_noise")),
         "clock": part_from(CLOCKS[setup.timing.clock], setup.timing),
         "power": part_from(PowerModel, setup.power, **bits),
@@ -112,7 +122,7 @@ def _told(setup: Setup, seed: int) -> tuple[Statistics | Learned, Array | None]:
 def _stage_ports(setup: Setup) -> int:
     """As many as the subspace has dimensions, in either half of a file of snapshots."""
     system = setup.system
-    if setup.precoding.stage_ports or setup.training.learns:
+    if setup.precoding.stage_ports or setup.training.learns or setup.channel.drop == "positions":
         return setup.precoding.stage_ports or system.antennas
     (statistics, used), board = _told(setup, 0), IdealBoard(system.rf_chains, system.antennas)
     design = _design(setup, statistics, front_end=board, used_subcarriers=used)

@@ -14,7 +14,7 @@ from milac_hw.radio._channel import Channel
 from milac_hw.radio._fading import Covariances, OnArray, Uncorrelated, groups_of
 from milac_hw.radio._models import ChannelModel, Scene, Waveform
 from milac_hw.radio._recordings import OwnChannel, Snapshots, sampled
-from milac_hw.radio._scattering import GaussianScattering, LaplaceScattering, OneRing
+from milac_hw.radio._scattering import GaussianScattering, LaplaceScattering, OneRing, Scattering
 from milac_hw.setup._effects import unused_keys
 from milac_hw.setup._loop_sections import CHANNELS
 from milac_hw.setup._schema import Setup
@@ -93,17 +93,20 @@ def channel_of(setup: Setup, seed: int) -> ChannelModel:
         if keys.own:
             if isinstance(given := (name := _own(keys.model)).load(), ChannelModel):
                 return cast(ChannelModel, given.drop(seed))
+            if (dropped := given.drop(seed)) is not given:
+                name = Named(name, dropped, stamp=f"{name.stamp} {seed}")
             return part_from(OwnChannel, keys, name=name, shape=(*system.band.shape, system.antennas, system.users))
         if keys.file is not None:
             return _from_file(setup, keys.file, seed)
         groups = keys.groups or len(keys.angles_deg or keys.elevations_deg or ()) or None
         return part_from(
-            _MODELS[keys.model],
+            kind := _MODELS[keys.model],
             keys,
             antennas=system.array or system.antennas,
             users=system.users,
             groups=groups,
             seed=seed,
+            **({"each_drop": keys.drop} if issubclass(kind, Scattering) else {}),
         )
 
 

@@ -8,7 +8,7 @@ import attrs
 from milac_hw.boards._stage import Stage
 from milac_hw.control._design import Design
 from milac_hw.setup._hardware_sections import BoardSetup
-from milac_hw.setup._loop_sections import DownlinkSetup, PrecodingSetup, SystemSetup, TrainingSetup
+from milac_hw.setup._loop_sections import DownlinkSetup, PrecodingSetup, SystemSetup, TrainingSetup, UplinkSetup
 from milac_hw.setup._schema import Setup
 
 
@@ -36,6 +36,7 @@ def setup_for(design: Design, stage: Stage | None, instruments: Mapping[str, Map
         "training": TrainingSetup(**training),
         "precoding": PrecodingSetup(**_shared(PrecodingSetup, design.downlink), architecture=architecture),
         "downlink": DownlinkSetup(**_shared(DownlinkSetup, design.downlink)),
+        "uplink": UplinkSetup(**_shared(UplinkSetup, design.uplink)),
         "board": BoardSetup(**board),
         "instruments": instruments,
     }

@@ -59,7 +59,7 @@ def _channel_rules(setup: Setup) -> Iterator[Rule]:
     channel, training = setup.channel, setup.training
     has_angles, is_drawn = channel.model in _ANGLES, not channel.own and channel.path_gain_db is None
     angles = 'a channel.model that has angles, such as "one-ring"'
-    yield "channel", "angles_deg elevations_deg elevation_spread_deg", has_angles, angles
+    yield "channel", "angles_deg elevations_deg elevation_spread_deg drop", has_angles, angles
     has_heights = setup.system.shape[0] > 1 or channel.elevations_deg
     yield "channel", "elevation_spread_deg", has_heights, "a planar system.array, or channel.elevations_deg"
     # A drop scatters a group's other users about its first.
@@ -101,12 +101,15 @@ def _loop_rules(setup: Setup) -> Iterator[Rule]:
     is_estimated = setup.training.estimator != "perfect"
     yield "precoding", "robust", is_estimated, 'an estimate with errors, which training.estimator = "perfect" lacks'
     yield "precoding", "robust", precoding.method not in ("zf", "matched"), "a precoding.method that knows the noise"
-    hears_pilots = is_estimated or setup.training.learns or setup.training.tracking_share
+    hears_pilots = is_estimated or setup.training.learns or setup.training.tracking_share or setup.uplink.share
     needs_pilots = 'another training.estimator than "perfect", which ignores the pilots'
     yield "training", "snr_db", hears_pilots, needs_pilots
     yield "system", "receiver_noise_dbm lna_noise_figure_db lna_gain_db", hears_pilots, needs_pilots
     yield "system", "noise_figure_db", hears_pilots or system.noise_dbm == "thermal", needs_pilots
     yield "twin", "adc_headroom_db receiver_noise_dbm", hears_pilots, needs_pilots
+    chains = system.rf_chains if has_board else system.antennas
+    yield "precoding", "user_selection", system.users > chains, "more system.users than RF chains"
+    yield "uplink", "transmit_dbm", setup.uplink.share, "an uplink.share above 0"
     yield "downlink", "data_symbols", setup.downlink.modulation != "none", "a downlink.modulation"
     yield "timing", "extra_delay_s", clock != "ideal", _NEEDS_A_CLOCK
     yield "timing", "operations_per_s link_bits_per_s", clock == "modelled", 'timing.clock = "modelled"'

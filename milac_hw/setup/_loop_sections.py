@@ -10,7 +10,8 @@ from milac_hw._parts import part_from
 from milac_hw.control._clock import ModelledClock
 from milac_hw.control._design import Design
 from milac_hw.control._frames import FRAMES
-from milac_hw.control._options import Downlink, Receivers, Training, noise_power_w, uplink_noises
+from milac_hw.control._options import Downlink, Receivers, Training, Uplink, noise_power_w, uplink_noises
+from milac_hw.control._selection import RULES
 from milac_hw.radio._band import Band, make_band
 from milac_hw.radio._channel import Channel
 from milac_hw.radio._estimation import ESTIMATORS
@@ -48,7 +49,7 @@ class SystemSetup:
     )
     chains: int | None = key(
         None,
-        "The number of RF chains, L. If unset, it equals the number of users. It must not be smaller.",
+        "The number of RF chains, L. If unset, it equals the number of users, or that of the antennas if that is less.",
         low=1,
         high=MAX_ANTENNAS,
     )
@@ -80,7 +81,7 @@ class SystemSetup:
 
     @property
     def rf_chains(self) -> int:
-        return self.chains or self.users
+        return self.chains or min(self.users, self.antennas)
 
     @property
     def block_s(self) -> float:
@@ -154,6 +155,7 @@ class ChannelSetup:
     pick_antennas: tuple[int, ...] | None = key(
         None, "The file's antennas to take, counted from 1, if it has more than the array.", low=1
     )
+    drop: str = key_like(OneRing, "each_drop")
 
     @property
     def own(self) -> bool:
@@ -225,7 +227,7 @@ class PrecodingSetup:
     stage_ports: int | None = key(
         None,
         "The number of ports between the two stages of a cascade. If unset, it is the subspace's dimension, or M "
-        "if the statistics are learned.",
+        "if the statistics are learned or the positions are drawn.",
         low=1,
         high=MAX_ANTENNAS,
     )
@@ -243,6 +245,12 @@ class PrecodingSetup:
     hold_blocks: int = key_like(Downlink, "hold_blocks")
     tune_for: str = key_like(OnePass, "tune_for")
     robust: bool = key_like(Downlink, "robust")
+    user_selection: str = key(
+        "fair",
+        'Who is served where there are more users than chains: "fair" for proportional fairness, "greedy" for the sum '
+        'rate, "round-robin", or your own function.',
+        plugin=RULES,
+    )
 
 
 @attrs.frozen
@@ -266,3 +274,11 @@ class DownlinkSetup:
     sounding_symbols: int = key_like(Downlink, "sounding_symbols")
     modulation: str = key_like(Downlink, "modulation")
     data_symbols: int | None = key_like(Downlink, "data_symbols")
+
+
+@attrs.frozen
+class UplinkSetup:
+    """The data that the users send."""
+
+    share: float = key_like(Uplink, "share")
+    transmit_dbm: float | None = key_like(Uplink, "transmit_dbm")

@@ -19,6 +19,7 @@ from milac_hw.setup._loop_sections import (
     SystemSetup,
     TimingSetup,
     TrainingSetup,
+    UplinkSetup,
 )
 
 FORMAT_VERSION = 2
@@ -56,6 +57,7 @@ class Setup:
         power: What the parts draw from the supply.
         firmware: What the board's firmware drives.
         timing: What takes time.
+        uplink: The data that the users send.
         given: The keys that the user set, even to their defaults, as in "timing.clock".
     """
 
@@ -73,6 +75,7 @@ class Setup:
     power: PowerSetup = attrs.field(default=PowerSetup())
     firmware: FirmwareSetup = attrs.field(default=FirmwareSetup())
     timing: TimingSetup = attrs.field(default=TimingSetup())
+    uplink: UplinkSetup = attrs.field(default=UplinkSetup())
     given: frozenset[str] = attrs.field(default=frozenset(), eq=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -129,14 +132,6 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
     paper = precoding.form == "paper"
     return [
         (
-            system.users > system.antennas,
-            f"{system.users} users need at least as many antennas, and system.antennas is {system.antennas}",
-        ),
-        (
-            system.rf_chains < system.users,
-            f"system.chains = {system.chains} is fewer than the {system.users} users, whose streams need a chain each",
-        ),
-        (
             (system.chains or 0) > system.antennas,
             f"system.chains = {system.chains} is more than the {system.antennas} antennas can use",
         ),
@@ -157,6 +152,10 @@ def _loop_rules(setup: Setup) -> list[tuple[object, str]]:
             channel.pick_antennas
             and {len(channel.pick_antennas), len(set(channel.pick_antennas))} != {system.antennas},
             f"channel.pick_antennas must list {system.antennas} different antennas",
+        ),
+        (
+            channel.drop == "positions" and channel.angles_deg,
+            'channel.drop = "positions" draws the groups\' angles, so it takes no channel.angles_deg',
         ),
         (
             len(counts) > 1,

@@ -32,9 +32,13 @@ class Price(NamedTuple):
 
 
 class Aim(abc.ABC):
-    """A perfect board would give `target`, up to a digital matrix. `operations` counts what the calls have spent."""
+    """A perfect board would give `target`, up to a digital matrix. `operations` counts what the calls have spent.
+
+    One that is a sum rate has its `channels`, (Q, M, K), scaled to one user's SNR.
+    """
 
     target: Array
+    channels: Array | None = None
     operations = 0
 
     @abc.abstractmethod
@@ -59,6 +63,7 @@ class Rate(Aim):
 
     def __init__(self, channel: Array, price: Price) -> None:
         self._wanted, self._price, self._unit = channel.conj(), price, identity(channel.shape[1])
+        self.channels = channel[None]
         self.target, self.operations = orthonormal_span(self._wanted), svd_operations(*channel.shape)
 
     def __call__(self, response: Array) -> tuple[float, Array]:

@@ -92,7 +92,7 @@ class BandRate(Aim):
     def __init__(self, channels: Array, price: Price, weights: Array, inputs: int, beams: Array) -> None:
         self._channels, self._price, self._weights, self._beams = channels, price, weights, beams
         self._start = np.linalg.qr(strongest_directions(reached := beams.T @ channels, inputs).conj())[0]
-        self.target = beams @ self._start
+        self.target, self.channels = beams @ self._start, channels
         self.operations = 8 * len(beams) * reached.size + direction_operations(*reached.shape)
 
     def __call__(self, response: Array) -> tuple[float, Array]:

@@ -32,13 +32,14 @@ class _BandDraws(Draws):
 
     def bands(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Channels and their estimates, both (count, subcarriers, M, K)."""
-        channels, estimates = self._carrier(rng, count * self._modes.shape[-1])
-        return self._spread(channels), self._spread(estimates)
+        channels, estimates = self._carrier.of_all_users(rng, count * self._modes.shape[-1])
+        return self._carrier.some_users(rng, self._spread(channels), self._spread(estimates))
 
     def __call__(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """A tuner is fitted on the estimates alone, so they also stand for the channels."""
-        estimates = self._carrier(rng, count * self._modes.shape[-1])[1]
-        return (directions := strongest_directions(self._spread(estimates), self._inputs)), directions
+        estimates = self._spread(self._carrier.of_all_users(rng, count * self._modes.shape[-1])[1])
+        served = self._carrier.some_users(rng, estimates, estimates)[1]
+        return (directions := strongest_directions(served, self._inputs)), directions
 
 
 def _by_directions(setter: Setter, inputs: int, channels: Array) -> Setting:

@@ -61,12 +61,11 @@ class TunedBeamformer(Beamformer):
 
     def __init__(self, model: Tunable, goal: Goal, subspace: Subspace, load: Load, setter: Setter) -> None:
         self._model, self._goal, self._subspace, self._load, self._setter = model, goal, subspace, load, setter
-        self._scale = snr_scale(goal, subspace.users)
 
     @staticmethod
     def operations(goal: Goal, subspace: Subspace, chains: int) -> int:
         """Those of `design`, without the tuner's and the board's solves."""
-        antennas, users, band = subspace.antennas, subspace.users, goal.band
+        antennas, users, band = subspace.antennas, min(subspace.users, chains), goal.band
         channels = 8 * band.subcarriers * antennas * users * (subspace.dimension + chains)
         judging = min(band.count, MOST_SUBCARRIERS) * (
             8 * antennas * (chains**2 + users) + 8 * chains**2 * (chains // 3 + users)
@@ -76,7 +75,7 @@ class TunedBeamformer(Beamformer):
     def design(self, estimate: Array) -> Precoding:
         goal, band, channel = self._goal, self._goal.band, self._subspace.expand(estimate)
         goal.scale(strength := energy(some := band.sample(channel, MOST_SUBCARRIERS)))
-        configuration, transfer, error, operations, advice = self._setter(self._scale * some)
+        configuration, transfer, error, operations, advice = self._setter(snr_scale(goal, some.shape[-1]) * some)
         if transfer is None:
             transfer, solving = band_transfer(self._model, configuration, self._load, band)
             operations += solving

@@ -56,7 +56,7 @@ class Check:
     """
 
     def __init__(self, board: Cells, goal: Goal, subspace: Subspace, load: Load, drawn: tuple[Array, Array]) -> None:
-        self._goal = attrs.evolve(goal, noise_w=1.0, transmit_w=subspace.users, method=RZF)
+        self._goal = attrs.evolve(goal, noise_w=1.0, transmit_w=drawn[0].shape[-1], method=RZF)
         self._board, self._subspace, self._load = cast(Tunable, board), subspace, load
         self._channels, self.estimates = drawn
         self._searched: float | None = None
@@ -102,9 +102,14 @@ class Direct:
 
     def __call__(self, board: Cells, goal: Goal, subspace: Subspace, load: Load) -> Beamformer:
         method = method_for(board)(board, load)
-        amplitudes, tuner = np.sqrt(self.path_gains) * snr_scale(goal, subspace.users), self.tuner
-        draws, check = self._trial(board, goal, load, Draws(subspace, amplitudes, self.snr, self.estimator))
-        share = 0.0 if tuner is None else check.share(self._in_use(board, self._setter(method, tuner, draws)))
+        tuner, served = self.tuner, min(subspace.users, board.topology.inputs)
+        amplitudes = np.sqrt(self.path_gains) * snr_scale(goal, served)
+        draws, check = self._trial(
+            board, goal, load, Draws(subspace, amplitudes, self.snr, self.estimator, served=served)
+        )
+        share = 0.0 if tuner is None else tuner.share
+        if tuner is not None and (self.file is not None or not knows(tuner, subspace, exactly=True)):
+            share = check.share(self._in_use(board, self._setter(method, tuner, draws)))
         if tuner is None or (self.file is None and share < tuner.share - _STALE_DROP):
             tuner = self._fit(method, board, goal, load, draws, check)
             share = tuner.share

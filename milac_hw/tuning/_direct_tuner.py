@@ -92,9 +92,9 @@ def is_for(tuner: DirectTuner, board: Cells) -> bool:
     return any(_is_near(tuner.fingerprint, own, _SAME_BOARD) for own in prints)
 
 
-def knows(tuner: DirectTuner, subspace: Subspace) -> bool:
-    """Whether it was fitted for these statistics."""
-    return _is_near(tuner.sketch, sketch(subspace), _SAME_STATISTICS)
+def knows(tuner: DirectTuner, subspace: Subspace, *, exactly: bool = False) -> bool:
+    """Whether it was fitted for these statistics, or unless `exactly`, for another measurement of them."""
+    return _is_near(tuner.sketch, sketch(subspace), 1e-20 if exactly else _SAME_STATISTICS)
 
 
 def _pack(tuner: DirectTuner) -> tuple[dict[str, Any], dict[str, Array]]:

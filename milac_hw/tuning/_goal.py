@@ -77,7 +77,7 @@ class Goal:
 
     def tuning(self, load: Load, *, thorough: bool) -> Tuning:
         """The `Tuning` for a board that ends in `load`, with a search that is `thorough` or not."""
-        return Tuning(self.mixing, load, self.loss_weight, None, thorough)
+        return Tuning(self.mixing, load, self.loss_weight, None, thorough, by_rate=self.tune_for == "rate")
 
     def band_tuning(self, model: Tunable, load: Load, *, thorough: bool) -> Tuning:
         """`tuning` for the board `model`, with the frequencies at which a search follows it across the band.
@@ -160,6 +160,8 @@ class Precoding:
         operations: The real operations that the host spent on tuning.
         transfer: The boards' transmission to the antennas, (M, chains), where tuning has found it.
         transfer_error: The relative squared error to expect of `transfer`. It is zero unless that was predicted.
+        users: Those that it serves, from 0, where there are more than RF chains. The others' columns are zero.
+        receiving: For uplink data, the setting that listens to them and its transfer, unless this one does that too.
     """
 
     drive: Array
@@ -173,6 +175,8 @@ class Precoding:
     operations: int = 0
     transfer: Array | None = None
     transfer_error: float = 0.0
+    users: Array | None = None
+    receiving: tuple[Configuration, Array] | None = None
 
 
 class Beamformer(abc.ABC):
@@ -184,7 +188,7 @@ class Beamformer(abc.ABC):
 
     @abc.abstractmethod
     def design(self, estimate: Array) -> Precoding:
-        """The precoder for an estimate (dimension, K)."""
+        """The precoder for an estimate (dimension, users), which has at most as many users as there are chains."""
 
     def configuration(self, estimate: Array) -> Configuration | None:
         return self.design(estimate).configuration

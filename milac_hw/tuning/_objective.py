@@ -78,12 +78,13 @@ class Objective:
 
 class _Calling:
     def __init__(self, function: UserFunction, board: Tunable, goal: Goal, subspace: Subspace, load: Load) -> None:
-        self._function, self._board, self._scale = function, board, snr_scale(goal, subspace.users)
+        self._function, self._board, self._goal = function, board, goal
         self._aims = RateAims(board, goal, subspace, load, passed_beams(load))
         self._lines = controls(board, self._aims.tuning) if isinstance(board, Cells) else None
 
     def __call__(self, channels: Array) -> Setting:
-        aim = Objective(self._board, self._aims.tuning, self._lines, self._aims(channels), channels / self._scale)
+        unscaled = channels / snr_scale(self._goal, channels.shape[-1])
+        aim = Objective(self._board, self._aims.tuning, self._lines, self._aims(channels), unscaled)
         found = self._function(getattr(self._board, "tuned", self._board), aim)
         try:
             found = self._board.encoding.snapshot(aim._checked(found))

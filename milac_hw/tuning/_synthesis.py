@@ -24,7 +24,7 @@ _HARMLESS_ERROR_DB = -12.5
 @shown
 @attrs.frozen(eq=False)
 class Tuning:
-    """How a target is to be met. The last four fields matter only on boards that take codes.
+    """How a target is to be met. The last five fields matter only on boards that take codes.
 
     Attributes:
         mixing: With "full", the RF chains apply any matrix, so the board needs only the column space. With "phase",
@@ -35,6 +35,7 @@ class Tuning:
         thorough: Whether the search starts again if the error is poor.
         offsets_hz: For a band, some distances from the carrier. A `tuner`'s objectives then also take the transmission
             at each of those, (J, M, L), from a board that knows it.
+        by_rate: Whether the user asked for the sum rate by name, so that a board of fixed beams searches for it too.
     """
 
     mixing: str = "full"
@@ -43,6 +44,7 @@ class Tuning:
     start: Array | None = None
     thorough: bool = True
     offsets_hz: tuple[float, ...] = ()
+    by_rate: bool = False
 
 
 @shown

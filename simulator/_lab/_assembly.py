@@ -286,9 +286,13 @@ class VirtualLab:
         # Amplifiers that put each instrument near the middle of its range.
         noise_dbm, transmit_dbm = round(dbm(design.noise_w), 9), design.transmit_dbm
         pilot_dbm = noise_dbm + design.pilot_snr_db - min(gains_db) - decibels(users)
+        data_dbm = (
+            design.uplink.transmit_dbm if design.uplink.share and design.uplink.transmit_dbm is not None else -400
+        )
+        heard_dbm = data_dbm + max(gains_db) + decibels(users) - 10
         received_dbm = transmit_dbm + max(gains_db) + decibels(design.antennas / users)
         gains = {
-            "uplink": (pilot_dbm + 10, -20 - noise_dbm - max(design.pilot_snr_db, 0)),
+            "uplink": (max(pilot_dbm, data_dbm) + 10, -20 - max(noise_dbm + max(design.pilot_snr_db, 0), heard_dbm)),
             "downlink": (transmit_dbm + 20, -15 - max(noise_dbm, received_dbm)),
         }
         for direction, (sent, heard) in {"uplink": (users, chains), "downlink": (chains, users)}.items():

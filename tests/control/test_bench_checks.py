@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from milac_hw import BaseStation, InputError, InstrumentError, load_setup, open_bench
-from milac_hw.control._uplink import Uplink
+from milac_hw.control._uplink import UplinkPath
 from milac_hw.devices import Receiver, Source
 from milac_hw.setup._loading import to_toml
 from milac_hw.simulator import emulate
@@ -100,7 +100,7 @@ def test_a_run_that_bypasses_the_calibrations_switch_says_so():
 
 
 def test_learning_resumes_after_ctrl_c_and_measures_no_block_twice(monkeypatch):
-    present, shown, stops = Uplink.present, [], [7]
+    present, shown, stops = UplinkPath.present, [], [7]
 
     def interruptible(self, block):
         if block in stops:
@@ -112,7 +112,7 @@ def test_learning_resumes_after_ctrl_c_and_measures_no_block_twice(monkeypatch):
     with emulate(setup) as lab:
         Path("lab.toml").write_text(to_toml(lab.setup), "utf-8")
         whole = milac_json("run", "lab.toml", "--blocks=2", "--out=whole.milac")
-        monkeypatch.setattr(Uplink, "present", interruptible)
+        monkeypatch.setattr(UplinkPath, "present", interruptible)
         assert "lab.learning holds the learning so far" in milac("run", "lab.toml", "--blocks=2", status=130).stderr
         assert milac_json("inspect", "lab.learning")["blocks"] == 7
         assert "another board, seed" in milac("run", "lab.toml", "--seed=2", status=2).stderr
