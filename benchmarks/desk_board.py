@@ -12,6 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import attrs
 import numpy as np
 import skrf
 from threadpoolctl import threadpool_limits
@@ -19,7 +20,6 @@ from tuning import DIGITAL, DRIVE, PERFECT, share
 
 from milac_hw import BaseStation, CheckError, Setup, load_setup, open_bench
 from milac_hw.calibration import bring_up, calibrate
-from milac_hw.simulator._options import BOARD_ERRORS
 
 COPPER = skrf.Network(Path(__file__).parent.parent / "examples/desk-board/copper.s33p")
 DESK, CARRIER_HZ = load_setup("desk-board", {"training.statistics": "known"}), 9e8
@@ -47,7 +47,7 @@ def rates(setup: Setup, blocks: int, seed: int = 1, made: Setup | None = None) -
 
 def as_designed(network: skrf.Network, keys: dict) -> Setup:
     """The controller knows the copper and the channel, and nothing has an error."""
-    errors = {f"twin.{name}": None for name in BOARD_ERRORS}
+    errors = {f"twin.{name}": None for name in attrs.asdict(DESK.twin)}
     return load_setup(DESK, errors | PERFECT | NO_RENEWAL | {"board.network": network} | keys)
 
 

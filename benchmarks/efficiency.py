@@ -3,7 +3,7 @@
 All designs radiate P_T to 4 users, under the conditions of `milac compare`. Each takes its best form: the noise in its
 receivers or in amplifiers at the antennas, and its power amplifiers before or behind its network. A form that would
 distort is left out. The MiLAC has varactors without a layout, and the one-pass tuner.
-Usage: python efficiency.py FOLDER FIGURE.png. It takes 20 minutes of one core, and resumes from the folder.
+Usage: python efficiency.py FOLDER FIGURE.png. It takes 40 minutes of one core, and resumes from the folder.
 """
 
 import itertools
@@ -19,11 +19,7 @@ from matplotlib.patches import Patch
 from tuning import sized
 
 from milac_hw import load_setup
-from milac_hw.studies._designs import fair_keys
-from milac_hw.studies._experiments import FromSetup
-from milac_hw.studies._grid import Point
-from milac_hw.studies._means import Means, interval
-from milac_hw.studies._sweep import Work, run_points
+from milac_hw.studies import compare, interval
 
 # Each array, and by how much its varactors' admittance is divided.
 ANTENNAS = {8: 1, 16: 1, 32: 1, 64: 2, 128: 3}
@@ -57,19 +53,22 @@ class Form(NamedTuple):
     efficiency: np.ndarray
 
 
-def measure(folder: Path, antennas: int, dbm: int) -> dict[tuple[str, str], Means]:
+def measure(folder: Path, antennas: int, dbm: int) -> dict[tuple[str, str], tuple[dict, dict]]:
     setup = load_setup("bench", {"system.antennas": antennas, "system.users": USERS, "system.transmit_dbm": dbm})
     designs = RIVALS | {"lossless Butler matrix": LOSSLESS_BUTLER}
     designs["MiLAC"] = sized(antennas, USERS, ANTENNAS[antennas]) | {"precoding.tuning": "direct"}
     forms = [(design, noise) for design in designs for noise in ("receivers", "lnas")]
     forms.remove(("digital", "lnas"))
-    points = [Point(keys := designs[design] | {"system.uplink_noise": noise}, keys) for design, noise in forms]
-    work = Work(BLOCKS, DROPS, 1, folder / f"{antennas}-{dbm}", False, workers=1, scheduler=None, progress=None)
-    found = run_points(FromSetup(load_setup(setup, fair_keys(setup))), points, work, {}, distortion=True)
-    return dict(zip(forms, found, strict=True))
+    setups = {
+        f"{design}, {noise}": load_setup(setup, designs[design] | {"system.uplink_noise": noise})
+        for design, noise in forms
+    }
+    found = compare(setups, blocks=BLOCKS, drops=DROPS, out=folder / f"{antennas}-{dbm}", formats=())
+    radiated = [own for own in zip(found.rows, found.samples, strict=True) if own[0]["power"] == "radiated"]
+    return dict(zip(forms, radiated, strict=True))
 
 
-def best_forms(found: dict[tuple[str, str], Means], antennas: int, dbm: int, change: dict) -> list[Form]:
+def best_forms(found: dict[tuple[str, str], tuple[dict, dict]], antennas: int, dbm: int, change: dict) -> list[Form]:
     """Each design in its best form, and the best design first. `change` replaces figures of the power model."""
     best: dict[str, Form] = {}
     for ((design, noise), (row, drops)), behind in itertools.product(found.items(), (False, True)):

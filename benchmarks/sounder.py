@@ -13,7 +13,7 @@ import numpy as np
 from milac_hw import BaseStation, load_setup, open_bench
 from milac_hw.calibration import calibrate
 from milac_hw.simulator import emulate
-from milac_hw.studies._means import interval
+from milac_hw.studies import interval
 
 
 def mean_rate(setup, seed, blocks, first_block=0):

@@ -36,11 +36,15 @@ def printable(text: str) -> str:
 
 
 class View(NamedTuple):
-    """A table of texts, and sentences to follow it. Without a `header`, each row is a label and its text."""
+    """A table of texts, with `notes` after it and a `lead` before it.
+
+    Without a `header`, each row is a label and its text.
+    """
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
     notes: Sequence[str] = ()
+    lead: Sequence[str] = ()
 
 
 def shown(cls: type[T]) -> type[T]:
@@ -78,7 +82,7 @@ def _short_view(result: Any) -> View:
         names = [field.name for field in attrs.fields(type(result)) if not field.name.startswith("_")]
         view = View([(name, brief(getattr(result, name))) for name in names if getattr(result, name) is not None])
     if (hidden := len(view.rows) - _MOST_ROWS) > 0:
-        return View(view.rows[:_MOST_ROWS], view.header, [f"{hidden} more rows are not shown.", *view.notes])
+        return view._replace(rows=view.rows[:_MOST_ROWS], notes=[f"{hidden} more rows are not shown.", *view.notes])
     return view
 
 
@@ -87,13 +91,14 @@ def _as_text(result: object) -> str:
     rows = [view.header, *view.rows] if view.header else view.rows
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return printable("\n  ".join([type(result).__name__, *lines, *view.notes]))
+    return printable("\n  ".join([type(result).__name__, *view.lead, *lines, *view.notes]))
 
 
 def _as_html(result: object) -> str:
     view = _short_view(result)
-    title, notes = escape(type(result).__name__), "".join(f"<div>{escape(note)}</div>" for note in view.notes)
-    return f'<div class="milac-hw">{_STYLE}<b>{title}</b>{html_table(view.header, view.rows)}{notes}</div>'
+    lead, notes = ("".join(f"<div>{escape(line)}</div>" for line in own) for own in (view.lead, view.notes))
+    title = escape(type(result).__name__)
+    return f'<div class="milac-hw">{_STYLE}<b>{title}</b>{lead}{html_table(view.header, view.rows)}{notes}</div>'
 
 
 def html_table(header: Sequence[str], rows: Iterable[Iterable[object]], *, tight: bool = False) -> str:

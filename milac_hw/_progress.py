@@ -19,3 +19,11 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def about(subject: str) -> contextlib.AbstractContextManager[None]:
+    """Says that work is on this subject, and puts that in front of whatever the work says."""
+    if not subject or (outer := _listener.get()) is None:
+        return contextlib.nullcontext()
+    outer(subject)
+    return listening(lambda what: outer(f"{subject}: {what}"))

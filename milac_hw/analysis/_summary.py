@@ -3,7 +3,7 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import attrs
 
@@ -150,6 +150,16 @@ class Summary:
     def _medians(self) -> dict[str, Any]:
         return defaultdict(lambda: None, {name: statistics.median(own) for name, own in self._outlook.items()})
 
+    @property
+    def nmse_theory(self) -> float | None:
+        """The closed form, unless the pilots contradict its statistics."""
+        theory = self._epoch.nmse_theory
+        return None if theory is None or self._misfit else float(self._means().get("nmse_theory", theory))
+
+    @property
+    def linear_drive_dbm(self) -> float | None:
+        return cast(float | None, self._medians()["linear_drive_dbm"])
+
     def remarks(self, blocks: int | None = None) -> list[Remark]:
         """`blocks` are those of the whole run, if these are only a part of it."""
         plan, means = self._epoch.plan, self._means()
@@ -212,9 +222,7 @@ class Summary:
             "inverts": inverts(plan.loop),
             "training_symbols": plan.training_symbols,
             "nmse_db": decibels(sums["error_energy"] / known) if known else None,
-            "nmse_theory_db": None
-            if (theory := self._epoch.nmse_theory) is None or self._misfit
-            else decibels(means.get("nmse_theory", theory)),
+            "nmse_theory_db": None if self.nmse_theory is None else decibels(self.nmse_theory),
             **{name: means.get(name) for name in _MEANS},
             **outlook,
             "measured_sinr_db": [decibels(value) for value in means.get("measured_sinr", ())],

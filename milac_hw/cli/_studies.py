@@ -1,7 +1,12 @@
 """milac sweep, compare and reproduce."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,12 +31,20 @@ from milac_hw.setup._loading import load_in_steps, parse_value, split_assignment
 from milac_hw.setup._schema import Setup
 
 Drops = Annotated[
-    int, typer.Option(min=1, help="The number of drops. Each drop places the users anew, with the next seed.")
+    int,
+    typer.Option(min=1, help="The number of drops. Each takes the next seed, and draws anew what channel.drop says."),
 ]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address.")
 ]
+Samples = Annotated[
+    bool,
+    typer.Option("--samples", help="Keep each user's SINR in each block, for percentiles and a plot of their CDF."),
+]
 _MOST_VALUES = 100_000
+_FIGURES = ("png", "pdf", "svg")
+# A comparison that has taken this long is kept, even without --out.
+_WORTH_KEEPING_S = 30
 
 
 def _values(text: str) -> list[Any]:
@@ -68,7 +81,41 @@ def _beside_rows(result: Any) -> dict[str, Any]:
 def _written(files: Sequence[Path], out: Path | None, what: str) -> str:
     if out is None:
         return f"Pass --out DIR to save {what}."
-    return f"Wrote {' and '.join(map(str, files))}." if files else f"Nothing in {out} was replaced."
+    return f"Wrote {', '.join(map(str, files))}." if files else f"Nothing in {out} was replaced."
+
+
+def _print_percentiles(result: Any, samples: bool) -> None:
+    from milac_hw.studies._study import percentile_rows
+
+    if samples:
+        rows = percentile_rows(result, (5, 50, 95))
+        print("\nThe rates of single users in single blocks, in bit/s/Hz:")
+        print_table(
+            list(rows[0]), ([f"{own:.3g}" if isinstance(own, float) else own for own in row.values()] for row in rows)
+        )
+
+
+@contextlib.contextmanager
+def _spare_folder() -> Iterator[tuple[Path, Callable[[], Path | None]]]:
+    """A folder for the checkpoint, and a function that keeps it under a new name if the work has taken long."""
+    started = time.monotonic()
+
+    def keep() -> Path | None:
+        if time.monotonic() - started < _WORTH_KEEPING_S or not any(folder.iterdir()):
+            return None
+        where = Path() if os.access(".", os.W_OK) else None
+        kept = Path(tempfile.mkdtemp(prefix=time.strftime("compare-%Y%m%d-%H%M%S-"), dir=where))
+        shutil.copytree(folder, kept, dirs_exist_ok=True)
+        return kept
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        try:
+            yield folder, keep
+        except BaseException as error:
+            if (kept := keep()) is not None:
+                error.add_note(f"{kept} holds the work so far; repeat the command with --out {kept} to resume it")
+            raise
 
 
 def sweep_command(
@@ -86,11 +133,12 @@ def sweep_command(
     out: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="Write the table and the plot to this folder. An interrupted sweep resumes from it."
+            metavar="DIR", help="Write the table and the plots to this folder. An interrupted sweep resumes from it."
         ),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    samples: Samples = False,
     calibration: CalibrationOption = None,
     overrides: Overrides = None,
     force: Force = False,
@@ -114,11 +162,14 @@ def sweep_command(
             workers=workers,
             scheduler=scheduler,
             progress=advance,
+            samples=samples,
+            formats=("csv", *_FIGURES),
         )
     if as_json:
         print_json({"keys": result.keys, "rows": result.rows} | _beside_rows(result))
         return
     print_table(*result.table())
+    _print_percentiles(result, samples)
     print("", *result.notes(), _written(result.files, out, "a table and a plot"), sep="\n")
 
 
@@ -128,7 +179,7 @@ def compare_command(
         Path | None,
         typer.Option(
             metavar="DIR",
-            help="Write the table and an HTML page to this folder. An interrupted comparison resumes from it.",
+            help="Write the table, figures and an HTML page to this folder. An interrupted comparison resumes from it.",
         ),
     ] = None,
     blocks: Annotated[
@@ -141,8 +192,17 @@ def compare_command(
         int | None,
         typer.Option(
             min=1,
-            help="The number of drops. Each drop places the users anew, and learns its own statistics. The default is "
-            "6.",
+            help="The number of drops. Each draws anew what channel.drop says, and learns its own statistics. The "
+            "default is 6.",
+        ),
+    ] = None,
+    designs: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B,…",
+            help="Only these designs, of: own (the setup as it stands), digital, hybrid, subarrays, butler, ideal, "
+            "lossless, search, one-pass, each of those four as cascade-ideal and so on, butler-wide (half as many "
+            "chains again) and digital-small (as many antennas as give the MiLAC's rate).",
         ),
     ] = None,
     paper_conventions: Annotated[
@@ -155,6 +215,7 @@ def compare_command(
     seed: Seed = 1,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    samples: Samples = False,
     calibration: CalibrationOption = None,
     overrides: Overrides = None,
     force: Force = False,
@@ -162,34 +223,37 @@ def compare_command(
 ) -> None:
     """Compare digital, hybrid and MiLAC beamforming on the same channels."""
     from milac_hw.studies import compare
-    from milac_hw.studies._comparison import table_notes
+    from milac_hw.studies._comparison import narrow_tables, table_notes
 
-    with progress_bar("blocks") as advance:
+    with _spare_folder() as (spare, keep), progress_bar("blocks") as advance:
         result = compare(
             setup_from(setup, overrides, calibration),
             blocks=blocks,
             drops=drops,
             seed=seed,
-            out=out,
+            out=out or spare,
             overwrite=force,
             workers=workers,
             scheduler=scheduler,
             progress=advance,
             paper_conventions=paper_conventions,
+            designs=designs,
+            samples=samples,
+            formats=("csv", "html", *_FIGURES) if out else (),
         )
+        if out is None and (out := keep()) is not None:
+            result = attrs.evolve(result, files=tuple(result.save(out)))
     if as_json:
         texts = {"conditions": result.conditions(), "verdict": result.verdict()}
         print_json({"rows": result.rows, "skipped": result.skipped} | texts | _beside_rows(result))
         return
-    header, lines = result.table()
-    print(*result.conditions(), "", sep="\n")
-    results = [place for place, label in enumerate(header) if label.startswith(("NMSE", "rate", "Mbit/J"))]
-    for places in ([0, *results], [place for place in range(len(header)) if place not in results]):
-        labels = [header[place].replace(" (", "\n(").replace(", ", ",\n") for place in places]
-        print_table(labels, ([line[place] for place in places] for line in lines))
+    print(*result.verdict(), sep="\n")
+    for header, lines in narrow_tables(result):
         print()
-    print(*table_notes(result), "", *result.verdict(), sep="\n")
-    print("", _written(result.files, out, "a table and an HTML page"), sep="\n")
+        print_table([label.replace(" (", "\n(").replace(", ", ",\n") for label in header], lines)
+    _print_percentiles(result, samples)
+    print("", *table_notes(result), "", *result.conditions(), sep="\n")
+    print("", _written(result.files, out, "a table, figures and an HTML page"), sep="\n")
 
 
 def reproduce_command(

@@ -93,7 +93,7 @@ def progress_bar(description: str, *, shown: bool = True) -> Iterator[Callable[[
         return
     name = TextColumn("{task.description}", markup=False)
     columns = (name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
-    with Progress(*columns, console=console, transient=True) as bar:
+    with Progress(*columns, console=console, transient=True, speed_estimate_period=3600) as bar:
         task = bar.add_task(description, total=None)
         with listening(lambda what: bar.update(task, description=what)):
             yield lambda done, total: bar.update(task, description=description, completed=done, total=total)

@@ -21,16 +21,21 @@ from milac_hw.radio._statistics import Statistics
 from milac_hw.setup._builder import design_around, hardware_design, make_design
 from milac_hw.setup._channels import scene_of, stated_scene
 from milac_hw.setup._schema import Setup
+from milac_hw.tuning._direct_tuner import DirectTuner
 
 __all__ = ["Setup"]
 
 
 class Recipe(NamedTuple):
-    """A design, what is known of its channel, and the setup that both were made from, if any."""
+    """A design, what is known of its channel, and the setup that both were made from, if any.
+
+    A one-pass `tuner` that was fitted for the same statistics saves a new fit.
+    """
 
     design: Design
     scene: Scene = Scene()
     setup: Setup | None = None
+    tuner: DirectTuner | None = None
 
 
 def check_given(given: object, function: str) -> None:

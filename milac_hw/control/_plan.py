@@ -389,6 +389,7 @@ def plan_from(recipe: Recipe, seed: int) -> Plan:
             array.scattering(design.frequency_hz),
             calibration,
             statistics,
+            recipe.tuner,
             used_subcarriers=design.band.used,
             band_antennas=across_band(array, design.frequency_hz, design.band),
             _recipe=recipe,

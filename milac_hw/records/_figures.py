@@ -56,9 +56,11 @@ def _whole_ticks(axis: Any) -> None:
     axis.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
-def blocks_figure(rows: Sequence[Mapping[str, Any]], theory_db: float | None, reloads: Sequence[int]) -> "Figure":
+def blocks_figure(
+    rows: Sequence[Mapping[str, Any]], theory_db: float | None, reloads: Sequence[int], ax: Any = None
+) -> "Figure":
     known = "nmse_db" in rows[0]
-    figure, axes = panels(2 if known else 1)
+    figure, axes = panels(2 if known else 1) if ax is None else (ax.figure, [ax])
     index, marker = [row["block"] for row in rows], "." if len(rows) <= 200 else ""
     names = {"sum_rate": "true"} if known else {}
     for name, label in (names | {"measured_sum_rate": "measured", "effective_sum_rate": "effective"}).items():
@@ -71,7 +73,7 @@ def blocks_figure(rows: Sequence[Mapping[str, Any]], theory_db: float | None, re
             reloads, [0.02] * len(reloads), "k^", transform=axes[0].get_xaxis_transform(), label="new statistics"
         )
     axes[0].set(xlabel="block", ylabel="sum rate (bit/s/Hz)")
-    if known:
+    if known and ax is None:
         trained = np.array([(row["block"], row["nmse_db"]) for row in rows if "nmse_db" in row])
         axes[1].plot(*trained.T, marker="." if len(trained) <= 200 else "", linewidth=1, label="each block")
         if theory_db is not None:
@@ -229,4 +231,4 @@ def calibration_figure(board: BoardCalibration) -> "Figure":
 
 def save_figure(figure: "Figure", path: Path, dpi: int) -> None:
     with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=dpi, metadata={"Creator" if path.suffix == ".pdf" else "Software": "milac-hw"})
+        figure.savefig(temporary, dpi=dpi, metadata={"Software" if path.suffix == ".png" else "Creator": "milac-hw"})

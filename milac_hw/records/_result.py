@@ -113,8 +113,13 @@ class RunResult:
         """A row for each block, with the columns of `milac export --format csv`."""
         return dataframe(self._table())
 
-    def plot(self) -> "Figure":
-        """Draw the sum rate of each block, and the error of its estimate where that is known."""
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the sum rate of each block, and the error of its estimate where that is known.
+
+        On a matplotlib axis of your own, `ax`, it draws the rates alone.
+        """
+        if ax is not None:
+            return blocks_figure(self._table(), None, (), ax)
         figure = blocks_figure(self._table(), self._summary["nmse_theory_db"], ())
         add_notes(figure, [f"Outside the model: {own}." for own in self.remarks if own.kind == OUTSIDE])
         return figure

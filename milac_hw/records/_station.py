@@ -11,7 +11,6 @@ import numpy as np
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
 from milac_hw._parts import kind_of
-from milac_hw._remarks import Remark
 from milac_hw.analysis._forecast import Forecaster
 from milac_hw.analysis._misfit import StatisticsCheck
 from milac_hw.analysis._results import Block, block_of
@@ -180,9 +179,8 @@ class BaseStation(Controller):
         return View([("State", self.state), *summary_lines(self.summary(), self.plan.design)])
 
 
-def remarks_of(station: BaseStation, blocks: int) -> list[Remark]:
-    """For a run of so many `blocks`, of which the station has played some."""
-    return station._summary.remarks(blocks)
+def summary_of(station: BaseStation) -> Summary:
+    return station._summary
 
 
 def run_blocks(

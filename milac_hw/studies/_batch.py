@@ -29,6 +29,7 @@ _BATCH_ENTRIES = 49_152
 def remembers(design: Design) -> bool:
     """Whether a block's result depends on the controller's earlier blocks."""
     keeps_state = any(own.remembers for name, own in users_functions(design).items() if name != "frames")
+    keeps_state |= design.streams < design.users and design.user_selection.remembers
     return bool(design.training.tracking_share) or design.clock.runs or design.downlink.hold_blocks > 1 or keeps_state
 
 
@@ -51,6 +52,8 @@ def can_batch(plan: Plan, experiment: Experiment) -> bool:
         and plan.antennas is None
         and downlink.modulation == "none"
         and not remembers(design)
+        and design.streams == design.users
+        and not design.uplink.share
         and not (downlink.renew_digital or downlink.robust)
         and design.training.repeats == 1
     )
@@ -66,7 +69,7 @@ class BatchedStudy:
 
     def __init__(self, plan: Plan, channel: ChannelModel) -> None:
         self.plan, self.estimator = plan, cast(Estimator, plan.estimator())
-        subspace, chains, self.sinr_sum = plan.subspace, plan.chains, np.zeros(plan.design.users)
+        subspace, chains = plan.subspace, plan.chains
         self._method = cast(GramMethod, plan.loop.goal.method)
         self._regularisation = self._method.regularisation(subspace.users, plan.noise_w, plan.transmit_w)
         self._channel_stream = BlockStream(cast(Fading, channel).seed, Purpose.CHANNEL)
@@ -134,8 +137,8 @@ class BatchedStudy:
         loss_db = self._loss_db(weighted, user_gram, mixing, unnormalised)
         powers_w = np.array([unnormalised, unnormalised * 10 ** (loss_db / 10)])
         sinrs = sinr_at_power(cross @ mixing, powers_w, plan.noise_w, plan.transmit_w)
-        (radiated, at_drive), self.sinr_sum = sum_rate(sinrs), self.sinr_sum + sinrs[0].sum(axis=0)
-        return np.stack([error, strength, radiated, loss_db, loss_db, at_drive], axis=1)
+        radiated, at_drive = sum_rate(sinrs)
+        return np.column_stack([error, strength, radiated, loss_db, loss_db, at_drive, sinrs[0]])
 
     def _loss_db(self, weighted: Array, user_gram: Array, mixing: Array, unnormalised: Array) -> Array:
         """K over ‖S21‖², where S21 is twice the passive form's gain times W."""
@@ -152,7 +155,7 @@ class BatchedStudy:
         return np.asarray(10 * np.log10(plan.subspace.users / passed))
 
     def run(self, start: int, stop: int) -> Array:
-        """`COLUMNS` for each of the blocks from `start` up to `stop`."""
+        """`COLUMNS`, and then the users' SINRs, for each of the blocks from `start` up to `stop`."""
         # Freeing one large block raises glibc's trim threshold. Without that, each batch gives its
         # pages back to the system and faults them in again, which can double the time.
         np.empty(30 << 20, np.uint8)

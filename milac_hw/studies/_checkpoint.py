@@ -28,7 +28,7 @@ SWEEP_FORMAT = Format(
 # A checkpoint of version 1 gains these as it is resumed.
 _LATER_TABLES = """
     CREATE TABLE IF NOT EXISTS outputs (name TEXT PRIMARY KEY, digest TEXT NOT NULL);
-    CREATE TABLE IF NOT EXISTS remarks (key TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS details (key TEXT PRIMARY KEY, json TEXT NOT NULL, sinrs BLOB);
     CREATE TABLE IF NOT EXISTS replacing (name TEXT PRIMARY KEY, digest TEXT NOT NULL);
 """
 
@@ -87,19 +87,26 @@ class Checkpoint:
             self.close()
         return bool(unfinished)
 
-    def finished(self) -> dict[str, Outcome]:
+    def finished(self, key: str) -> Outcome | None:
+        query = "SELECT npy, nmse_theory, json, sinrs FROM tasks LEFT JOIN details USING (key) WHERE key = ?"
         with reading(self._path, "sweep"):
-            rows = self._database.execute("SELECT key, nmse_theory, npy, json FROM tasks LEFT JOIN remarks USING (key)")
-            return {
-                key: Outcome(from_blob(blob), theory, text and unpacked(json.loads(text)))
-                for key, theory, blob, text in rows
-            }
+            if (row := self._database.execute(query, (key,)).fetchone()) is None:
+                return None
+            values, theory, text, sinrs = row
+            if text is None:
+                return Outcome(from_blob(values), theory)
+            details = json.loads(text)
+            return Outcome(
+                from_blob(values), theory, unpacked(details["remarks"]), details["metrics"], sinrs and from_blob(sinrs)
+            )
 
     def add(self, key: str, outcome: Outcome) -> None:
+        details = json.dumps({"remarks": outcome.remarks, "metrics": outcome.metrics})
         with transaction(self._database, self._path):
             row = (key, outcome.nmse_theory, to_blob(outcome.values))
             self._database.execute("INSERT OR REPLACE INTO tasks VALUES (?, ?, ?)", row)
-            self._database.execute("INSERT OR REPLACE INTO remarks VALUES (?, ?)", (key, json.dumps(outcome.remarks)))
+            sinrs = None if outcome.sinrs is None else to_blob(outcome.sinrs)
+            self._database.execute("INSERT OR REPLACE INTO details VALUES (?, ?, ?)", (key, details, sinrs))
 
     def write_output(self, path: Path, write: Callable[[Path, Any], object], result: object) -> bool:
         """Write a table or a plot, unless a file is there that this sweep neither wrote nor was told to replace."""

@@ -10,24 +10,24 @@ from milac_hw.radio._models import Scene
 from milac_hw.setup._builder import design_around
 from milac_hw.setup._channels import stated_scene
 from milac_hw.setup._schema import Setup
+from milac_hw.simulator._options import changes_boards
 from milac_hw.studies._verdict import Row
 
 
-class OwnRows(NamedTuple):
-    """A user's own designs by name, and their channel."""
+class Ran(NamedTuple):
+    """The designs by name as they ran, their channel, and the user's own one that the verdict is `about`."""
 
     designs: Mapping[str, Design]
     scene: Scene
+    about: str | None
 
 
-def _system(design: Design, scene: Scene, blocks: int, drops: int, *, learns: bool) -> str:
-    statistics = "learned in each drop" if learns else "known"
+def _system(design: Design, blocks: int, drops: int) -> str:
+    statistics = "learned in each drop" if design.learning_blocks else "known"
     draws = f"{drops} drops of {blocks // drops} blocks" if drops > 1 else f"one drop of {blocks} blocks"
-    recorded = " Every drop plays the same recorded channels." * scene.recorded
     return (
-        f"System: {design.antennas} antennas, {design.users} users, P_T of {design.transmit_dbm:g} dBm, the precoder "
-        f"{design.precoder.name} and the estimator {design.estimator.name}. The statistics are {statistics}. "
-        f"All designs see the same {draws}.{recorded * (drops > 1)}"
+        f"System: {design.antennas} antennas, {design.users} users, P_T of {design.transmit_dbm:g} dBm and "
+        f"the estimator {design.estimator.name}. The statistics are {statistics}. All designs see the same {draws}."
     )
 
 
@@ -83,26 +83,51 @@ def _assumed(design: Design, losses: str) -> str:
     )
 
 
-def conditions(setup: Setup, rows: Sequence[Row], drops: int) -> list[str]:
-    design, scene, board = design_around(setup, {}, None, None), stated_scene(setup), setup.board
+def _precoders(ran: Ran) -> str:
+    designs = list(ran.designs.values())
+
+    def which(what: str, chosen: list[bool]) -> str:
+        names = "; ".join(name for name, own in zip(ran.designs, chosen, strict=True) if own)
+        return "" if not names else f" All {what}." if all(chosen) else f" These {what}: {names}."
+
+    robust = which("count the estimation error as noise", [bool(own.downlink.robust) for own in designs])
+    renewed = which("renew their digital matrix", [bool(own.downlink.renew_digital and own.stages) for own in designs])
+    return f"Precoders: the table names each design's.{robust}{renewed}"
+
+
+def _boards(setup: Setup, ran: Ran) -> str:
     boards = "Boards: all match their design exactly."
-    if board.calibration is not None:
+    if setup.board.calibration is not None:
         boards = "Boards: the real cells are exactly the board that the calibration describes."
-    losses = (
-        f"A phase shifter loses {board.shifter_loss_db:g} dB, a splitter {board.splitter_loss_db:g} dB and a beam "
-        f"switch {board.selector_loss_db:g} dB, and they never distort."
+    return boards + ' Only "own" keeps the hidden errors of its twin.' * (
+        "own" in ran.designs and changes_boards(setup.twin)
     )
-    system = _system(design, scene, rows[0]["blocks"], drops, learns=setup.training.learns)
-    lines = [system, _pilots(design), _noise(design), _time(design, scene, board.settling_s), boards]
-    return [*lines, *_band(design), _assumed(design, losses)]
 
 
-def own_conditions(own: OwnRows, rows: Sequence[Row], drops: int) -> list[str]:
+def conditions(setup: Setup | None, ran: Ran, rows: Sequence[Row], drops: int) -> list[str]:
     """Those of the first design, and then those of any other that differ."""
-    settling_s, stated = max(design.settling_s for design in own.designs.values()), list[str]()
-    for name, design in own.designs.items():
-        system = _system(design, own.scene, rows[0]["blocks"], drops, learns=bool(design.learning_blocks))
-        lines = [system, _pilots(design), _noise(design), _time(design, own.scene, design.settling_s or settling_s)]
-        lines += [*_band(design), _assumed(design, "Phase shifters and Butler matrices never distort.")]
+    settling_s, stated = max(design.settling_s for design in ran.designs.values()), list[str]()
+    losses = "Phase shifters and Butler matrices never distort."
+    if setup is not None:
+        settling_s = setup.board.settling_s
+        losses = (
+            f"A phase shifter loses {setup.board.shifter_loss_db:g} dB, a splitter {setup.board.splitter_loss_db:g} dB "
+            f"and a beam switch {setup.board.selector_loss_db:g} dB, and they never distort."
+        )
+    small = {row["design"] for row in rows if row["family"] == "small digital"}
+    for name, design in sorted(ran.designs.items(), key=lambda own: own[0] in small):
+        lines = [_system(design, rows[0]["blocks"], drops)] * (name not in small)
+        lines += [_pilots(design), _noise(design), _time(design, ran.scene, design.settling_s or settling_s)]
+        lines += [
+            _precoders(ran),
+            *([] if setup is None else [_boards(setup, ran)]),
+            *_band(design),
+            _assumed(design, losses),
+        ]
         stated += [f'For "{name}" instead. {line}' for line in lines if line not in stated] if stated else lines
     return stated
+
+
+def stated_by(setup: Setup) -> Ran:
+    """For rows that a user put together."""
+    return Ran({"": design_around(setup, {}, None, None)}, stated_scene(setup), None)

@@ -32,6 +32,7 @@ from milac_hw.setup._schema import Setup
 from milac_hw.setup._twin import as_calibrated
 from milac_hw.simulator._options import ErrorSizes, HiddenErrors
 from milac_hw.simulator._twin import Twin
+from milac_hw.tuning._direct_tuner import DirectTuner
 
 
 class Experiment(abc.ABC):
@@ -76,19 +77,24 @@ class Experiment(abc.ABC):
 
     @contextlib.contextmanager
     def station(
-        self, seed: int, change: Callable[[Design], Design] = lambda own: own, *, forecasts: bool = False
+        self,
+        seed: int,
+        change: Callable[[Design], Design] = lambda own: own,
+        *,
+        forecasts: bool = False,
+        tuner: DirectTuner | None = None,
     ) -> Iterator[BaseStation]:
         """Users' objects that may keep state start afresh, wherever it runs."""
         recipe = self.recipe(seed)
         with self.bench(recipe, seed) as bench:
-            design = change(_afresh(recipe.design))
-            yield BaseStation(cast(Design, recipe._replace(design=design)), bench, forecasts=forecasts and "range")
+            recipe = recipe._replace(design=change(_afresh(recipe.design)), tuner=tuner)
+            yield BaseStation(cast(Design, recipe), bench, forecasts=forecasts and "range")
 
 
 def users_functions(design: Design) -> dict[str, UserFunction]:
     found = {
         name: getattr(own := getattr(design, name), "function", own)
-        for name in ("estimator", "precoder", "tuner", "frames")
+        for name in ("estimator", "precoder", "tuner", "frames", "user_selection")
     }
     return {name: own for name, own in found.items() if isinstance(own, UserFunction)}
 
@@ -192,6 +198,8 @@ def _replaced(part: Any, changes: Mapping[tuple[str, ...], Any]) -> Any:
 def _path(key: str) -> tuple[str, ...]:
     """Of an argument of the design, the channel or the errors. A setup's key stands for its argument."""
     head, _, rest = key.partition(".")
+    if key in ("channel.drop", "channel.snapshot_period_s"):
+        return ("channel", argument_for(key))
     if key in ARGUMENTS or head in ("system", "precoding", "timing"):
         return ("design", *argument_for(key).split("."))
     if head in ("channel", "errors", "twin"):

@@ -12,16 +12,22 @@ from milac_hw.files._held import Held
 from milac_hw.radio._channel import Channel
 from milac_hw.setup._loading import takes_file
 from milac_hw.studies._experiments import Experiment, plain_value
+from milac_hw.tuning._direct_tuner import DirectTuner
 
 _LONGEST_LABEL = 24
 
 
 class Point(NamedTuple):
-    """Both are by key. The values change the study's experiment, unless the point has an `experiment` of its own."""
+    """Both are by key. The values change the study's experiment, unless the point has an `experiment` of its own.
+
+    `name` and `tuner` are as in `Task`.
+    """
 
     labels: dict[str, Any]
     values: dict[str, Any]
     experiment: Experiment | None = None
+    name: str = ""
+    tuner: DirectTuner | None = None
 
 
 def _kept(experiment: Experiment, key: str, value: Any) -> Any:

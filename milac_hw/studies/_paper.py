@@ -10,7 +10,8 @@ from milac_hw._arrays import Array
 from milac_hw.control._plan import make_plan
 from milac_hw.radio._operations import count_operations
 from milac_hw.setup._loading import load_setup
-from milac_hw.studies._sweep import Progress, sweep
+from milac_hw.studies._running import Progress
+from milac_hw.studies._sweep import sweep
 
 SNRS_DB = (-10, -5, 0, 5, 10, 15, 20)
 POWERS_DBM = (0, 5, 10, 15, 20, 25, 30, 35, 40)

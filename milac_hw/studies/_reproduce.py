@@ -12,7 +12,7 @@ from milac_hw.files._tables import write_table
 from milac_hw.records._figures import panels, save_figure
 from milac_hw.studies._claims import Claim, check_claims
 from milac_hw.studies._paper import ANTENNAS, LARGE_G, POWERS_DBM, SMALL_G, SNRS_DB, PaperData, gather
-from milac_hw.studies._sweep import Progress
+from milac_hw.studies._running import Progress
 from milac_hw.studies._table import LABELS
 
 _ESTIMATORS = {"perfect": ("perfect CSI", "C2"), "mmse": ("MMSE", "C0"), "ls": ("LS", "C3")}

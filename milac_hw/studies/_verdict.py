@@ -11,7 +11,7 @@ Row: TypeAlias = dict[str, Any]
 
 
 class Measure(NamedTuple):
-    """It is read from the design for this `power`. `sense` is 1 where more is better, and 0 for a plain count.
+    """It is read from the design for this `power`. `sense` is 1 where more is better, and 0 where that is not known.
 
     `distortion` names the column that tells whether the board would distort, and so spoil this result.
     """
@@ -32,11 +32,12 @@ class Measure(NamedTuple):
         return "*" * self.distorts(row) + "†" * (is_a_rate and bool(row.get("otherwise_outside")))
 
     def text(self, row: Row) -> str:
-        if (value := row.get(self.column)) is None or not self.sense:
-            return "-" if value is None else f"{value:,}"
+        if not isinstance(value := row.get(self.column), float) and not (self.sense and isinstance(value, int)):
+            return "-" if value is None else value if isinstance(value, str) else f"{value:,}"
         width = row.get(f"{self.column}_ci") if self.column != "latency_s" else None
-        spread = "" if width is None else f" ± {width * self.scale:.2f}"
-        return f"{value * self.scale:z.2f}{spread}" + self.marks(row)
+        form = "z.2f" if self.sense else ".3g"
+        spread = "" if width is None else f" ± {width * self.scale:{form}}"
+        return f"{value * self.scale:{form}}{spread}" + self.marks(row)
 
 
 _RADIATED = Measure("rate, radiated (bit/s/Hz)", "effective_sum_rate", "radiated", 1)
@@ -64,6 +65,10 @@ MEASURES = (
     _BEHIND,
     Measure("latency (ms)", "latency_s", "radiated", -1, 1e3),
     Measure("pilots (symbols)", "training_symbols", "radiated", 0),
+)
+UPLINK = Measure("uplink rate (bit/s/Hz)", "uplink_effective_sum_rate", "radiated", 1)
+METHODS = tuple(
+    Measure(f"precoder, {word}", "method", power, 0) for power, word in (("radiated", "radiated"), ("drive", "input"))
 )
 
 
@@ -121,13 +126,18 @@ def verdict(rows: Sequence[Row], samples: Sequence[dict[str, Array]] | None, abo
         f'The verdict is about "{design}". Among the boards of real cells, it gives the most bits per joule, with '
         f"{form}."
     ]
-    others = [("family", "digital"), ("family", "hybrid")]
+    others = [("family", "digital"), ("family", "small digital"), ("family", "hybrid")]
     if about:
-        lines = [f'The verdict is about "{design}", the first design.']
+        lines = [
+            f'The verdict is about "{design}", the first design.'
+            if about == rows[0]["design"]
+            else f'The verdict is about "{design}".'
+        ]
         others = [("design", name) for name in dict.fromkeys(row["design"] for row in rows) if name != about]
     for subject, unit, measures in (
         ("Rate at equal radiated power", "bit/s/Hz", [_RADIATED]),
         ("Rate at equal input power", "bit/s/Hz", [_DRIVE]),
+        ("Uplink rate", "bit/s/Hz", [UPLINK]),
         ("Bits per joule, with each design's amplifiers in their best place", "Mbit/J", efficiencies),
     ):
         rivals = list(filter(None, (best(measures, *other) for other in others)))

@@ -26,7 +26,7 @@ def run_here(tasks: Sequence[Task]) -> Results:
 
 def _check_portable(tasks: Sequence[Task]) -> None:
     """The pools would bury the reason why a user's function cannot travel."""
-    for task in {task.experiment.code: task for task in tasks if task.experiment.code}.values():
+    for task in {task.experiment.code: task for task in tasks if task.experiment.code or task.metrics}.values():
         pickle.dumps(task)
 
 

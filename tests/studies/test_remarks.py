@@ -161,6 +161,9 @@ def test_a_comparison_names_the_designs_that_each_remark_concerns():
     assert "late-precoder: " in Path("c/compare.csv").read_text("utf-8")
 
 
+FORMATS = ("csv", "png", "pdf", "svg")
+
+
 def stop_after_a_task(done, _total):
     if done:
         raise KeyboardInterrupt
@@ -175,16 +178,16 @@ def test_an_interrupted_force_resumes(again, monkeypatch):
     milac(*command)
     old, weaker = Path("s/sweep.csv").read_text("utf-8"), load_setup(DESK, {"system.transmit_dbm": 0})
     with pytest.raises(KeyboardInterrupt):
-        sweep(weaker, grid, blocks=2, workers=1, out="s", overwrite=True, progress=stop_after_a_task)
+        sweep(weaker, grid, blocks=2, workers=1, out="s", overwrite=True, progress=stop_after_a_task, formats=FORMATS)
     ran = []
     monkeypatch.setattr("milac_hw.studies._workers.run_task", lambda task: ran.append(task) or run_task(task))
-    assert "Wrote s/sweep.csv and s/sweep.png" in milac(*command, "--set=system.transmit_dbm=0", *again).stdout
+    assert "Wrote s/sweep.csv, s/sweep.png" in milac(*command, "--set=system.transmit_dbm=0", *again).stdout
     assert len(ran) == 1
     assert Path("s/sweep.csv").read_text("utf-8") != old
     milac(*command, "--set=system.transmit_dbm=0", "--force")
     assert len(ran) == 3
     Path("s/sweep.csv").write_text("my notes")
-    assert "Wrote s/sweep.png." in milac(*command, "--set=system.transmit_dbm=0").stdout
+    assert "Wrote s/sweep.png," in milac(*command, "--set=system.transmit_dbm=0").stdout
 
 
 def test_force_replaces_a_saved_tuner():
