@@ -46,7 +46,7 @@ _OUTPUTS = (
     (r"\* MiLAC with", "netlist", "An ngspice subcircuit"),
     (r"<!doctype html>", "report", "An HTML page, for a browser"),
     (r"<testsuite ", "junit", "Conformance results as JUnit XML"),
-    (r".PNG\r\n|%PDF-", "figure", "A figure, for an image viewer"),
+    (r".PNG\r\n|%PDF-|<\?xml[^>]*>\s*<!DOCTYPE svg", "figure", "A figure, for an image viewer"),
     (r"Each CSV file here", "instructions", "The instructions of an offline plan"),
     (r"\d{4}-\d\d-\d\d [\d:,]+ \S+ at \S+ [<>] ", "traffic", "A log of instruments' messages"),
 )

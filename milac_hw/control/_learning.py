@@ -142,9 +142,9 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: UplinkPath, journal: Pat
     if combiner.observation is not None and combiner.observation.combiner.ndim == 3:
         equalisers = seen.combiner @ np.linalg.pinv(band.in_use(combiner.observation.combiner), rcond=1e-4)
 
-    # Pilots are sent at 0 dB at least, and stronger where the frames and the receivers cost more than 13 dB.
+    # Pilots are sent at 0 dB at least, and make up for frames and receivers that cost more than 10 dB.
     passed = energy(whitener(seen.noise) @ seen.combiner) / plan.subspace.antennas
-    least_boost = 1 / min(plan.snr * min(20 * passed, 1), 1)
+    least_boost = 1 / min(plan.snr * (passed if passed < 0.1 else 1), 1)
 
     def sweep(path_gains: Array, boost: float = 1.0) -> tuple[Array, Array]:
         pilots, despreader = uplink.combs.pilots(boost * plan.snr, plan.noise_w, path_gains)

@@ -125,8 +125,8 @@ class _Row(NamedTuple):
 def _rows_of(entry: _Entry, work: Work, *, fair: bool, is_shared: bool) -> list[_Row]:
     """An experiment that `is_shared` is that of the whole study."""
     experiment, (family, name, keys, antennas), _ = entry
-    design, scene, *_ = experiment.changed(keys).recipe(work.seed)
-    keys, rows = keys | (fair_changes(design, scene) if fair else {}), []
+    design, scene, *_ = recipe = experiment.changed(keys).recipe(work.seed)
+    keys, rows = keys | (fair_changes(design, scene, recipe.setup) if fair else {}), []
     for power in _POWERS:
         choose = fair and may_choose_precoder(design)
         values, trial = tried(experiment, keys | {"precoding.power": power}, work.seed + work.drops, choose=choose)

@@ -7,14 +7,15 @@ import attrs
 from milac_hw._parts import is_usual
 from milac_hw.control._design import Design
 from milac_hw.radio._models import Scene
+from milac_hw.setup._schema import Setup
 from milac_hw.tuning._tuners import PaperForm
 
 # Below this rate for each served user, in bit/s/Hz, WMMSE gains more by sharing out the power than its steps cost.
 WMMSE_BELOW = 3.0
 
 
-def fair_changes(design: Design, scene: Scene) -> dict[str, Any]:
-    """As keys, which serve a setup and a design alike."""
+def fair_changes(design: Design, scene: Scene, setup: Setup | None) -> dict[str, Any]:
+    """As keys, which serve a setup and a design alike. A `setup` may give the host's speed and leave the clock open."""
     downlink, mixes = design.downlink, design.tuner.mixing == "full"
     wanted = {
         "training.repeats": (design.training.repeats, "auto"),
@@ -28,7 +29,8 @@ def fair_changes(design: Design, scene: Scene) -> dict[str, Any]:
     if design.stages and mixes and not isinstance(design.tuner, PaperForm) and (listens or moves):
         wanted["precoding.renew_digital"] = downlink.renew_digital, True
     changes = {key: value for key, (own, value) in wanted.items() if is_usual(own)}
-    changes |= {"timing.clock": "modelled"} if design.clock is attrs.fields(Design).clock.default else {}
+    is_open = design.clock is attrs.fields(Design).clock.default if setup is None else "timing.clock" not in setup.given
+    changes |= {"timing.clock": "modelled"} if is_open else {}
     changes |= {"precoding.method": "rzf-equal"} if may_choose_precoder(design) else {}
     return {"power.amplifiers": "before"} | changes
 

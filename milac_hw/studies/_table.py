@@ -77,6 +77,8 @@ _NOTABLE |= {name: 0 for name in LABELS if name.startswith("latency")}
 _PANELS_IN_A_ROW = 4
 _OUTSIDE = "outside the model"
 
+_USUAL = ("nmse_db", "sum_rate", "effective_sum_rate")
+
 
 def interval_note(rows: Sequence[dict[str, Any]]) -> str:
     drawn = "; or else over ".join(dict.fromkeys(row["drawn_anew"] for row in rows if "drawn_anew" in row))
@@ -152,7 +154,7 @@ class Sweep(Study):
             lines.append(keys + [_with_interval(row, name) for name in results])
         return [*self.keys, *(LABELS.get(name, name) for name in results)], lines
 
-    def plot(self, results: Sequence[str] | None = None, ax: Any = None) -> "Figure":
+    def plot(self, results: Sequence[str] = _USUAL, ax: Any = None) -> "Figure":
         """Draw a panel for each result against the first key, with a line for each setting of the other keys.
 
         A first key that is not a quantity is drawn as categories. A red cross marks a point outside the model's range.
@@ -162,8 +164,8 @@ class Sweep(Study):
                 NMSE and two rates, or the sum rate alone on your own axis.
             ax: A matplotlib axis to draw on, or one for each result. The remarks are then left to your caption.
         """
-        usual = ("nmse_db", "sum_rate", "effective_sum_rate") if ax is None else ("sum_rate",)
-        results, known = [results] if isinstance(results, str) else results or usual, (*LABELS, *self.metrics)
+        results = "sum_rate" if results is _USUAL and ax is not None else results
+        results, known = [results] if isinstance(results, str) else results, (*LABELS, *self.metrics)
         if unknown := set(results) - set(known):
             raise InputError(f"cannot plot {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
         if ax is not None:

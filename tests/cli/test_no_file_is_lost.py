@@ -53,6 +53,11 @@ def test_each_output_is_known_and_guarded(command):
         shutil.rmtree("o")
         path.parent.mkdir(parents=True)
         path.write_text("mine")
+        if path.name in ("sweep.pdf", "sweep.svg", "compare.png", "compare.pdf", "compare.svg"):
+            # Earlier releases wrote no such file, and so ran beside one.
+            assert path.name in milac(*command.split()).stderr
+            assert path.read_text() == "mine"
+            continue
         milac(*command.split(), status=2)
         assert {own: own.read_text() for own in Path("o").rglob("*") if own.is_file()} == {path: "mine"}
     others = [Path("o", name) for name in ("network.s2p", "notes.txt")]
@@ -156,4 +161,4 @@ def test_limits_are_checked_by_the_plan(keys):
 def test_a_sweep_takes_a_base_that_its_grid_mends():
     arguments = ("sweep", "--set=system.antennas=8", "--blocks=2", "--workers=1")
     assert len(milac_json(*arguments, "--vary=system.users=2,4")["rows"]) == 2
-    assert "at system.users = 9" in milac(*arguments, "--vary=system.users=2,9", status=2).stderr
+    assert "at system.chains = 9" in milac(*arguments, "--vary=system.chains=2,9", status=2).stderr

@@ -68,7 +68,6 @@ def test_every_chain_is_calibrated_and_recorded():
     milac("export", "run.milac")
 
 
-@pytest.mark.parametrize(("chains", "message"), [(3, "fewer than the 4 users, whose streams"), (17, "16 antennas")])
-def test_too_few_or_too_many_are_refused(chains, message):
-    with pytest.raises(InputError, match=message):
-        load_setup(SMALL, {"system.chains": chains})
+def test_more_chains_than_antennas_are_refused():
+    with pytest.raises(InputError, match="16 antennas"):
+        load_setup(SMALL, {"system.chains": 17})

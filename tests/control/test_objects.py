@@ -129,7 +129,7 @@ def test_each_object_prints_as_it_is_typed_and_explains_its_arguments(part):
         (lambda: BOARD.replace(snr_db=3), "Design has no argument snr_db; did you mean pilot_snr_db"),
         (lambda: BOARD.replace(statistics=CHANNEL), "pass channel.statistics"),
         (lambda: BOARD.replace(front_end=TunableBoard(2, 6)), "6 outputs.* 8 antennas"),
-        (lambda: BOARD.replace(front_end=TunableBoard(1, 8)), "1 RF chains, and needs at least its 2 users"),
+        (lambda: BOARD.replace(front_end=TunableBoard(9, 8)), "9 RF chains, which is more than its 8 antennas"),
         (lambda: BOARD.replace(front_end=TunableBoard(2, 8, frequency_hz=9e8)), r"9e\+08 Hz.*1e\+09 Hz"),
         (lambda: BOARD.replace(precoder=ZeroForcing), "is a class; pass an object of it"),
         (lambda: station_of(BOARD.replace(coherence_symbols=8)), r"raise coherence_symbols or training\.rank_floor"),

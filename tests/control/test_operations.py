@@ -24,6 +24,7 @@ KINDS = {
     "one pass": ("bench", ONE_PASS),
     "etched one pass": ("desk-pcb", ONE_PASS),
     "renewed": ("bench", ONE_PASS | {"precoding.renew_digital": True}),
+    "more users": ("bench", {"board.cell": "butler", "system.users": 8, "system.chains": 4}),
     "own tuner": ("bench", {"precoding.tuning": "own_methods:descent"}),
 }
 CASES = KINDS | {f"{name}, band": (base, keys | BAND) for name, (base, keys) in KINDS.items()}
@@ -40,9 +41,10 @@ def for_each_symbol(setup):
     """The digital matrix, and with OFDM its FFTs. They would hide an error in all the rest."""
     system, digital = setup.system, setup.training.scheme == "digital"
     chains = system.antennas if digital else system.rf_chains
+    streams = min(system.users, chains)
     if system.subcarriers > 1:
-        return chains * 64 * (8 * system.users + 5 * 6) / (64 + 16)
-    return 8 * chains * system.users * (digital or setup.board.cell != "ideal")
+        return chains * 64 * (8 * streams + 5 * 6) / (64 + 16)
+    return 8 * chains * streams * (digital or setup.board.cell != "ideal")
 
 
 def test_reported_operations_are_within_15_percent_of_those_executed(counted):

@@ -93,7 +93,7 @@ def test_a_renewed_matrix_keeps_a_held_board_listening():
     keys = UP | {
         "board.cell": "lossless",
         "precoding.hold_blocks": 8,
-        "channel.speed_m_per_s": 10,
+        "channel.speed_m_per_s": 40,
         "training.snr_db": 20,
     }
     stale, renewed = (

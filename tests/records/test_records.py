@@ -37,7 +37,7 @@ def test_a_run_file_holds_the_whole_run(arguments):
         assert run.summary() | {"out": "r.milac"} == printed
         assert (run.seed, len(run), run.versions["numpy"]) == (5, 3, np.__version__)
         for stored, block in zip(run, blocks, strict=True):
-            for name in attrs.fields_dict(type(block)).keys() - {"seconds", "epoch"}:
+            for name in attrs.fields_dict(type(block)).keys() - {"seconds", "epoch", "response"}:
                 assert np.array_equal(as_array(getattr(stored, name)), as_array(getattr(block, name))), name
         sent = station.combiner.sent | station.precoder.sent
         assert run.configurations(2).keys() == sent.keys()

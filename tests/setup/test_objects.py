@@ -186,7 +186,7 @@ def test_a_checkpoint_notices_other_content(monkeypatch):
         grid = {"channel": {"recorded": {"model": "measured", "file": data}}}
         return sweep(LOSSLESS, grid, blocks=2, workers=1, out="out").rows
 
-    monkeypatch.setattr("milac_hw.studies._sweep.save_figure", lambda _, path, __: path.touch())
+    monkeypatch.setattr("milac_hw.studies._table.save_figure", lambda _, path, __: path.touch())
     first = swept(snapshots())
     monkeypatch.setattr("milac_hw.studies._workers.run_task", None)
     assert swept(snapshots()) == first

@@ -26,7 +26,7 @@ def test_init_writes_a_file_that_loads_as_the_built_in(name):
         ("system.users=true", "must be a whole number"),
         ("system.noise_dbm=nan", "must be finite"),
         ("system.antennas=1000000000", "at most 16384"),
-        ("system.users=300", "need at least as many antennas"),
+        ("system.chains=300", "256 antennas"),
         ("channel.group_sizes=[3,4]", "add up to the 16 users"),
         ("board.bias_v=[0,40]", "safe limits"),
         ("antennas", "section.key=value"),

@@ -71,7 +71,7 @@ def test_the_papers_conventions_give_a_plain_runs_rate_and_the_files_resume():
     printed = milac(*arguments).stdout
     assert f"{real['effective_sum_rate']:.2f} ±" in printed
     for text in (printed, Path("c/compare.html").read_text()):
-        assert text.index("more pilot energy than digital") < text.index("Assumed:") < text.index("one MiLAC, ideal")
+        assert text.index("one MiLAC, ideal") < text.index("more pilot energy than digital") < text.index("Assumed:")
     assert "another sweep" in milac(*arguments, "--seed=2", status=2).stderr
 
 
@@ -81,7 +81,7 @@ def test_compare_takes_own_methods_and_lists_what_cannot_run():
     found = compare(load_setup("desk", keys | QUICK), blocks=2, drops=1, workers=1)
     assert list(found.skipped) == ["cascade, varactor", "cascade, varactor, one pass"]
     assert "describes one board" in found.skipped["cascade, varactor"]
-    assert found.setup.precoding.tune_for == "rate"
+    assert {row["method"].rpartition(".")[2] for row in found.rows} == {"<lambda>"}
 
 
 def test_a_calibration_makes_the_twin_that_board():

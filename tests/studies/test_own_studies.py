@@ -1,5 +1,6 @@
 """Own rows, samples, metrics, drops and figures."""
 
+import itertools
 import json
 import tracemalloc
 from pathlib import Path
@@ -130,7 +131,11 @@ def test_memory_does_not_grow_with_the_blocks():
     for blocks in (2000, 2000, 60_000):
         tracemalloc.start()
         rows = sweep(
-            IDEAL, SNRS, blocks=blocks, workers=1, progress=lambda *_: peaks.append(tracemalloc.get_traced_memory()[0])
+            IDEAL,
+            SNRS,
+            blocks=blocks,
+            workers=1,
+            progress=lambda *_, peaks=peaks: peaks.append(tracemalloc.get_traced_memory()[0]),
         ).rows
         tracemalloc.stop()
         peaks = [*peaks[: (2000, 60_000).index(blocks)], peaks[-1]]
@@ -151,7 +156,7 @@ def test_drops_of_positions_move_the_users_and_every_interval_says_what_was_draw
     assert moving.rows[0]["drawn_anew"] == "the fading, the angles and the noise"
     assert "the angles" in moving.plot().get_suptitle()
     assert "in the same places" in repr(sweep(moved, SNRS, blocks=2, workers=1))
-    with pytest.raises(InputError, match="takes no channel.angles_deg"):
+    with pytest.raises(InputError, match=r"takes no channel\.angles_deg"):
         load_setup(moved, {"channel.angles_deg": [0, 30]})
 
 
@@ -272,7 +277,7 @@ def test_the_butler_matrix_finds_nearly_the_best_beams_for_the_rate():
                 axis=1
             )
             shares.setdefault(aim, []).append(rates[0] / rates.max())
-    assert np.mean(shares["auto"]) + 0.02 < np.mean(shares["rate"]) > 0.99
+    assert 1 - np.mean(shares["rate"]) < min(0.005, (1 - np.mean(shares["auto"])) / 2)
 
 
 def test_a_comparison_fits_each_tuner_once_and_names_the_design_in_hand(monkeypatch):
@@ -288,7 +293,7 @@ def test_a_comparison_fits_each_tuner_once_and_names_the_design_in_hand(monkeypa
         )
     assert len(fits) == 2
     in_hand = [own for own in said if own in ("digital", "one MiLAC, varactor, one pass")]
-    assert sum(first != second for first, second in zip(in_hand, in_hand[1:], strict=False)) == 5
+    assert sum(first != second for first, second in itertools.pairwise(in_hand)) == 5
 
 
 def test_the_command_begins_with_its_verdict_and_keeps_a_long_comparison(monkeypatch):
@@ -339,7 +344,7 @@ def test_figures_have_words_units_and_no_offsets():
 def test_plots_take_an_axis_and_error_bars_stay_on_a_log_axis():
     setup = load_setup(LOSSLESS, {"downlink.modulation": "qpsk", "training.snr_db": 20})
     found, (first, second, third, fourth) = (
-        sweep(setup, {"system.transmit_dbm": [20, 35, 60]}, blocks=6, workers=1),
+        sweep(setup, {"system.transmit_dbm": [10, 26, 60]}, blocks=6, workers=1),
         Figure().subplots(4),
     )
     assert found.plot("bit_error_rate", ax=first) is first.figure
