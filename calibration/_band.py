@@ -6,8 +6,8 @@ absorbs that. So the cells keep their curves, and only what joins them is fitted
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -19,11 +19,15 @@ from milac_hw.boards._calibration import BoardCalibration
 from milac_hw.boards._cells import CellBoard, MeasuredBand
 from milac_hw.boards._coded import CodedBoard
 from milac_hw.boards._network import NetworkBoard
+from milac_hw.boards._stage import Stage
+from milac_hw.calibration._by_design import DesignFit
 from milac_hw.calibration._judge import Fit
 from milac_hw.calibration._lumped import update_lumped
-from milac_hw.calibration._measurements import Fixture, corrected
+from milac_hw.calibration._measurements import Fixture, Measurements, corrected
 from milac_hw.calibration._network import refit_network
 from milac_hw.calibration._regression import accuracy_db
+from milac_hw.calibration._selections import Selection
+from milac_hw.calibration._states import is_fitted_by_design
 from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.circuits._ways import Ways
 from milac_hw.control._design import Design
@@ -31,6 +35,7 @@ from milac_hw.control._design import Design
 # The fitted frequencies are at most this share of the carrier apart, up to so many on each side.
 _STEP, _MOST_STEPS = 0.0125, 8
 _SPIKE = 10.0
+AnyFit: TypeAlias = Fit | DesignFit
 
 
 def band_frequencies(design: Design, *, whole_hertz: bool = False) -> Array:
@@ -77,10 +82,25 @@ def band_accuracies_db(board: BoardCalibration, states: Array, measured: Sequenc
     )
 
 
+def fit_of(
+    stage: Stage,
+    name: str,
+    identity: str,
+    bias: Mapping[str, Any],
+    selection: Selection,
+    sweeps: Sweeps,
+    fixture: Fixture,
+) -> AnyFit:
+    data = Measurements(sweeps, len(selection.codes), fixture, selection.fitted, reciprocal=stage.model.reciprocal)
+    return (DesignFit if is_fitted_by_design(stage.model) else Fit)(stage, name, identity, bias, selection, data)
+
+
 def accepted_across(
-    fit: Fit, frequencies_hz: Array, sweeps: Callable[[int], Sweeps], fixtures: Sequence[Fixture]
+    fit: AnyFit, frequencies_hz: Array, sweeps: Callable[[int], Sweeps], fixtures: Sequence[Fixture]
 ) -> BoardCalibration:
     """`fit.accepted()`, and what the `sweeps` at each of the other frequencies add to it."""
+    if isinstance(fit, DesignFit):
+        return fit.accepted_across(frequencies_hz, sweeps, fixtures)
     board, middle = fit.accepted(), len(frequencies_hz) // 2
     if not middle:
         return board

@@ -14,12 +14,12 @@ from milac_hw._errors import CheckError, InputError, InstrumentError
 from milac_hw.boards._bias import bias_keys
 from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._stage import Stage
-from milac_hw.calibration._band import accepted_across, at_point, band_frequencies, states_with_a_spike
+from milac_hw.calibration._band import AnyFit, accepted_across, at_point, band_frequencies, fit_of, states_with_a_spike
 from milac_hw.calibration._chains import measure_chains
 from milac_hw.calibration._journal import Journal
 from milac_hw.calibration._judge import Fit
 from milac_hw.calibration._measure import Meter, Prompt
-from milac_hw.calibration._measurements import Fixture, Measurements
+from milac_hw.calibration._measurements import Fixture
 from milac_hw.calibration._selections import Planned
 from milac_hw.calibration._states import (
     DEFAULT_STATES,
@@ -133,7 +133,7 @@ def calibrate(
                 total = sum(len(codes[name]) * len(meter.connections) for name, meter in meters.items())
                 progress(sum(map(len, sweeps.values())), total)
 
-        def measure_and_fit(name: str) -> Fit:
+        def measure_and_fit(name: str) -> AnyFit:
             report()
             for state, ports, s in meters[name].sweeps(codes[name], sweeps[name]):
                 sweeps[name][state, ports] = s
@@ -141,17 +141,15 @@ def calibrate(
                     saved.add(name, state, ports, s)
                 report()
             selection = Planned(codes[name])
-            data = Measurements(
-                at_point(sweeps[name], middle), len(codes[name]), fixtures[name][middle], selection.fitted
-            )
-            return Fit(design.stages[name], name, identities[name], biases[name], selection, data)
+            at_carrier, stage = at_point(sweeps[name], middle), design.stages[name]
+            return fit_of(stage, name, identities[name], biases[name], selection, at_carrier, fixtures[name][middle])
 
         def forget(name: str, bad: Array) -> None:
             sweeps[name] = {key: s for key, s in sweeps[name].items() if key[0] not in bad}
             if saved is not None:
                 saved.forget(name, bad)
 
-        def best_fit(name: str) -> Fit:
+        def best_fit(name: str) -> AnyFit:
             retaken = np.zeros(0, int)
             while True:
                 fit = measure_and_fit(name)
@@ -159,7 +157,7 @@ def calibrate(
                     _log.warning("board %s: %s; measuring them again", name, fit.disagreement())
                     retaken = np.union1d(retaken, again)
                     forget(name, again)
-                elif fit.wants_more:
+                elif isinstance(fit, Fit) and fit.wants_more:
                     _log.warning("%s", fit.shortfall())
                     codes[name] = np.concatenate([codes[name], fit.more])
                     if saved is not None:

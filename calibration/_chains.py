@@ -15,8 +15,7 @@ from milac_hw._errors import CheckError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._calibration import BoardCalibration
 from milac_hw.boards._fixed import is_fixed
-from milac_hw.boards._kind import BoardKind, through_stages
-from milac_hw.calibration._states import random_states
+from milac_hw.boards._kind import BoardKind, random_states, through_stages
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._design import delay_profile
 from milac_hw.control._exchange import Exchange
@@ -33,8 +32,8 @@ _PROFILE_FLOOR = 0.03
 # The loopback runs this far above the pilots as received, and so far below P_T.
 _LEVEL_OVER_PILOTS = 100.0
 _LEAST_FIT_DB = 20.0
-# A model that includes a switch's reflections fits the loopback, which bypasses that switch, only roughly.
-_LEAST_FIT_WITH_SWITCH_DB = 8.0
+# A small model fits the loopback only roughly. So does one with the reflections of a switch that the loopback bypasses.
+_LEAST_ROUGH_FIT_DB = 8.0
 
 
 def _delay(response: Array, frequencies: Array) -> float:
@@ -128,7 +127,8 @@ def measure_chains(
 ) -> tuple[ChainResponse, ChainResponse]:
     """The uplink's and the downlink's chains, each with a mean gain of 0 dB and its first phase at 0."""
     models = {**plan.models, **{name: board.model for name, board in boards.items()}}
-    least_db = _LEAST_FIT_WITH_SWITCH_DB if any(board.ways for board in boards.values()) else _LEAST_FIT_DB
+    is_rough = any(board.ways or board.model.transfer_error for board in boards.values())
+    least_db = _LEAST_ROUGH_FIT_DB if is_rough else _LEAST_FIT_DB
     chains, rng = plan.chains, generator(bench.seed, Purpose.CALIBRATION, 1)
     receiver = required(bench.uplink_receiver, "uplink_receiver")
     loopback = Exchange(required(bench.downlink_source, "downlink_source"), receiver, hardware=bench.hardware)

@@ -7,14 +7,14 @@ import numpy as np
 
 from milac_hw._arrays import Array, decibels, power, transpose
 from milac_hw._errors import CheckError
-from milac_hw.boards._cells import CellBoard
+from milac_hw.boards._kind import BoardKind
 from milac_hw.calibration._regression import accuracy_db
 
 _PASSIVE = 1.1
 _LOSSY = 0.5
 
 
-def check_data(name: str, drawn: CellBoard, states: Array, measured: Array, noise: float) -> None:
+def check_data(name: str, drawn: BoardKind, states: Array, measured: Array, noise: float) -> None:
     """A fit would take each of these for a property of the board, and predict it well."""
     if (largest := np.linalg.norm(measured, 2, axis=(1, 2)).max()) > _PASSIVE:
         gain_db = decibels(largest**2)

@@ -15,19 +15,19 @@ from milac_hw.boards._bias import as_calibration, calibrated_model
 from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._coded import CodedBoard
-from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._kind import BoardKind, random_states
 from milac_hw.boards._network import NetworkBoard
 from milac_hw.boards._stage import Stage
-from milac_hw.calibration._band import at_point, band_accuracies_db, with_band
+from milac_hw.calibration._band import at_point, with_band
+from milac_hw.calibration._by_design import following, judged_across
 from milac_hw.calibration._calibrate import ask_for_chains, drawn_plan, with_chains
-from milac_hw.calibration._judge import judged
 from milac_hw.calibration._lumped import update_lumped
 from milac_hw.calibration._measure import Meter, Prompt
 from milac_hw.calibration._measurements import Fixture
 from milac_hw.calibration._network import follow
 from milac_hw.calibration._states import (
     calibrated_boards,
-    random_states,
+    is_fitted_by_design,
     spread_states,
 )
 from milac_hw.control._adapters import Setup, drivers_options
@@ -83,13 +83,9 @@ def _worst_db(board: BoardCalibration) -> float:
     return min((board.accuracy_db, *board.band_accuracy_db))
 
 
-def _judged(board: BoardCalibration, states: Array, measured: Sequence[Array]) -> BoardCalibration:
-    """`measured` holds S (states, N, N) for each of its frequencies."""
-    board = judged(board, board.model, states, measured[len(measured) // 2])
-    return attrs.evolve(board, band_accuracy_db=band_accuracies_db(board, states, measured)) if board.band_hz else board
-
-
 def _following(board: BoardCalibration, states: Array, measured: Sequence[Array]) -> BoardCalibration:
+    if is_fitted_by_design(board.model):
+        return following(board, board.model, states, measured)
     if (band := cast(CellBoard, board.model).band) is None:
         return attrs.evolve(board, model=_updated(board.model, states, measured[0]))
     models = [cast(CellBoard, _updated(own, states, s)) for own, s in zip(band.boards, measured[::2], strict=True)]
@@ -133,12 +129,12 @@ def check_drift(
             for point, own in enumerate(frequencies)
         ]
         known = attrs.evolve(old, model=model, states=len(states))
-        today = _worst_db(_judged(known, states, measured))
+        today = _worst_db(judged_across(known, states, measured))
         worst = min(worst, today)
         drifted = drifted or today < max(needed_db, min(_worst_db(old) - _DRIFT_DB, _AMPLE_DB))
-        following = _following(known, states[:_UPDATE_STATES], [s[:_UPDATE_STATES] for s in measured])
+        followed = _following(known, states[:_UPDATE_STATES], [s[:_UPDATE_STATES] for s in measured])
         unseen = states[_UPDATE_STATES:], [s[_UPDATE_STATES:] for s in measured]
-        boards[name] = max((_judged(own, *unseen) for own in (known, following)), key=_worst_db)
+        boards[name] = max((judged_across(own, *unseen) for own in (known, followed)), key=_worst_db)
     updated = None
     if all(_worst_db(board) >= needed_db for board in boards.values()):
         measure_again = chains and calibration.uplink_chains is not None

@@ -67,15 +67,24 @@ class Measurements:
     """`s` is (states, N, N). `agreement_db` is how well the connections agree, once any `ways` are corrected.
 
     In the `inconsistent` states they do not agree at all. The ways come from the `fitted` states alone,
-    so that the others can judge them too. `thru` is as in `fit_ways`.
+    so that the others can judge them too. `thru` is as in `fit_ways`. Only a `reciprocal` board shows them.
     """
 
-    def __init__(self, sweeps: Sweeps, states: int, fixture: Fixture, fitted: Array, thru: Ways | None = None) -> None:
+    def __init__(
+        self,
+        sweeps: Sweeps,
+        states: int,
+        fixture: Fixture,
+        fitted: Array,
+        thru: Ways | None = None,
+        *,
+        reciprocal: bool = True,
+    ) -> None:
         self._sweeps, self._fixture, self._fitted = sweeps, fixture, fitted
         self.ways: Ways | None = None
         self._gauge: tuple[Array, Array] = np.zeros(fixture.ports), np.ones(fixture.ports)
         self.inconsistent: Array = np.zeros(0, int)
-        if fixture.ports > 2 and self._can_show_ways():
+        if fixture.ports > 2 and reciprocal and self._can_show_ways():
             self._find_ways(thru)
         sound = np.setdiff1d(np.arange(states), self.inconsistent)
         if self.ways is not None:

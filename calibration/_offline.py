@@ -15,13 +15,13 @@ from milac_hw.boards._bias import bias_keys, check_bias
 from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._kind import cell_columns
 from milac_hw.boards._stage import Stage
-from milac_hw.calibration._band import accepted_across, band_frequencies
+from milac_hw.calibration._band import AnyFit, accepted_across, band_frequencies, fit_of
 from milac_hw.calibration._calibrate import now
 from milac_hw.calibration._folders import STATES_FILE, completed, own_sweeps, planned_sweeps
 from milac_hw.calibration._judge import Fit
 from milac_hw.calibration._measurements import Fixture, Measurements
 from milac_hw.calibration._selections import Own, Planned
-from milac_hw.calibration._states import DEFAULT_STATES, calibrated_boards, planned_states
+from milac_hw.calibration._states import DEFAULT_STATES, calibrated_boards, is_fitted_by_design, planned_states
 from milac_hw.circuits._sweeps import Sweeps
 from milac_hw.control._adapters import Setup, as_designed, drivers_options
 from milac_hw.control._design import Design
@@ -146,6 +146,8 @@ def _fit_own(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) -> C
     if len(models) > 1:
         raise InputError(f'{STATES_FILE} describes one board, so set precoding.architecture = "single"')
     ((name, model),) = models.items()
+    if is_fitted_by_design(model):
+        raise InputError(f"a {model.cell} board cannot be fitted from {STATES_FILE}; write a plan with --plan")
     stage, identity = design.stages[name], planned_for.identities(models)[name]
     read = functools.partial(own_sweeps, folder, model, stage.bias_range_v)
     codes, files, sweeps = read(frequency)
@@ -155,7 +157,9 @@ def _fit_own(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) -> C
     return Calibration(frequency, now(), {name: _accepted(design, fit, lambda own: read(own)[2], fixture)})
 
 
-def _accepted(design: Design, fit: Fit, read: Callable[[float], Sweeps], fixture: OptionalNetwork) -> BoardCalibration:
+def _accepted(
+    design: Design, fit: AnyFit, read: Callable[[float], Sweeps], fixture: OptionalNetwork
+) -> BoardCalibration:
     """`read` gives the files' sweeps at any frequency."""
     frequencies, ports = band_frequencies(design), fit.data.s.shape[1]
     fixtures = [Fixture(fixture, own, ports) for own in frequencies]
@@ -192,9 +196,9 @@ def _fit_planned(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) 
         sweeps = completed(sweeps, [own.stem for own in _state_paths(folder, name, 0, count)], ports, folder)
         selection = Planned(states[:count])
         readers[name] = functools.partial(_read_round, folder, name, len(states), count, ports)
-        data = Measurements(sweeps, count, Fixture(fixture, frequency, ports), selection.fitted)
-        fit = fits[name] = Fit(design.stages[name], name, identity, planned_for.bias(name), selection, data)
-        if fit.wants_more:
+        known = design.stages[name], name, identity, planned_for.bias(name)
+        fit = fits[name] = fit_of(*known, selection, sweeps, Fixture(fixture, frequency, ports))
+        if isinstance(fit, Fit) and fit.wants_more:
             if count == len(states):
                 states = np.concatenate([states, fit.more])
                 for new in _state_paths(folder, name, count, len(states)):
@@ -206,7 +210,7 @@ def _fit_planned(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) 
                 write_text(path, json.dumps(plan) + "\n")
             files = f"{name}-{count + 1:02d}.csv to {name}-{len(states):02d}.csv"
             wanted.append(f"{fit.shortfall()}. The plan in {folder} is extended: measure {files}, and fit again")
-    if wanted and not all(fit.is_accepted or not fit.wants_more for fit in fits.values()):
+    if wanted and not all(fit.is_accepted or not fit.wants_more for fit in fits.values() if isinstance(fit, Fit)):
         raise CheckError("\n".join(wanted))
     for message in wanted:
         logging.getLogger("milac_hw.calibration").warning("%s", message)

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from typing import cast
+from typing import TypeGuard, cast
 
 import attrs
 import numpy as np
@@ -12,9 +12,11 @@ from milac_hw._errors import InputError
 from milac_hw._random import Purpose, generator
 from milac_hw.boards._bias import to_calibrate
 from milac_hw.boards._cells import CellBoard
-from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._kind import BoardKind, random_states
 from milac_hw.boards._layouts import lines_of_cells
+from milac_hw.boards._netlist import NetlistModel
 from milac_hw.boards._stage import Stage
+from milac_hw.boards._switched import CrossbarModel
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.control._design import Design
 
@@ -23,13 +25,24 @@ UNSEEN_STATES = 4
 FEWEST_STATES, _MOST_STATES = 12, 20_000
 
 
+def is_fitted_by_design(model: BoardKind) -> TypeGuard[NetlistModel | CrossbarModel]:
+    """Whether calibration keeps the form of its design. Of a board of cells, it assumes hardly anything."""
+    return isinstance(model, NetlistModel | CrossbarModel)
+
+
+def _even_states(model: BoardKind, count: int, rng: np.random.Generator) -> Array:
+    shares = (np.arange(count)[:, None] + rng.random((count, len(model.topology.pairs)))) / count
+    return rng.permuted((shares * (cast(int, model.encoding.max_code) + 1)).astype(int), axis=0)
+
+
 def calibrated_boards(design: Design) -> dict[str, CellBoard]:
     """The models of its boards of cells, as designed."""
     if not design.stages:
         raise InputError('training.scheme = "digital" uses no board, so there is none to calibrate')
     models = {name: stage.model for name, stage in to_calibrate(design.stages).items()}
     for model in models.values():
-        model.cell_curves()
+        if not is_fitted_by_design(model):
+            model.cell_curves()
     return cast(dict[str, CellBoard], models)
 
 
@@ -43,15 +56,13 @@ def travel(curves: CellCurves) -> Array:
 
 def spread_states(model: BoardKind, count: int, rng: np.random.Generator) -> Array:
     """Codes (count, cells) in which every cell covers its range, ends included, in its own order."""
+    if is_fitted_by_design(model):
+        return _even_states(model, count, rng)
     places, cells = travel(model.cell_curves()), len(model.topology.pairs)
     steps = np.arange(count)[:, None] + rng.uniform(-0.5, 0.5, (count, cells))
     steps[0], steps[-1] = 0, count - 1
     wanted = rng.permuted(-np.cos(np.pi * steps / (count - 1)), axis=0)
     return np.searchsorted((places[1:] + places[:-1]) / 2, wanted)
-
-
-def random_states(model: BoardKind, count: int, rng: np.random.Generator) -> Array:
-    return model.cell_curves().nearest_codes(rng.uniform(-1, 1, (count, len(model.topology.pairs))))
 
 
 def _check_count(count: int) -> None:

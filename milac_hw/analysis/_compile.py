@@ -161,7 +161,7 @@ def compile_on(
 
     `known` holds the model's calibration, if its error is to be counted.
     """
-    matrix = np.asarray(matrix, complex)
+    matrix, model = np.asarray(matrix, complex), model.in_detail()
     inputs = model.topology.inputs
     tuner = placed.tuner
     load = Load(placed.antennas)

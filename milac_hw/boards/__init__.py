@@ -13,9 +13,11 @@ __all__ = [
     "IdealBoard",
     "LosslessBoard",
     "Mesh",
+    "NetlistBoard",
     "OwnBoard",
     "PhaseShifters",
     "Specimen",
+    "SwitchedCrossbar",
     "TunableBoard",
     "Tuning",
     "Values",
@@ -32,9 +34,11 @@ from milac_hw.boards._stage import (
     FixedNetwork,
     IdealBoard,
     LosslessBoard,
+    NetlistBoard,
     OwnBoard,
     PhaseShifters,
     TunableBoard,
 )
+from milac_hw.boards._switched import SwitchedCrossbar
 from milac_hw.tuning._goal import Goal
 from milac_hw.tuning._synthesis import Tuning

@@ -8,62 +8,76 @@ from typing import ClassVar, Self
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, hermitian, identity, power
+from milac_hw._arrays import Array, energy, identity, power
 from milac_hw._errors import InputError
 from milac_hw.boards._encodings import Codes, Encoding
 from milac_hw.boards._kind import BoardKind, Packed
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._topology import Topology
+from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Aim
+from milac_hw.tuning._quick import (
+    BeamChannels,
+    QuickSetter,
+    Reach,
+    best_beams,
+    fixed_beams,
+    matched_beams,
+    nearest_beams,
+)
 from milac_hw.tuning._synthesis import Synthesis, Tuning
 
-# Once the chosen beams hold every direction of the target, this lets further ones be chosen by their strength.
-_RIDGE = 0.02
-# A search for the rate tries this many of the strongest beams for each RF chain.
-_CANDIDATES = 3
+# A search for the rate tries this many of the strongest beams for each RF chain, and at most so many swaps.
+_CANDIDATES, _MOST_SWAPS = 3, 24
 
 
-def _best_beams(shares: Array, count: int) -> Array:
-    """Greedily, the rows of `shares`, (beams, streams), whose volume is largest.
+def _beams_for_the_rate(heard: Array, count: int) -> tuple[Array, int]:
+    """The beams of the largest volume, and then one swap at a time while the sum rate of linear MMSE rises.
 
-    This is the antenna selection of Gharavi-Alkhansari and Gershman (2004), applied to beams.
+    `heard`, (Q, beams, K), is each user's channel through each beam on some subcarriers, scaled to its SNR. One beam
+    more or less changes the users' errors by a term of rank one. It also returns the operations.
     """
-    chosen: list[int] = []
-    missing = np.eye(shares.shape[1], dtype=complex) / _RIDGE
-    for _ in range(count):
-        weighted = shares @ missing
-        gains = np.vecdot(shares, weighted).real
-        gains[chosen] = -1
-        chosen.append(best := int(gains.argmax()))
-        missing -= np.outer(weighted[best].conj(), weighted[best]) / (1 + gains[best])
-    return np.array(chosen)
+    offered = np.argsort(-power(heard).sum(axis=(0, 2)), kind="stable")[: _CANDIDATES * count]
+    rows, (subcarriers, _, users) = heard[:, offered], heard.shape
+    weighted, errors, operations = rows.copy(), np.ones((subcarriers, 1, users)), 4 * heard.size
+
+    def change(beam: int, sign: int) -> None:
+        nonlocal weighted, errors, operations
+        own, shared = weighted[:, beam, None], weighted @ rows[:, beam, :, None].conj()
+        scale = sign / (1 + sign * shared[:, beam, None].real)
+        weighted, errors = weighted - scale * shared * own, errors - scale * power(own)
+        operations += 16 * rows.size
+
+    chosen, settled = list[int](), 0
+    for step in range(count + max(_MOST_SWAPS - count // 2, count)):
+        if step >= count:
+            change(last := chosen.pop(0), -1)
+        gains = 1 + np.vecdot(rows, weighted).real
+        if step < count:
+            costs = -np.log(gains).sum(axis=0)
+        else:
+            costs = np.log(np.maximum(errors - power(weighted) / gains[..., None], 1e-300)).sum(axis=(0, 2))
+        costs[chosen] = np.inf
+        chosen.append(best := int(costs.argmin()))
+        operations += rows.size * (8 if step < count else 16)
+        if (settled := 0 if step < count else settled + 1 if best == last else 1) == count:
+            break
+        change(best, 1)
+    return offered[np.sort(chosen)], operations
 
 
-def _beams_for_the_rate(heard: Array, start: Array) -> tuple[Array, int]:
-    """From the `start`, swap one beam at a time while the sum rate of linear MMSE rises. Also the operations.
+class _BeamSetter(QuickSetter):
+    def __init__(self, beams: Array, inputs: int, subspace: Subspace, scale: float) -> None:
+        self._channels, self._inputs, self._scale = BeamChannels(beams, subspace, inputs), inputs, scale
+        self._gram = energy(beams[:, 0]) * identity(inputs)
+        self._shares = power(self._channels.table) / energy(beams[:, 0])
+        self.meanwhile = 8 * inputs**2 * subspace.dimension
 
-    `heard`, (Q, beams, K), is each user's channel through each beam on some subcarriers, scaled to its SNR.
-    """
-    (count, _, users), chosen = heard.shape, start.copy()
-    strongest = np.argsort(-power(heard).sum(axis=(0, 2)))[: _CANDIDATES * len(start)]
-    rows, settled, place, operations = heard[:, (offered := np.union1d(strongest, start))], 0, 0, 4 * heard.size
-    while settled < len(chosen):
-        others = heard[:, np.delete(chosen, place)]
-        errors = np.linalg.inv(identity(users) + hermitian(others) @ others)
-        # One more beam lowers each user's error by a term of rank one.
-        weighted = rows @ errors
-        left = (
-            errors.diagonal(0, 1, 2).real[:, None] - power(weighted) / (1 + np.vecdot(rows, weighted).real)[..., None]
-        )
-        costs = np.where(np.isin(offered, np.delete(chosen, place)), np.inf, np.log(left).sum(axis=(0, 2)))
-        is_better = costs.min() < costs[offered == chosen[place]][0] - 1e-9
-        chosen[place], settled = (
-            offered[costs.argmin()] if is_better else chosen[place],
-            1 if is_better else settled + 1,
-        )
-        operations += count * users * (8 * users * (len(chosen) + users + len(offered)) + 16 * len(offered))
-        place = (place + 1) % len(chosen)
-    return chosen, operations
+    def __call__(self, estimate: Array) -> Reach:
+        chosen, operations = _beams_for_the_rate(self._scale * self._channels(estimate)[None], self._inputs)
+        operations += self._channels.operations + self.meanwhile
+        effective = self._channels.table[chosen].dot(estimate)
+        return Reach(self._channels.places[chosen], effective, self._gram, self._shares[chosen], operations)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -80,11 +94,9 @@ class ButlerBoard(BoardKind):
         loss_db = switch_loss_db + stage_loss_db * math.ceil(math.log2(outputs))
         return cls(Topology.numbered(inputs, outputs, inputs), "butler", frequency_hz, 10 ** (-loss_db / 20))
 
-    @functools.cached_property
+    @property
     def _beams(self) -> Array:
-        """A beam in each column. As in Butler's own matrix, none points at broadside."""
-        places = np.arange(self.topology.outputs)
-        return np.asarray(np.exp(2j * np.pi * np.outer(places, places + 0.5) / len(places)) / math.sqrt(len(places)))
+        return fixed_beams(self.topology.outputs)
 
     @property
     def encoding(self) -> Encoding:
@@ -100,8 +112,8 @@ class ButlerBoard(BoardKind):
         inputs, outputs, streams = self.topology.inputs, self.topology.outputs, target.shape[1]
         sizes = np.linalg.norm(target, axis=0)
         shares = tuning.load.forward(self._beams).conj().T @ (target / np.where(sizes > 0, sizes, 1))
-        codes = _best_beams(shares, inputs)
-        codes = np.r_[(matched := _matched(shares[codes], codes)), np.setdiff1d(codes, matched)]
+        codes = best_beams(shares, inputs)
+        codes = np.r_[(matched := matched_beams(shares[codes], codes)), np.setdiff1d(codes, matched)]
         result = self.assess(codes, target, tuning)
         choosing = 8 * outputs * streams * (outputs + inputs * (streams + 1))
         return attrs.evolve(result, operations=result.operations + choosing)
@@ -111,20 +123,21 @@ class ButlerBoard(BoardKind):
         beams = tuning.load.forward(self._beams) * self.amplitude
 
         def tune(aim: Aim) -> Synthesis:
-            result = self.tune(aim.target, tuning)
-            if tuning.by_rate and aim.channels is not None:
-                codes, operations = _beams_for_the_rate(beams.T @ aim.channels, np.asarray(result.configuration))
-                operations += result.operations + 8 * aim.channels.size * beams.shape[1]
-                result = attrs.evolve(self.assess(codes, aim.target, tuning), operations=operations)
-            return attrs.evolve(result, advice=None)
+            if not tuning.by_rate or aim.channels is None:
+                return attrs.evolve(self.tune(aim.target, tuning), advice=None)
+            codes, operations = _beams_for_the_rate(beams.T @ aim.channels, self.topology.inputs)
+            result = self.assess(codes, aim.target, tuning)
+            operations += result.operations + 8 * aim.channels.size * beams.shape[1]
+            return attrs.evolve(result, advice=None, operations=operations)
 
         return tune
 
+    def _quick_setter(self, *, by_rate: bool) -> Callable[[Subspace, float], QuickSetter] | None:
+        return functools.partial(_BeamSetter, self.amplitude * self._beams, self.topology.inputs) if by_rate else None
+
     def training_targets(self, basis: Array) -> Array:
         """Frames that were tuned one by one would choose some beams twice, and miss others."""
-        shares = self._beams.T @ basis
-        chosen = _best_beams(shares, min(basis.shape))
-        return self._beams[:, _matched(shares[chosen], chosen)].conj() if len(chosen) == basis.shape[1] else basis
+        return nearest_beams(self._beams, basis)
 
     def remedies(self, result: Synthesis) -> list[str]:
         return ["more RF chains, since each takes one fixed beam"]
@@ -139,10 +152,3 @@ class ButlerBoard(BoardKind):
     def pack(self) -> Packed:
         description, arrays = super().pack()
         return description | {"kind": "butler", "amplitude": self.amplitude}, arrays
-
-
-def _matched(shares: Array, beams: Array) -> Array:
-    """For each column of `shares`, (beams, streams), a different one of the `beams` that is strong in it."""
-    from scipy.optimize import linear_sum_assignment
-
-    return np.asarray(beams[linear_sum_assignment(power(shares).T, maximize=True)[1]])

@@ -10,7 +10,7 @@ import numpy as np
 from milac_hw._arrays import Array, energy, weighted_sum
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
-from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._kind import BoardKind, random_states
 from milac_hw.boards._stored import unpack_model
 from milac_hw.circuits._ways import Ways
 from milac_hw.files._archive import held_archive, prefixed, read_archive, with_prefix, write_archive
@@ -96,8 +96,7 @@ class BoardCalibration:
             The squared error, summed over the streams, in the unit of |drive|².
         """
         measured = float(np.mean(self.residuals[~np.eye(len(self.residuals), dtype=bool)] ** 2))
-        rng = np.random.default_rng(0)
-        states = model.cell_curves().nearest_codes(rng.uniform(-1, 1, (4, len(configuration))))
+        states = random_states(model, 4, np.random.default_rng(0))
         usual = np.mean([model.sensitivity(state, drive) for state in states])
         return float(
             max(measured - self.noise**2, 0.1 * measured)
@@ -237,7 +236,7 @@ def matching_model(calibration: Calibration, name: str, drawn: BoardKind) -> Boa
     model = calibration.boards[name].model
 
     def design(board: BoardKind) -> str:
-        topology, codes = board.topology, board.cell_curves().max_code + 1
+        topology, codes = board.topology, (board.encoding.max_code or board.cell_curves().max_code) + 1
         return f"{topology.inputs} inputs, {topology.outputs} outputs, {len(topology.pairs)} cells and {codes} codes"
 
     if design(model) != design(drawn) or not np.array_equal(model.topology.pairs, drawn.topology.pairs):

@@ -162,6 +162,9 @@ class CellBoard(BoardKind):
     def cell_curves(self) -> CellCurves:
         return self.curves
 
+    def _random_codes(self, count: int, rng: np.random.Generator) -> Array:
+        return self.curves.nearest_codes(rng.uniform(-1, 1, (count, len(self.topology.pairs))))
+
     def by_cell(self, codes: Array) -> Array:
         return codes if self.wiring is None else codes[..., self.wiring]
 

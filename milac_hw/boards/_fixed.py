@@ -47,7 +47,7 @@ class FixedModel(BoardKind):
     def tune(self, target: Array, tuning: Tuning) -> Synthesis:
         return attrs.evolve(self.assess(self.encoding.safe(), target, tuning), advice=None)
 
-    def transposed(self) -> "FixedModel":
+    def for_uplink(self) -> "FixedModel":
         return attrs.evolve(self, file=attrs.evolve(self.file, s=transpose(self.file.s)))
 
     def build(self, flaws: Flaws) -> Specimen:

@@ -1,6 +1,7 @@
 """The contract of a kind of board. Callers ask a board to act, and never ask what it is."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
@@ -21,7 +22,8 @@ from milac_hw.files._touchstone import as_network
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Aim
 from milac_hw.tuning._beamformers import tuned_beamformer, tuned_cascade
-from milac_hw.tuning._goal import Beamformer, Cascade, Goal
+from milac_hw.tuning._goal import Beamformer, Cascade, Goal, snr_scale
+from milac_hw.tuning._quick import QuickBeamformer, QuickSetter, may_be_quick
 from milac_hw.tuning._response import response_operations
 from milac_hw.tuning._synthesis import (
     DEFAULT_LOSS_WEIGHT,
@@ -54,6 +56,7 @@ class BoardKind(abc.ABC):
         exact: Whether it gives any matrix with no help from the RF chains.
         reciprocal: Whether its S is always symmetric.
         flat: Whether it is meant to be the same at every frequency.
+        transfer_error: The relative squared error of its transmission, if it is only a rough model of its circuit.
     """
 
     topology: Topology
@@ -63,6 +66,7 @@ class BoardKind(abc.ABC):
     exact: ClassVar[bool] = False
     reciprocal: ClassVar[bool] = True
     flat: ClassVar[bool] = False
+    transfer_error: ClassVar[float] = 0.0
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -176,6 +180,10 @@ class BoardKind(abc.ABC):
         """
         return result.configuration
 
+    def for_uplink(self) -> "BoardKind":
+        """The board with S transposed, as the uplink sees it. A kind that has its own `listening` stays as it is."""
+        return self
+
     def beamformer(self, goal: Goal, subspace: Subspace, array: Load) -> Beamformer:
         """Make the beamformer that precodes with this board alone.
 
@@ -184,7 +192,15 @@ class BoardKind(abc.ABC):
             subspace: The coordinates in which the channel is estimated.
             array: The antennas, as a load on the outputs.
         """
-        return tuned_beamformer(self, goal, subspace, array)
+        usual = functools.partial(tuned_beamformer, self, goal, subspace, array)
+        if (setter := quick_setter(self, goal, array)) is None:
+            return usual()
+        inputs, scale = self.topology.inputs, snr_scale(goal, min(self.topology.inputs, subspace.users))
+        return QuickBeamformer(goal, subspace, inputs, setter(subspace, scale), usual)
+
+    def _quick_setter(self, *, by_rate: bool) -> Callable[[Subspace, float], QuickSetter] | None:
+        """What makes one, from the subspace and the factor that scales a channel to one user's SNR."""
+        return None
 
     def cascade(self, stage_b: "BoardKind", goal: Goal, subspace: Subspace, array: Load) -> Cascade:
         """Set up two boards in cascade, with this one as stage A, next to the RF chains.
@@ -226,8 +242,16 @@ class BoardKind(abc.ABC):
             "setup with real cells, such as bench"
         )
 
+    def _random_codes(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, cells), as calibration is judged on."""
+        return rng.integers((self.encoding.max_code or 0) + 1, size=(count, len(self.topology.pairs)))
+
     def with_drawing(self, drawn: "BoardKind") -> "BoardKind":
         """This calibrated model, completed by what only the `drawn` model knows, such as its distortion."""
+        return self
+
+    def in_detail(self) -> "BoardKind":
+        """The model for work that is done once, such as compiling. A rough model may know a slower and better one."""
         return self
 
     def corrected(self, codes: Array, measured: Array) -> "BoardKind":
@@ -262,6 +286,14 @@ class BoardKind(abc.ABC):
         if self.encoding.max_code is None:
             return description, {}
         return description | {"max_code": self.encoding.max_code}, {"pairs": topology.pairs}
+
+
+def random_states(model: BoardKind, count: int, rng: np.random.Generator) -> Array:
+    return model._random_codes(count, rng)
+
+
+def quick_setter(model: BoardKind, goal: Goal, array: Load) -> Callable[[Subspace, float], QuickSetter] | None:
+    return model._quick_setter(by_rate=goal.tune_for == "rate") if may_be_quick(goal, array) else None
 
 
 def cell_columns(pairs: Array, admittances: Array | None = None) -> dict[str, Array]:

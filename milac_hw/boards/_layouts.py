@@ -12,7 +12,7 @@ from milac_hw._errors import InputError, suggest
 from milac_hw._parts import Part, argument
 from milac_hw.boards._coded import CodedBoard
 from milac_hw.boards._kind import BoardKind
-from milac_hw.boards._network import EtchedBoard, NetworkBoard
+from milac_hw.boards._network import EtchedBoard, NetworkBoard, bare_network
 from milac_hw.circuits._cells import CellLaw
 from milac_hw.circuits._copper import Copper, Substrate
 from milac_hw.circuits._curves import CellCurves
@@ -76,7 +76,7 @@ class _Etched(Layout):
         substrate = Substrate(self.permittivity, self.loss_tangent, self.height_m)
         topology, wiring, copper = self._drawn(topology, frequency_hz, substrate)
         curves = CellCurves.of(law, frequency_hz, len(copper.cell_nodes))
-        network = copper.multiport(curves.middle, frequency_hz)
+        network = bare_network(copper, curves.middle, frequency_hz)
         return EtchedBoard(
             topology, label, frequency_hz, curves, law, wiring, law.biased, network=network, copper=copper
         )

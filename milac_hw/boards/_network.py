@@ -1,7 +1,7 @@
 """An electrically large board: a fixed reciprocal network whose inner ports end in tunable cells."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self, cast
 
 import attrs
@@ -18,6 +18,7 @@ from milac_hw.circuits._circuit import Circuit, Solution
 from milac_hw.circuits._copper import Copper
 from milac_hw.circuits._multiport import Multiport, MultiportCircuit
 from milac_hw.circuits._network import Load, delay_lines
+from milac_hw.circuits._sparse import SparseCircuit
 from milac_hw.files._netlist import copper_parts, passive_parts
 from milac_hw.files._port_order import Reordered
 from milac_hw.files._touchstone import Touchstone
@@ -103,6 +104,12 @@ class NetworkSpecimen(Specimen):
         return (self._model.cell_ports(admittances, frequency_hz) or self._model.network.with_cells(admittances)).s
 
 
+def bare_network(copper: Copper, reference: complex, frequency_hz: float) -> Multiport:
+    """With each cell as an inner port that ends in the admittance `reference`."""
+    solution = SparseCircuit(copper, frequency_hz).solve(np.full(len(copper.cell_nodes), reference))
+    return Multiport.about(solution, reference)
+
+
 @attrs.frozen(eq=False, slots=False)
 class EtchedBoard(NetworkBoard):
     """A network that follows from a layout. Its twin solves the copper itself, node by node."""
@@ -113,15 +120,19 @@ class EtchedBoard(NetworkBoard):
         return True
 
     def _bare_at(self, frequency_hz: float) -> Multiport:
-        return self.copper.multiport(self.network.reference, frequency_hz)
+        return bare_network(self.copper, self.network.reference, frequency_hz)
 
     @functools.cached_property
     def solve_operations(self) -> int:
-        return self.copper.solve_operations()
+        return SparseCircuit(self.copper, self.frequency_hz).operations
 
     def cell_ports(self, admittances: Array, frequency_hz: float) -> Solution:
         """For one set of admittances, solving the sparse copper is far cheaper than reducing it to a network."""
-        return self.copper.with_cells(admittances, frequency_hz, self._feeds(frequency_hz))
+        return self._sparse(frequency_hz).solve(admittances)
+
+    @functools.cached_property
+    def _sparse(self) -> Callable[[float], SparseCircuit]:
+        return functools.lru_cache(64)(lambda own: SparseCircuit(self.copper, own, self._feeds(own)))
 
     def build(self, flaws: Flaws) -> Specimen:
         flaws.refuse(self.cell, "stray_coupling_db")

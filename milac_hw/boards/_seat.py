@@ -8,7 +8,6 @@ import numpy as np
 
 from milac_hw._arrays import Array, hermitian, widened
 from milac_hw.boards._encodings import Encoding
-from milac_hw.boards._fixed import FixedModel
 from milac_hw.boards._front_end import Route
 from milac_hw.boards._kind import BoardKind, through_stages
 from milac_hw.circuits._network import Load, cascade
@@ -92,11 +91,6 @@ class _Fed(BoardKind):
         return self.tuner(tuning)(Match(target, tuning.loss_weight, tuning.mixing))
 
 
-def _facing(model: BoardKind, *, uplink: bool) -> BoardKind:
-    """The uplink sees the transposed network. Only a fixed one is neither symmetric nor set for each direction."""
-    return model.transposed() if uplink and isinstance(model, FixedModel) else model
-
-
 def settle(
     models: Mapping[str, BoardKind], route: Route, goal: Goal, subspace: Subspace, array: Load
 ) -> dict[str, Kept]:
@@ -113,7 +107,10 @@ def settle(
 def seat(
     models: Mapping[str, BoardKind], route: Route, kept: Mapping[str, Kept], array: Load, *, uplink: bool = False
 ) -> Seat:
-    stages = [(_facing(models[name], uplink=uplink), name in kept and kept[name].sending) for name in route.names]
+    stages = [
+        (models[name].for_uplink() if uplink else models[name], name in kept and kept[name].sending)
+        for name in route.names
+    ]
     place, load = route.names.index(route.tuned), array
     for model, configuration in reversed(stages[place + 1 :]):
         load = behind(model, cast(Array, configuration), load)

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import copy
 import functools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, cast
@@ -21,8 +22,10 @@ from milac_hw.boards._ideal import IdealModel
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._layouts import Diodes, Layout, SolvedCopper, as_layout
 from milac_hw.boards._lossless import LosslessModel
+from milac_hw.boards._netlist import NetlistModel
 from milac_hw.boards._phase_shifters import PhaseShifterBoard
 from milac_hw.circuits._cells import CellLaw, TableCell
+from milac_hw.circuits._netlist import Drawn, Netlist, drawn
 from milac_hw.circuits._topology import Topology
 from milac_hw.circuits._tuned_parts import USUAL_CARRIER_HZ, SwitchedCapacitor, Varactor
 from milac_hw.files._objects import as_touchstone, is_network
@@ -153,7 +156,7 @@ class _OfCells(Stage):
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class _Sized(Stage):
+class Sized(Stage):
     inputs: int = argument(attrs.NOTHING, "The number of ports that face the RF chains.", low=1, high=MAX_ANTENNAS)
     outputs: int = argument(attrs.NOTHING, "The number of ports that face the antennas.", low=1, high=MAX_ANTENNAS)
 
@@ -174,7 +177,7 @@ _LABELS: dict[type, str] = {Varactor: "varactor", SwitchedCapacitor: "dtc", Tabl
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class TunableBoard(_OfCells, _Sized):
+class TunableBoard(_OfCells, Sized):
     """A MiLAC of real cells. Each joins two ports, or a port and ground, and is set by a code.
 
     Example:
@@ -222,7 +225,7 @@ class TunableBoard(_OfCells, _Sized):
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class IdealBoard(_Sized):
+class IdealBoard(Sized):
     """The paper's board. Its cells take any complex value and need not be reciprocal, so it cannot be built."""
 
     family = "bound"
@@ -248,7 +251,7 @@ class LosslessBoard(IdealBoard):
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class _Hybrid(_Sized):
+class _Hybrid(Sized):
     family = "hybrid"
 
     splitter_loss_db: float = argument(
@@ -336,9 +339,49 @@ class OwnBoard(_OfCells):
         return self._with_lines(self.kind)
 
 
+@attrs.frozen(eq=False, slots=False, repr=False)
+class NetlistBoard(_OfCells):
+    """A board of any circuit. A bare `Netlist` in a front end becomes one with the defaults.
+
+    All its controls share one range of codes, that of the finest. One with fewer states shares that range out evenly.
+    """
+
+    netlist: Netlist = argument(attrs.NOTHING, "Its circuit. Parts that are added to it later do not count.")
+    label: str = argument("netlist", "What summaries and files call it.", kw_only=True)
+    diodes: int = attrs.field(default=1, init=False)
+    fitted_model: str = attrs.field(default="auto", init=False)
+
+    def __attrs_post_init__(self) -> None:
+        if isinstance(self.netlist, Netlist):
+            object.__setattr__(self, "netlist", copy.deepcopy(self.netlist))
+            object.__setattr__(self, "frequency_hz", self.frequency_hz or self.netlist.frequency_hz)
+        super().__attrs_post_init__()
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return len(self.netlist.inputs), len(self.netlist.outputs)
+
+    @functools.cached_property
+    def _drawn(self) -> Drawn:
+        return drawn(self.netlist)
+
+    @property
+    def bias_range_v(self) -> tuple[float, float]:
+        return next((law.bias_v for law in self._drawn.laws if isinstance(law, Varactor)), super().bias_range_v)
+
+    def _draw(self, frequency_hz: float) -> BoardKind:
+        if frequency_hz != self.netlist.frequency_hz:
+            raise InputError(f"its netlist is for {self.netlist.frequency_hz:g} Hz, not for {frequency_hz:g} Hz")
+        model = NetlistModel.of(self._drawn, self.size[0], self.label)
+        model.whole(frequency_hz).check(model.admittances(np.zeros_like(model.held), frequency_hz))
+        return self._with_lines(model)
+
+
 def as_stage(value: Any) -> Stage:
     if isinstance(value, Stage):
         return value
+    if isinstance(value, Netlist):
+        return NetlistBoard(value)
     if isinstance(value, BoardKind):
         return OwnBoard(value)
     if is_network(value) or isinstance(value, Touchstone):

@@ -16,8 +16,10 @@ from milac_hw.boards._ideal import IdealModel
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._lossless import LosslessModel
 from milac_hw.boards._lumped import LumpedBoard
+from milac_hw.boards._netlist import NetlistModel
 from milac_hw.boards._network import NetworkBoard
 from milac_hw.boards._phase_shifters import PhaseShifterBoard
+from milac_hw.boards._switched import CrossbarModel
 from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._topology import Topology
@@ -85,6 +87,10 @@ def _at_one_frequency(description: Mapping[str, Any], arrays: Mapping[str, Array
         return PhaseShifterBoard(*common, description["max_code"], arrays["amplitudes"])
     if description.get("kind") == "fixed":
         return FixedModel(*common, Touchstone(arrays["frequencies_hz"], arrays["s"]))
+    if description.get("kind") == "netlist":
+        return NetlistModel.unpack(common, description, arrays)
+    if description.get("kind") == "switched":
+        return CrossbarModel.unpack(common, description, arrays)
     if description.get("kind") == "butler":
         return ButlerBoard(*common, description["amplitude"])
     curves = CellCurves(arrays["shared"], arrays["departures"], arrays["responsive"]) if "shared" in arrays else None

@@ -1,15 +1,15 @@
-"""Etched boards as circuits of lossy transmission lines and small parts, solved node by node."""
+"""What joins a board's cells, as a circuit of lossy transmission lines, small parts and networks."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw.circuits._cells import Branch
-from milac_hw.circuits._circuit import Solution
-from milac_hw.circuits._multiport import Multiport
 from milac_hw.circuits._network import Y0
 
 _LIGHT_M_PER_S = 299_792_458.0
@@ -57,22 +57,16 @@ class Lines:
         return np.asarray(2 * self.impedance_ohm * loss)
 
 
-class _CopperSolution(Solution):
-    def __init__(self, factors: Any, cells: Any, feeds: Array) -> None:
-        self._factors, self._cells = factors, cells
-        self._voltages = factors.solve(np.eye(cells.shape[0], len(feeds), dtype=complex) * feeds)
-        self.s = 2 * feeds[:, None] * self._voltages[: len(feeds)] - np.diag(feeds**2)
+class Swept(Protocol):
+    """A network's S, (F, n, n), against frequency."""
 
     @property
-    def excitation(self) -> Array:
-        return np.asarray((self._cells.T @ self._voltages).T)
+    def frequency_hz(self) -> Array: ...
 
     @property
-    def transfer(self) -> Array:
-        return self.excitation
+    def s(self) -> Array: ...
 
-    def impedance(self, currents: Array) -> Array:
-        return np.asarray(self._cells.T @ self._factors.solve(self._cells @ currents + 0j))
+    def at(self, frequency_hz: float) -> Array: ...
 
 
 @attrs.frozen(eq=False)
@@ -80,6 +74,7 @@ class Copper:
     """The first nodes are the connectors. A part or a cell between nodes (k, k) goes to ground.
 
     `neighbours` (n, 2) are nodes side by side on two traces, whose coupling a drawing leaves out.
+    Each of the `networks` has the nodes of its ports. `names` are the nodes', for messages.
     """
 
     carrier_hz: float
@@ -89,47 +84,51 @@ class Copper:
     parts: Branch
     cell_nodes: Array
     neighbours: Array
+    networks: Sequence[tuple[Array, Swept]] = ()
+    names: Sequence[str] = ()
 
-    def _incidence(self, pairs: Array) -> Any:
+    @functools.cached_property
+    def nodes(self) -> int:
+        every = self.lines.nodes, self.part_nodes, self.cell_nodes, *(nodes for nodes, _ in self.networks)
+        return 1 + max(int(own.max(initial=self.connectors - 1)) for own in every)
+
+    @property
+    def size(self) -> int:
+        """The unknowns: each node's voltage, and then the wave into each port of a network."""
+        return self.nodes + sum(len(nodes) for nodes, _ in self.networks)
+
+    def incidence(self, pairs: Array) -> Any:
         from scipy.sparse import csc_array
 
-        first, second = pairs.T
-        nodes, columns = max(self.lines.nodes.max(), self.part_nodes.max()) + 1, np.arange(len(pairs))
+        (first, second), columns = pairs.T, np.arange(len(pairs))
         entries = np.r_[np.ones(len(pairs)), -1.0 * (first != second)]
-        return csc_array((entries, (np.r_[first, second], np.r_[columns, columns])), (nodes, len(pairs)))
+        return csc_array((entries, (np.r_[first, second], np.r_[columns, columns])), (self.size, len(pairs)))
 
-    def _solver(self, admittances: Array, frequency_hz: float) -> Any:
-        """The factors of P = Y/Y0, with 50 Ω on each connector. A line is its π equivalent."""
-        from scipy.sparse.linalg import splu
+    @functools.cached_property
+    def arms(self) -> Any:
+        """The incidence of the lines' π equivalents, as series arms and then each end, and then of the parts."""
+        grounded = self.lines.nodes.T.reshape(-1, 1).repeat(2, axis=1)
+        return self.incidence(np.concatenate([self.lines.nodes, grounded, self.part_nodes]))
 
+    def admittances(self, frequency_hz: float) -> Array:
+        """Those of the `arms`."""
         lines, omega = self.lines, 2 * math.pi * frequency_hz
         series = lines.resistance_ohm(frequency_hz / self.carrier_hz) + 1j * omega * lines.impedance_ohm * lines.delay_s
         angle = np.sqrt(series * 1j * omega * lines.delay_s / lines.impedance_ohm)
-        end, outer = angle / series * np.tanh(angle / 2), np.arange(self.connectors)
-        grounded = np.concatenate([*lines.nodes.T, outer])[:, None].repeat(2, axis=1)
-        incidence = self._incidence(np.concatenate([lines.nodes, grounded, self.part_nodes, self.cell_nodes]))
-        values = [
-            angle / series / np.sinh(angle),
-            end,
-            end,
-            np.full(len(outer), Y0),
-            self.parts.admittance(frequency_hz),
-        ]
-        return splu((incidence * (np.concatenate([*values, admittances]) / Y0) @ incidence.T).tocsc())
+        end = angle / series * np.tanh(angle / 2)
+        return np.concatenate([angle / series / np.sinh(angle), end, end, self.parts.admittance(frequency_hz)])
 
-    def solve_operations(self) -> int:
-        """Those of `with_cells`, which follow from how the factors fill in. The matrix costs about two columns."""
-        factors = self._solver(np.full(len(self.cell_nodes), Y0, complex), self.carrier_hz)
-        eliminating = (np.diff(factors.L.indptr) - 1) @ np.bincount(factors.U.indices)
-        return int(8 * (eliminating + factors.nnz * (self.connectors + 2)))
+    def matrix(self, frequency_hz: float) -> Any:
+        """Y/Y0 without the cells. A network enters by its waves a, as V = (I + S)·a, so that it needs no Y."""
+        from scipy.sparse import block_array, block_diag, identity
 
-    def with_cells(self, admittances: Array, frequency_hz: float, feeds: Array | None = None) -> Solution:
-        """`feeds` (connectors,) is the transmission of a matched line before each connector."""
-        feeds = np.ones(self.connectors) if feeds is None else feeds
-        return _CopperSolution(self._solver(admittances, frequency_hz), self._incidence(self.cell_nodes), feeds)
-
-    def multiport(self, reference: complex, frequency_hz: float) -> Multiport:
-        return Multiport.about(self.with_cells(np.full(len(self.cell_nodes), reference), frequency_hz), reference)
+        matrix = self.arms * (self.admittances(frequency_hz) / Y0) @ self.arms.T
+        if not self.networks:
+            return matrix
+        s = block_diag([network.at(frequency_hz) for _, network in self.networks])
+        ports = self.incidence(np.concatenate([nodes for nodes, _ in self.networks])[:, None].repeat(2, axis=1))
+        ports, unit, known = ports[: self.nodes], identity(s.shape[0]), slice(self.nodes)
+        return block_array([[matrix.tocsr()[known, known], ports @ (unit - s)], [-ports.T, unit + s]])
 
     def as_made(self, rng: np.random.Generator, etching: float, spread: float, coupling: float) -> "Copper":
         """Etching changes the lines, for the whole board and a little for each. `spread` scatters the parts.
@@ -141,7 +140,11 @@ class Copper:
         impedance, delay = np.exp(etching * draws * [[1], [0.3]])
         factors = np.exp(spread * rng.standard_normal(len(self.part_nodes)))
         pairs = self.neighbours if coupling else self.neighbours[:0]
-        mutual = coupling * np.median(lines.delay_s / lines.impedance_ohm) * rng.uniform(0.5, 1.5, len(pairs))
+        mutual = (
+            coupling
+            * np.median(lines.delay_s / lines.impedance_ohm if len(pairs) else 0)
+            * rng.uniform(0.5, 1.5, len(pairs))
+        )
         return attrs.evolve(
             self,
             lines=attrs.evolve(lines, impedance_ohm=lines.impedance_ohm * impedance, delay_s=lines.delay_s * delay),

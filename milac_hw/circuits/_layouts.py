@@ -3,11 +3,12 @@
 import itertools
 import math
 
+import attrs
 import numpy as np
 
 from milac_hw._errors import InputError
-from milac_hw.circuits._cells import Branch
-from milac_hw.circuits._copper import Copper, Lines, Substrate
+from milac_hw.circuits._copper import Copper, Substrate
+from milac_hw.circuits._netlist import Netlist, unchecked_copper
 from milac_hw.circuits._topology import Topology
 
 _FEED_M = 10e-3
@@ -17,52 +18,36 @@ _VIA_H, _VIA_OHM = 0.3e-9, 0.02
 _TRANSFORMER_OHM = 120.0
 
 
-class _Drawing:
-    def __init__(self, connectors: int, substrate: Substrate, frequency_hz: float) -> None:
-        self._connectors, self._substrate, self._frequency_hz = connectors, substrate, frequency_hz
-        self._nodes = itertools.count(connectors)
-        self._lines: list[tuple[float, ...]] = []
-        self._parts: list[tuple[float, ...]] = []
-        self.cells: list[tuple[int, int]] = []
+class _Drawing(Netlist):
+    """Its nodes are numbers, and the layout says which cells share a code."""
+
+    def __init__(self, topology: Topology, substrate: Substrate, frequency_hz: float) -> None:
+        ports = list(range(topology.ports))
+        super().__init__(ports[: topology.inputs], ports[topology.inputs :], frequency_hz, **attrs.asdict(substrate))
         self.neighbours: list[tuple[int, int]] = []
 
     def node(self) -> int:
-        return next(self._nodes)
+        return self._nodes(len(self._numbers))[0]
 
-    def delay_s(self, impedance_ohm: float, length_m: float) -> float:
-        return length_m * self._substrate.microstrip(impedance_ohm, self._frequency_hz)[0]
-
-    def line(self, start: int, impedance_ohm: float, length_m: float, end: int | None = None) -> int:
-        end = self.node() if end is None else end
-        per_metre = self._substrate.microstrip(impedance_ohm, self._frequency_hz)
-        self._lines.append((start, end, impedance_ohm, *(length_m * value for value in per_metre)))
+    def trace(self, start: int, impedance_ohm: float, length_m: float, end: int | None = None) -> int:
+        self.line(
+            start, end := self.node() if end is None else end, self.degrees(length_m, impedance_ohm), impedance_ohm
+        )
         return end
 
     def quarter_wave(self, start: int, impedance_ohm: float, end: int | None = None) -> int:
-        return self.line(start, impedance_ohm, 0.25 / self._frequency_hz / self.delay_s(impedance_ohm, 1), end)
+        return self.trace(start, impedance_ohm, 90 / self.degrees(1, impedance_ohm), end)
 
-    def part(self, first: int, second: int, ohm: float = 0, henry: float = 0, farad: float = math.inf) -> None:
-        self._parts.append((first, second, ohm, henry, 1 / farad))
-
-    def cell(self, first: int, second: int) -> None:
-        """On two pads. The second is joined through a via, to ground if it is the first again."""
+    def pads(self, first: int, second: int) -> None:
+        """For a cell. The second is joined through a via, to ground if it is the first again."""
         pad = self.node()
-        self.part(first, first, farad=_PAD_F)
-        self.part(pad, pad, farad=_PAD_F)
-        self.part(pad, pad if first == second else second, _VIA_OHM, _VIA_H)
-        self.cells.append((first, pad))
+        self.capacitor(first, "ground", _PAD_F)
+        self.capacitor(pad, "ground", _PAD_F)
+        self._part(pad, "ground" if first == second else second, _VIA_OHM, _VIA_H)
+        self._cells.append((first, pad, 0, 0))
 
     def finish(self) -> Copper:
-        lines, parts = np.array(self._lines), np.array(self._parts)
-        return Copper(
-            self._frequency_hz,
-            self._connectors,
-            Lines(lines[:, :2].astype(int), *lines[:, 2:].T),
-            parts[:, :2].astype(int),
-            Branch(*parts[:, 2:].T),
-            np.array(self.cells),
-            np.array(self.neighbours, int).reshape(-1, 2),
-        )
+        return attrs.evolve(unchecked_copper(self), neighbours=np.array(self.neighbours, int).reshape(-1, 2))
 
 
 def crossbar(
@@ -73,17 +58,19 @@ def crossbar(
     An inductor at tap i resonates the capacitance of the trace and its pads.
     """
     ports, omega = topology.ports, 2 * math.pi * frequency_hz
-    drawing, taps = _Drawing(ports, substrate, frequency_hz), []
+    drawing, taps = _Drawing(topology, substrate, frequency_hz), []
     for port in range(ports):
-        own = [drawing.line(port, 50, _FEED_M)]
+        own = [drawing.trace(port, 50, _FEED_M)]
         while len(own) < ports:
-            own.append(drawing.line(own[-1], trace_ohm, pitch_m))
+            own.append(drawing.trace(own[-1], trace_ohm, pitch_m))
         taps.append(own)
         pads = np.count_nonzero((topology.pairs == port).any(axis=1))
-        reactance = 1 / (omega * (drawing.delay_s(trace_ohm, (ports - 1) * pitch_m) / trace_ohm + pads * _PAD_F))
-        drawing.part(own[port], own[port], reactance / inductor_q, reactance / omega)
+        susceptance = (
+            math.radians(drawing.degrees((ports - 1) * pitch_m, trace_ohm)) / trace_ohm + omega * pads * _PAD_F
+        )
+        drawing.inductor(own[port], "ground", 1 / (omega * susceptance), inductor_q)
     for first, second in topology.pairs.tolist():
-        drawing.cell(taps[first][second], taps[second][first])
+        drawing.pads(taps[first][second], taps[second][first])
     for trace, beside in itertools.pairwise(taps):
         drawing.neighbours += zip(trace, beside, strict=True)
     return drawing.finish()
@@ -105,7 +92,7 @@ def mesh(topology: Topology, frequency_hz: float, substrate: Substrate) -> Coppe
     A phase shifter is a hybrid that ends in two cells on one bias line.
     """
     inputs, outputs = topology.inputs, topology.outputs
-    drawing = _Drawing(topology.ports, substrate, frequency_hz)
+    drawing = _Drawing(topology, substrate, frequency_hz)
 
     def hybrid(upper: int, lower: int) -> tuple[int, int]:
         ends = drawing.quarter_wave(upper, 50 / math.sqrt(2)), drawing.quarter_wave(lower, 50 / math.sqrt(2))
@@ -115,22 +102,24 @@ def mesh(topology: Topology, frequency_hz: float, substrate: Substrate) -> Coppe
 
     def shifter(start: int) -> int:
         end = drawing.node()
-        loads = [drawing.quarter_wave(port, _TRANSFORMER_OHM) for port in hybrid(drawing.line(start, 50, _FEED_M), end)]
+        loads = [
+            drawing.quarter_wave(port, _TRANSFORMER_OHM) for port in hybrid(drawing.trace(start, 50, _FEED_M), end)
+        ]
         for load in loads:
-            drawing.cell(load, load)
+            drawing.pads(load, load)
         drawing.neighbours.append((loads[0], loads[1]))
-        return drawing.line(end, 50, _FEED_M)
+        return drawing.trace(end, 50, _FEED_M)
 
-    guides = [drawing.line(port, 50, _FEED_M) for port in range(inputs)] + [
+    guides = [drawing.trace(port, 50, _FEED_M) for port in range(inputs)] + [
         drawing.node() for _ in range(outputs - inputs)
     ]
     for unused in guides[inputs:]:
-        drawing.part(unused, unused, 50)
+        drawing.resistor(unused, "ground", 50)
     for first in reversed(range(inputs)):
         for upper in range(first, first + outputs - inputs):
             shifted, fixed = hybrid(*guides[upper : upper + 2])
-            through, crossed = hybrid(shifter(shifted), drawing.line(fixed, 50, 2 * _FEED_M))
-            guides[upper : upper + 2] = drawing.line(through, 50, _FEED_M), shifter(crossed)
+            through, crossed = hybrid(shifter(shifted), drawing.trace(fixed, 50, 2 * _FEED_M))
+            guides[upper : upper + 2] = drawing.trace(through, 50, _FEED_M), shifter(crossed)
     for port, guide in enumerate(guides, inputs):
-        drawing.line(guide, 50, _FEED_M, port)
+        drawing.trace(guide, 50, _FEED_M, port)
     return drawing.finish()

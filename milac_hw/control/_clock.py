@@ -24,13 +24,17 @@ class Latency(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What a new precoder took: as counted, and in seconds on this host and bench. A digital matrix takes no `bits`."""
+    """What a new precoder took: as counted, and in seconds on this host and bench. A digital matrix takes no `bits`.
+
+    Of the operations, those of `meanwhile` can be done while the link carries the codes.
+    """
 
     operations: int
     bits: int
     host_s: float = 0.0
     link_s: float = 0.0
     switch_s: float = 0.0
+    meanwhile: int = 0
 
 
 def link_bits(encoding: Encoding, configuration: Configuration) -> int:
@@ -85,6 +89,7 @@ class ModelledClock(Clock):
 
     def latency(self, work: Work, settling_s: float) -> Latency:
         host_s, link_s = work.operations / self.operations_per_s, work.bits / self.link_bits_per_s
+        host_s -= min(work.meanwhile / self.operations_per_s, link_s)
         return Latency(host_s, link_s, settling_s, self.extra_delay_s)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from milac_hw.boards._ideal_stages import ideal_operations
+from milac_hw.boards._kind import quick_setter
 from milac_hw.control._design import Design
 from milac_hw.control._detection import detector_operations
 from milac_hw.devices._combiner import combining_operations, has_exact_frames, is_the_same_across_the_band
@@ -13,6 +14,7 @@ from milac_hw.radio._band_estimation import BandEstimator, Stretch
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._estimation import Estimator
 from milac_hw.tuning._beamformers import DigitalBeamformer, TunedBeamformer
+from milac_hw.tuning._quick import quick_operations
 
 
 class Cost(NamedTuple):
@@ -59,6 +61,8 @@ def cost_of(loop: Loop, design: Design, combs: Combs, stretches: Callable[[], Se
     elif inverts(loop):
         precoding = ideal_operations(goal, subspace, loop.chains, single=len(loop.routes[1].names) == 1)
         mixing *= design.downlink.renew_digital
+    elif len(names := loop.routes[1].names) == 1 and quick_setter(loop.models[names[0]], goal, loop.array):
+        precoding = quick_operations(goal, loop.chains, users), 0
     else:
         precoding = TunedBeamformer.operations(goal, subspace, loop.chains), 0
     each_symbol = (band.count * mixing + loop.chains * band.fft_operations) / band.symbol_samples

@@ -1,6 +1,9 @@
 """A new digital matrix for boards that keep their setting. docs/tuning.md has the method."""
 
+import functools
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -11,7 +14,8 @@ from milac_hw.circuits._values import Configuration
 from milac_hw.control._plan import Plan, radiated_beams, smoothers_in
 from milac_hw.radio._precoding import Iterations
 from milac_hw.tuning._digital import digital_operations, digital_precoder, driving
-from milac_hw.tuning._goal import Precoding
+from milac_hw.tuning._goal import Foreseen, Precoding
+from milac_hw.tuning._quick import quick_drive, quick_operations
 
 
 def listens(plan: Plan) -> bool:
@@ -64,7 +68,8 @@ class Renewal:
             whole[..., group.users, :, :] = seen @ hermitian(seen)
             missed[..., group.users, :, :] = (seen * unknown) @ hermitian(seen)
             self.operations += 8 * seen.size * (plan.subspace.antennas + 2 * plan.chains)
-        each_entry = self._precoding.transfer_error * energy(transfer) / transfer.size
+        error = self._precoding.transfer_error or plan.models[plan.routes[1].tuned].transfer_error
+        each_entry = error * energy(transfer) / transfer.size
         mispredicted = each_entry * power(self._channel).sum(axis=-2) / plan.path_gains
         return whole, missed + mispredicted[..., None, None] * np.eye(plan.chains)
 
@@ -116,3 +121,85 @@ class Renewal:
         self.operations += digital_operations(goal, transfer.shape[-2], transfer.shape[-1], digital.shape[-1])
         drive = in_columns(drive, users, plan.subspace.users)
         return attrs.evolve(self._precoding, drive=drive, amplifier_gain_db=gain_db, transfer=self._whole_transfer)
+
+
+class _Doubts(NamedTuple):
+    """For each coordinate and user, the power that the estimate misses. All that it misses, and the channel's whole."""
+
+    missed: Array
+    all_missed: Array
+    whole: Array
+    weights: Array
+
+
+@functools.lru_cache(maxsize=1)
+def _doubts_in(plan: Plan) -> _Doubts:
+    subspace = plan.subspace
+    missed, (all_missed, whole) = np.zeros((subspace.dimension, subspace.users)), np.zeros((2, subspace.users))
+    for group in subspace.groups:
+        unknown = np.ones(group.whole_root.shape[1])
+        unknown[: group.rank] = 1 / (1 + plan.estimate_snr * group.eigenvalues)
+        missed[:, group.users] = (power(hermitian(subspace.columns) @ group.whole_root) @ unknown)[:, None]
+        all_missed[group.users], whole[group.users] = (
+            power(group.whole_root).mean(axis=0) @ unknown,
+            power(group.whole_root).mean(axis=0).sum(),
+        )
+    weights = np.ones(subspace.users) if plan.user_weights is None else plan.user_weights
+    return _Doubts(missed, all_missed, whole, weights)
+
+
+class QuickRenewal:
+    """As `Renewal`, for a setting that a quick beamformer has just made for all users. Each entry is filtered alone."""
+
+    def __init__(self, plan: Plan, precoding: Precoding, foreseen: Foreseen) -> None:
+        self._plan, self._precoding, self._foreseen, self._doubts = plan, precoding, foreseen, _doubts_in(plan)
+        self._passed = foreseen.gram.diagonal().real[:, None]
+        self.effective = foreseen.effective / self._doubts.weights
+        chains, users = self.effective.shape
+        self.operations = chains * users * (2 * plan.subspace.dimension + 40) + quick_operations(
+            plan.loop.goal, chains, users
+        )
+
+    @property
+    def level_w(self) -> float:
+        plan, strongest = self._plan, max(group.eigenvalues[0] for group in self._plan.subspace.groups)
+        heard = max(self._passed.max() * strongest, (power(self.effective) / plan.path_gains).mean(axis=1).max())
+        return float(plan.noise_w * (plan.loop.antenna_noise + plan.snr * heard) + plan.loop.receiver_noise_w)
+
+    def precoding(self, despread: Array | None) -> Precoding:
+        plan, loop, foreseen, doubts, predicted = (
+            self._plan,
+            self._plan.loop,
+            self._foreseen,
+            self._doubts,
+            self.effective,
+        )
+        anywhere = foreseen.spill * doubts.all_missed + self._precoding.transfer_error * doubts.whole
+        errors = self._passed * (foreseen.shares.dot(doubts.missed) + anywhere)
+        if despread is not None:
+            noise = (
+                loop.antenna_noise * self._passed + loop.receiver_noise_w / plan.noise_w + 1e-12
+            ) / plan.estimate_snr
+            amplitudes = plan.path_gains**-0.5
+            unexplained = energy((despread - predicted) * amplitudes) - (errors + noise).sum()
+            if unexplained > 0:
+                correlation = max(1 - unexplained / (2 * energy(known := predicted * amplitudes)), 0)
+                predicted, errors = correlation * predicted, errors + (1 - correlation**2) * power(known).mean(axis=0)
+            trust = errors / (errors + noise)
+            self.effective, errors = predicted + trust * (despread - predicted), trust * noise
+        goal, chains = loop.goal, len(errors)
+        error = errors.sum(axis=0).dot(plan.path_gains) / errors.shape[1]
+        noise_w = goal.noise_w + goal.transmit_w * error / (chains if goal.at_drive else self._passed.sum())
+        with Iterations() as iterations:
+            drive, gain_db = quick_drive(goal, foreseen.gram, self.effective * math.sqrt(goal.noise_w / noise_w))
+        self.operations += iterations.operations
+        return attrs.evolve(self._precoding, drive=drive, amplifier_gain_db=gain_db)
+
+
+def renewal_of(
+    plan: Plan, precoding: Precoding, estimate: Array, sent: Mapping[tuple[str, int], Configuration], *, is_new: bool
+) -> Renewal | QuickRenewal:
+    """A precoding that `is_new` was made for this very estimate."""
+    if is_new and precoding.foreseen is not None and precoding.users is None:
+        return QuickRenewal(plan, precoding, precoding.foreseen)
+    return Renewal(plan, precoding, estimate, sent)

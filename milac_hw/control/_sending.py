@@ -9,7 +9,7 @@ from milac_hw.control._clock import Latency, Work, link_bits
 from milac_hw.control._downlink import DownlinkPath, data_fields
 from milac_hw.control._plan import Plan, cost_in
 from milac_hw.control._reception import Reception
-from milac_hw.control._renewal import Renewal, listens
+from milac_hw.control._renewal import listens, renewal_of
 from milac_hw.control._schedule import Slot
 from milac_hw.control._timeline import Span, Timeline, split_spans
 from milac_hw.control._uplink import UplinkPath
@@ -47,6 +47,7 @@ class Sender:
         self.reuses_training = self._renews and not self.listens
         self.switch_s = self._settling_s = plan.design.settling_s * self._clock.runs
         self._on_board: object = None
+        self._newest: Precoding | None = None
         self.reception = Reception(plan, bench, self._uplink) if plan.design.uplink.share else None
 
     def move_to(self, symbols: float) -> None:
@@ -56,7 +57,7 @@ class Sender:
 
     def forget(self) -> None:
         """Between blocks, anyone may have set the boards."""
-        self._on_board = None
+        self._on_board = self._newest = None
 
     def apply(self, precoding: Precoding) -> None:
         if precoding.configuration is not self._on_board:
@@ -74,8 +75,10 @@ class Sender:
         host_s = seconds - precoder.store_s - precoder.select_s
         link_s = self._uplink.exchange.fetch_s + precoder.store_s
         work = Work(plan.latency_operations + precoding.operations + iterating, bits, host_s, link_s, precoder.select_s)
+        if precoding.foreseen is not None:
+            work = work._replace(meanwhile=precoding.foreseen.meanwhile + cost_in(plan).beamforming)
         timeline.begin(precoding, latency := self._clock.latency(work, self._settling_s))
-        self.switch_s = latency.settling_s
+        self.switch_s, self._newest = latency.settling_s, precoding
         return latency
 
     def play(
@@ -91,7 +94,9 @@ class Sender:
         def renew(loaded: Precoding, symbols: float | None) -> tuple[Precoding, float]:
             self.apply(loaded)
             started, measured, fetch_s = time.perf_counter(), None, 0.0
-            renewal = Renewal(plan, loaded, estimate, self._precoder.sent)
+            renewal = renewal_of(
+                plan, loaded, estimate, self._precoder.sent, is_new=loaded is self._newest and self.listens
+            )
             if self.listens and symbols is not None:
                 self.move_to(symbols)
                 capture = self._uplink.listen(self._precoder, self._estimator.pilots, renewal.level_w)

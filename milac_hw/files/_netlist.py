@@ -83,6 +83,23 @@ def copper_parts(copper: Copper) -> Iterator[str]:
         yield f"O{number} p{first} 0 p{second} 0 line{number}"
         yield ".model line{} ltra r={!r} l={!r} g=0 c={!r} len=1".format(number, *line)
     yield from passive_parts(copper.part_nodes, [copper.parts], copper.carrier_hz, "f")
+    for number, (nodes, network) in enumerate(copper.networks, 1):
+        yield from _by_its_waves(f"w{number}", nodes, network.at(copper.carrier_hz), copper.carrier_hz)
+
+
+def _by_its_waves(tag: str, nodes: Array, s: Array, frequency_hz: float) -> Iterator[str]:
+    """Any S at one frequency. Each port is 50 Ω before a source of twice its outgoing wave."""
+    for port, node in enumerate(nodes + 1):
+        own = f"{tag}_{port}"
+        yield f"R{own} p{node} e{own} 50"
+        yield f"E{own} e{own} 0 b{own} 0 2"
+        yield f"Rb{own} b{own} 0 1"
+        # The incident wave is the port's voltage less the outgoing one. Node q carries j times that.
+        yield f"Gq{own} 0 q{own} p{node} b{own} 1"
+        yield f"Lq{own} q{own} 0 {1 / (2 * math.pi * frequency_hz)!r}"
+        for to, value in enumerate(s[:, port].tolist()):
+            yield f"Gr{own}_{to} 0 b{tag}_{to} p{node} b{own} {value.real!r}"
+            yield f"Gi{own}_{to} 0 b{tag}_{to} q{own} 0 {value.imag!r}"
 
 
 def behind_port_lines(elements: Iterable[str], degrees: Array, frequency_hz: float) -> Iterator[str]:

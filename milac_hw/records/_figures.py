@@ -10,6 +10,7 @@ import numpy as np
 from milac_hw._arrays import Array, power
 from milac_hw.analysis._results import Block
 from milac_hw.boards._calibration import BoardCalibration
+from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._kind import BoardKind
 from milac_hw.circuits._network import Y0
 from milac_hw.circuits._values import Configuration
@@ -208,7 +209,15 @@ def timing_figure(seconds: Mapping[str, Sequence[float]]) -> "Figure":
 
 
 def calibration_figure(board: BoardCalibration) -> "Figure":
-    figure, (susceptance, conductance, residuals) = panels(3, 12, 3.5)
+    has_curves = isinstance(board.model, CellBoard)
+    figure, (*axes, residuals) = panels(3, 12, 3.5) if has_curves else panels(1, 4.5, 3.5)
+    _heat_map(figure, residuals, _db(board.residuals**2), "Residuals on unseen states", "rms error of S (dB)")
+    if has_curves:
+        _draw_curves(board, *axes)
+    return figure
+
+
+def _draw_curves(board: BoardCalibration, susceptance: Any, conductance: Any) -> None:
     topology, curves = board.model.topology, board.model.cell_curves()
     codes = np.unique(curves.nearest_codes(np.linspace(-1, 1, 65)))
     values = curves.at_codes(np.repeat(codes[:, None], len(curves.responsive), axis=1)) * 1e3
@@ -225,8 +234,6 @@ def calibration_figure(board: BoardCalibration) -> "Figure":
         axis.set(xlabel="code", ylabel=f"{name} (mS)", title="Each cell's curve")
     if not curves.responsive.all():
         conductance.legend(title="stuck or dead", loc="upper right", ncols=2, fontsize="small")
-    _heat_map(figure, residuals, _db(board.residuals**2), "Residuals on unseen states", "rms error of S (dB)")
-    return figure
 
 
 def save_figure(figure: "Figure", path: Path, dpi: int) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any, TypeVar
 
+import attrs
 import numpy as np
 
 from milac_hw._errors import InputError, MethodError, MilacError
@@ -9,8 +10,19 @@ from milac_hw._functions import describe_error, load_function
 from milac_hw._parts import arguments_of, part_from
 from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._layouts import Crossbar, Layout, Mesh, SolvedCopper
-from milac_hw.boards._stage import Butler, IdealBoard, LosslessBoard, OwnBoard, PhaseShifters, Stage, TunableBoard
+from milac_hw.boards._stage import (
+    Butler,
+    IdealBoard,
+    LosslessBoard,
+    NetlistBoard,
+    OwnBoard,
+    PhaseShifters,
+    Stage,
+    TunableBoard,
+)
+from milac_hw.boards._switched import SwitchedCrossbar
 from milac_hw.circuits._cells import CellLaw, TableCell
+from milac_hw.circuits._netlist import Netlist
 from milac_hw.circuits._topology import Topology
 from milac_hw.circuits._tuned_parts import Surroundings, SwitchedCapacitor, Varactor
 from milac_hw.setup._hardware_sections import BOARDS
@@ -72,6 +84,19 @@ def butler(setup: Setup, topology: Topology) -> Stage:
     return _stage(Butler, setup, topology)
 
 
+def switched(setup: Setup, topology: Topology) -> Stage:
+    """Its other arguments are in board.options."""
+    board = setup.board
+    if board.topology != "full" or board.layout != "point" or board.network or board.bits:
+        raise InputError(
+            "a switched crossbar has its own circuit, so it takes no board.topology, layout, network or bits"
+        )
+    stage = _stage(SwitchedCrossbar, setup, topology, frequency_hz=None, capacitor_q=200.0)
+    if "board.model_accuracy_db" not in setup.given:
+        stage = stage.replace(model_accuracy_db=attrs.fields(SwitchedCrossbar).model_accuracy_db.default)
+    return stage.replace(**board.options or {})
+
+
 def layout_named(setup: Setup, name: str | None) -> Layout | None:
     return {"crossbar": part_from(Crossbar, setup.board), "mesh": part_from(Mesh, setup.board)}.get(name or "")
 
@@ -106,6 +131,8 @@ def stage_of(setup: Setup, inputs: int, outputs: int, name: str = "main") -> Sta
     lines = _port_lines(setup, inputs, outputs, name)
     try:
         made = made if isinstance(made, BOARDS.objects) else made(setup, topology)
+        if isinstance(made, Netlist):
+            made, lines = _stage(NetlistBoard, setup, netlist=made, port_lines=lines, bias_v=None), None
         if isinstance(made, CellLaw):
             drawn = {"topology": board.cells or board.topology, "layout": _layout(setup, name), "port_lines": lines}
             drawn |= {"bias_v": None} if isinstance(made, Varactor) else {}

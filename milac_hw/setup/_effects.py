@@ -10,7 +10,7 @@ from milac_hw.setup._schema import SECTIONS, Setup
 from milac_hw.simulator._options import BOARD_ERRORS
 
 _ANGLES = ("one-ring", "gaussian", "laplace")
-_OUR_CELLS = ("ideal", "lossless", "varactor", "dtc", "table", "phase-shifter", "butler")
+_OUR_CELLS = ("ideal", "lossless", "varactor", "dtc", "table", "switched", "phase-shifter", "butler")
 _NEEDS_A_BOARD = 'a board, which training.scheme = "digital" leaves out'
 _NEEDS_CODES = 'cells with codes, such as board.cell = "varactor"'
 _NEEDS_A_CLOCK = 'timing.clock = "modelled" or "measured"'
@@ -23,7 +23,7 @@ def _board_rules(setup: Setup) -> Iterator[Rule]:
     board, twin, cell = setup.board, setup.twin, setup.board.cell
     is_own, layout = cell not in _OUR_CELLS, twin.layout or board.layout
     yield "board", "*", setup.training.scheme != "digital", _NEEDS_A_BOARD
-    yield "board", "options", is_own, "a board.cell of your own"
+    yield "board", "options", is_own or cell == "switched", 'board.cell = "switched", or a kind of your own'
     if is_own:  # it may read any key
         return
     is_varactor, has_inductor = cell == "varactor", cell in ("varactor", "dtc", "table")
@@ -35,7 +35,12 @@ def _board_rules(setup: Setup) -> Iterator[Rule]:
         has_inductor,
         'board.cell = "varactor", "dtc" or "table"',
     )
-    yield "board", "inductor_q", (has_inductor and board.inductor_h) or layout == "crossbar", "cells with an inductor"
+    yield (
+        "board",
+        "inductor_q",
+        (has_inductor and board.inductor_h) or layout == "crossbar" or cell == "switched",
+        "cells with an inductor",
+    )
     yield "board", "bias_v safe_bias_v", cell in ("varactor", "table"), "cells that take a bias"
     yield "board", "pitch_m trace_ohm", layout == "crossbar", 'board.layout = "crossbar"'
     yield "board", "permittivity loss_tangent height_m", layout != "point", "a board.layout"
@@ -50,7 +55,7 @@ def _board_rules(setup: Setup) -> Iterator[Rule]:
     yield "board", "shifter_loss_db", cell == "phase-shifter", 'board.cell = "phase-shifter"'
     yield "board", "splitter_loss_db", cell in ("phase-shifter", "butler"), 'board.cell = "phase-shifter" or "butler"'
     yield "board", "selector_loss_db", cell == "butler", 'board.cell = "butler"'
-    yield "board", "loss_weight", board.coded and cell != "butler", _NEEDS_CODES
+    yield "board", "loss_weight", board.coded and cell not in ("butler", "switched"), _NEEDS_CODES
     is_timed = setup.timing.clock != "ideal" or twin.settling_constant_s or setup.backend != "twin"
     yield "board", "settling_s", is_timed, f"{_NEEDS_A_CLOCK}, or twin.settling_constant_s"
 
@@ -116,7 +121,7 @@ def _loop_rules(setup: Setup) -> Iterator[Rule]:
     yield "timing", "link_bits_per_s", has_board, _NEEDS_A_BOARD
     yield "power", "amplifiers amplifier_gain_db cell_w", has_board, _NEEDS_A_BOARD
     yield "power", "amplifier_gain_db", setup.power.amplifiers == "behind", 'power.amplifiers = "behind"'
-    distorts = setup.board.cell == "varactor" or setup.board.cell not in _OUR_CELLS
+    distorts = setup.board.cell in ("varactor", "switched") or setup.board.cell not in _OUR_CELLS
     yield "power", "amplifier_gain_db", distorts, 'cells whose linear range is known, such as board.cell = "varactor"'
     yield "power", "lna_w", system.uplink_noise != "antennas", 'system.uplink_noise = "receivers" or "lnas"'
 

@@ -10,13 +10,14 @@ from milac_hw.boards._kind import BoardKind
 from milac_hw.boards._layouts import Crossbar
 from milac_hw.boards._stage import Butler, IdealBoard, PhaseShifters, Stage, TunableBoard
 from milac_hw.circuits._cells import CellLaw
+from milac_hw.circuits._netlist import Netlist
 from milac_hw.circuits._tuned_parts import SwitchedCapacitor, Varactor
 from milac_hw.control._options import PowerModel
 from milac_hw.devices._dacs import BiasDacs
 from milac_hw.simulator._options import ErrorSizes, VirtualInstruments
 from milac_hw.tuning._tuners import Search
 
-BOARDS = Plugin("milac_hw.boards", "kind of board", (Stage, BoardKind, CellLaw))
+BOARDS = Plugin("milac_hw.boards", "kind of board", (Stage, BoardKind, CellLaw, Netlist))
 
 
 @attrs.frozen
@@ -25,7 +26,8 @@ class BoardSetup:
 
     cell: str = key(
         "ideal",
-        'The kind of cell: "ideal", "lossless", "varactor", "dtc", "table", "phase-shifter", "butler", or your own.',
+        'The kind of cell: "ideal", "lossless", "varactor", "dtc", "table", "switched", "phase-shifter", "butler", '
+        "or your own.",
         plugin=BOARDS,
     )
     topology: str = key(
@@ -75,7 +77,9 @@ class BoardSetup:
     )
     serial: str | None = key_like(TunableBoard, "serial")
     model_accuracy_db: float = key_like(TunableBoard, "model_accuracy_db")
-    options: Table | None = key(None, "A table of options for a kind of board of your own.", table=True)
+    options: Table | None = key(
+        None, "A table of options for a kind of board of your own, or of arguments for a SwitchedCrossbar.", table=True
+    )
     model: str = key_like(TunableBoard, "fitted_model")
     network: str | None = key(
         None,

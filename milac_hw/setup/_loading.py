@@ -34,6 +34,9 @@ BUILT_IN = (
     "desk-vna",
     "bench-board",
     "desk-board",
+    "switched-16",
+    "switched-64",
+    "switched-256",
 )
 Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
 Tables: TypeAlias = dict[str, Any]

@@ -13,11 +13,11 @@ def digital_precoder(goal: Goal, transfer: Array, effective: Array) -> Array:
     """
     if goal.at_drive:
         return goal.through(transfer, effective)
-    whitening = _whitening(hermitian(transfer) @ transfer, goal.price.drive)
-    return np.asarray(whitening @ goal.through(transfer @ whitening, transpose(whitening) @ effective))
+    white = whitening(hermitian(transfer) @ transfer, goal.price.drive)
+    return np.asarray(white @ goal.through(transfer @ white, transpose(white) @ effective))
 
 
-def _whitening(gram: Array, ridge: float) -> Array:
+def whitening(gram: Array, ridge: float) -> Array:
     """X, with Xᴴ·(gram + ridge·I)·X = I. Each way is the fastest for its shape."""
     if gram.ndim > 2:
         return hermitian(np.linalg.inv(np.linalg.cholesky(gram + ridge * np.eye(gram.shape[-1]))))
@@ -48,5 +48,5 @@ def digital_drive(goal: Goal, transfer: Array, effective: Array, *, predicted: b
 def digital_operations(goal: Goal, antennas: int, chains: int, users: int) -> int:
     """Those of `digital_drive`."""
     each = goal.method.operations(chains, users) + 8 * antennas * (chains + 1) * users + 10 * chains * users
-    whitening = 16 * antennas * chains**2 + 20 * chains**3 + 16 * chains**2 * users
-    return goal.band.count * (each + whitening * (not goal.at_drive))
+    whitened = 16 * antennas * chains**2 + 20 * chains**3 + 16 * chains**2 * users
+    return goal.band.count * (each + whitened * (not goal.at_drive))

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -142,6 +142,16 @@ class Goal:
         return (self.scale(driven) if self.at_drive else scale) * digital, decibels(driven / radiated)
 
 
+class Foreseen(NamedTuple):
+    """What a quick beamformer found, as in `Reach` and `QuickSetter`. Renewal goes on from it."""
+
+    effective: Array
+    gram: Array
+    shares: Array
+    spill: float
+    meanwhile: int
+
+
 @shown
 @attrs.frozen(eq=False)
 class Precoding:
@@ -162,6 +172,7 @@ class Precoding:
         transfer_error: The relative squared error to expect of `transfer`. It is zero unless that was predicted.
         users: Those that it serves, from 0, where there are more than RF chains. The others' columns are zero.
         receiving: For uplink data, the setting that listens to them and its transfer, unless this one does that too.
+        foreseen: For a board that is set without a search, what the host predicted in place of `transfer`.
     """
 
     drive: Array
@@ -177,6 +188,7 @@ class Precoding:
     transfer_error: float = 0.0
     users: Array | None = None
     receiving: tuple[Configuration, Array] | None = None
+    foreseen: Foreseen | None = attrs.field(default=None, repr=False)
 
 
 class Beamformer(abc.ABC):

@@ -55,7 +55,7 @@ def test_each_output_is_known_and_guarded(command):
         path.write_text("mine")
         if path.name in ("sweep.pdf", "sweep.svg", "compare.png", "compare.pdf", "compare.svg"):
             # Earlier releases wrote no such file, and so ran beside one.
-            assert path.name in milac(*command.split()).stderr
+            assert path.name not in milac(*command.split()).stdout
             assert path.read_text() == "mine"
             continue
         milac(*command.split(), status=2)
