@@ -119,7 +119,9 @@ class _Problem:
 
         model, copper, ports = self.model(point), self.start.copper, self.start.topology.ports
         shunts = np.arange(ports)[:, None].repeat(2, axis=1)
-        arms = hstack([copper.arms, copper.incidence(shunts), copper.incidence(copper.cell_nodes)]).tocsc()
+        arms = model.whole(model.frequency_hz).ordered(
+            hstack([copper.arms, copper.incidence(shunts), copper.incidence(copper.cell_nodes)])
+        )
         solutions = [
             [model.whole(hz).solve(own).across(arms) for own in model.admittances(self._states, hz)]
             for hz in self._frequencies_hz

@@ -319,6 +319,8 @@ class _NetlistSpecimen(Specimen):
             flaws.rng(SPREAD).standard_normal((2, cells)),
             flaws.rng(DRIFT).standard_normal(cells),
         )
+        # A block asks for its setting in both directions, and for the last block's once more.
+        self._matched = functools.lru_cache(2)(lambda values: self._model.matched(np.frombuffer(values, complex)))
         shapes = flaws.rng(SHAPE)
         self._laws = [own.law and own.law.scattered(shapes, flaws.cell_spread, len(own.cells)) for own in model.groups]
 
@@ -346,6 +348,7 @@ class _NetlistSpecimen(Specimen):
     def solve(self, configuration: Any, previous: Any, block: int, reflection: Array | None, reverse: bool) -> Solved:
         if reflection is not None or self._reflections is not None or not self._model.reciprocal:
             return super().solve(configuration, previous, block, reflection, reverse)
-        s11, s21 = self._model.matched(self._admittances(configuration, previous, self.frequency_hz, block))
+        admittances = self._admittances(configuration, previous, self.frequency_hz, block)
+        s11, s21 = self._matched(admittances.tobytes())
         inputs, outputs = np.split(self._line_gain * np.exp(-1j * self._line_phase), [self._inputs])
         return Solved(s11 * np.outer(inputs, inputs), s21 * np.outer(outputs, inputs))

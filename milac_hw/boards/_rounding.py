@@ -48,10 +48,7 @@ class Rounding:
         return [first, np.copysign(self._steps[1], left - first)]
 
     def codes(self, signs: list[Array]) -> Array:
-        bits = np.empty((self.antennas, signs[0].shape[1] // 2, len(signs)), np.uint16)
-        for place, own in enumerate(signs):
-            bits[..., place] = np.signbit(own).view(np.uint16)
-        return np.asarray(_CODES.take(bits.ravel()))
+        return np.asarray(_CODES.take(np.signbit(signs).view(np.uint16).reshape(len(signs), -1).T).ravel())
 
     def operations(self, inputs: int) -> int:
         return self.antennas * inputs * (2 if len(self._steps) == 1 else 16 * inputs + 16)
@@ -76,16 +73,16 @@ class RoundingSetter(QuickSetter):
         self._mean_gain = float(power(lines).mean())
         self._loading = form.loading * identity(2 * users)
         self._hybrid = np.kron(np.diag(form.gains[:users]), [[1], [-1j]]) * (-1j * _TURN / math.sqrt(2))
-        self._ridge = _RIDGE * identity(users)
+        self._ones = np.ones(size)
+        self._ridge = 1 + _RIDGE * identity(users)
         self.error, self.spill = form.error, 0.1 if len(rounding.weights) > 1 else 0.3
         self.meanwhile = users**2 * (12 * antennas + 136 * users)
         self.operations = spreading + rounding.operations(users) + 4 * size * users + self.meanwhile
 
     def _orthonormal(self, columns: Array) -> tuple[Array, Array]:
         """Q and R of a QR decomposition, by Cholesky. The ridge lets users have the same channel."""
-        gram = columns.conj().T.dot(columns)
-        factor = lapack().zpotrf(gram + self._ridge * gram.diagonal(), overwrite_a=True)[0]
-        return columns.dot(lapack().ztrtri(factor)[0]), factor
+        factor, failed = lapack().zpotrf(columns.conj().T.dot(columns) * self._ridge)
+        return np.linalg.qr(columns) if failed else (columns.dot(lapack().ztrtri(factor)[0]), factor)
 
     def _at_the_ports(self, estimate: Array) -> tuple[Array, Array]:
         if self._beams is None:
@@ -104,6 +101,8 @@ class RoundingSetter(QuickSetter):
         gram = real.T.dot(real)
         driven = lapack().zgesv(self._loading + gram, self._hybrid, overwrite_a=True)[2]
         effective = driven.T.dot(real.T.dot(wanted.view(float)).view(complex).dot(factor))
-        shares = power(estimate.T)
-        shares /= shares.sum(axis=1, keepdims=True)
-        return Reach(codes, effective, self._mean_gain * driven.conj().T.dot(gram.dot(driven)), shares, self.operations)
+        shares = np.abs(estimate) ** 2
+        shares /= self._ones.dot(shares) + 1e-300
+        return Reach(
+            codes, effective, self._mean_gain * driven.conj().T.dot(gram.dot(driven)), shares.T, self.operations
+        )

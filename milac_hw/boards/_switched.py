@@ -170,7 +170,11 @@ class CrossbarModel(BoardKind):
         return attrs.evolve(circuit, connectors=Connectors(gains, delays_s, 0 * gains), held=self.held)
 
     def in_detail(self) -> BoardKind:
-        return self if self.is_measured else _Solved(**attrs.asdict(self, recurse=False))
+        return self._solved
+
+    @functools.cached_property
+    def _solved(self) -> BoardKind:
+        return _Solved(**attrs.asdict(self, recurse=False))
 
     def distortion(self, configuration: Array) -> Callable[[Array], Array] | None:
         return self.circuit.distortion(configuration)
@@ -216,11 +220,11 @@ class CrossbarModel(BoardKind):
 class _Solved(CrossbarModel):
     """Set by rounding, but judged by the whole circuit."""
 
-    def scattering(self, configuration: Array) -> Array:
-        return self.circuit.scattering(configuration)
+    def scattering_at(self, configuration: Array, offset_hz: float) -> Array:
+        return self.circuit.scattering_at(configuration, offset_hz)
 
-    def loaded(self, configuration: Array, load: Load) -> Load:
-        return self.circuit.loaded(configuration, load)
+    def loaded_at(self, configuration: Array, load: Load, offset_hz: float) -> Load:
+        return self.circuit.loaded_at(configuration, load, offset_hz)
 
     def to_network(self, configuration: Any, frequencies_hz: Sequence[float] | Array | None = None) -> "skrf.Network":
         return self.circuit.to_network(configuration, frequencies_hz)

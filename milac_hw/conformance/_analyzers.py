@@ -60,7 +60,7 @@ def true_sweeps(trial: Trial, name: str) -> None:
 
 def _judge_switch(trial: Trial, name: str, sweeps: Sweeps, noise: float) -> None:
     """What the ways' own error terms cannot explain has leaked through the ports that were switched off."""
-    model = trial.plan.models[name]
+    model = trial.plan.models[name].in_detail()
     found = fit_ways(sweeps, model.topology.ports, reciprocal=model.reciprocal)
     # A wave that leaks into an idle port comes back through the board.
     through_idle_ports = max(model.topology.ports - 2, 1) * np.mean([abs(s[1, 0]) ** 2 for s in sweeps.values()])

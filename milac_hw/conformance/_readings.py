@@ -201,7 +201,7 @@ class Uplink:
         """The other stages are as they were set last."""
         load, offset_hz = self._plan.array.at(self.path.offset_hz), self.path.offset_hz
         for name, own in reversed((self._others | {self._name: configuration}).items()):
-            model = self._plan.models[name]
+            model = self._plan.models[name].in_detail()
             load = Load(*terminate(model.scattering_at(own, offset_hz).T, model.topology.inputs, load))
         return cast(Array, load.through).T
 
@@ -232,7 +232,7 @@ def eye_on(trial: Trial, name: str) -> Eye | None:
     if analyzer_on(trial, name) is not None:
 
         def predict(state: Configuration) -> Reading:
-            return Reading(trial.plan.models[name].scattering_at(state, trial.offset_hz))
+            return Reading(trial.plan.models[name].in_detail().scattering_at(state, trial.offset_hz))
 
         return Eye(lambda: scattering(trial, name), predict, trial.tolerance)
     if name == trial.plan.routes[0].tuned:

@@ -105,7 +105,7 @@ def tdd_reciprocity(trial: Trial, _: str) -> None:
     def check(state: int) -> None:
         applied = scramble(trial, 1000 + state)
         stages = [
-            (plan.models[name], applied.get(name, plan.models[name].encoding.safe()))
+            (plan.models[name].in_detail(), applied.get(name, plan.models[name].encoding.safe()))
             for name, _ in plan.downlink_places
         ]
         beams = through_stages(stages, plan.array, downlink.offset_hz).forward(np.diag(downlink.amplitudes))

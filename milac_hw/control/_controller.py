@@ -4,11 +4,11 @@ import copy
 import logging
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, transpose
 from milac_hw._errors import InputError, MilacError, StateError
 from milac_hw._functions import InBlock
 from milac_hw._remarks import Noticing, Remark, coded
@@ -19,6 +19,7 @@ from milac_hw.control._downlink import DownlinkPath
 from milac_hw.control._fitness import calibration_advice, check_boards, check_bursts
 from milac_hw.control._learning import sweep_whole_basis
 from milac_hw.control._plan import Plan
+from milac_hw.control._renewal import renewal_of
 from milac_hw.control._schedule import Epoch, Observer, Played, Slot
 from milac_hw.control._selection import History
 from milac_hw.control._sending import Sender
@@ -195,6 +196,15 @@ class Controller:
     def precode(self) -> Precoding:
         """Load the precoder for the estimate."""
         return self._step("precode", self._precode)
+
+    def renewed(self, precoding: Precoding, estimate: Array, capture: Array) -> Precoding:
+        """The `precoding` that was just designed for an `estimate`, with the digital matrix of `renew_digital`.
+
+        `capture`, (…, L, symbols), is one pilot frame as heard through its setting. No board is touched.
+        """
+        sent = {**self.precoder.sent, self.precoder.place: precoding.configuration}
+        renewal = renewal_of(self.plan, precoding, estimate, cast(Any, sent), is_new=True)
+        return renewal.precoding(capture @ transpose(self._estimator.despreader))
 
     def _select(self) -> Array | None:
         design, weights = self.plan.design, self.plan.user_weights

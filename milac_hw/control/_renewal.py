@@ -1,7 +1,6 @@
 """A new digital matrix for boards that keep their setting. docs/tuning.md has the method."""
 
 import functools
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,11 +10,11 @@ import numpy as np
 from milac_hw._arrays import Array, energy, hermitian, in_columns, power, transpose
 from milac_hw._functions import serving
 from milac_hw.circuits._values import Configuration
-from milac_hw.control._plan import Plan, radiated_beams, smoothers_in
+from milac_hw.control._plan import Plan, cost_in, radiated_beams, smoothers_in
 from milac_hw.radio._precoding import Iterations
 from milac_hw.tuning._digital import digital_operations, digital_precoder, driving
 from milac_hw.tuning._goal import Foreseen, Precoding
-from milac_hw.tuning._quick import quick_drive, quick_operations
+from milac_hw.tuning._quick import quick_drive
 
 
 def listens(plan: Plan) -> bool:
@@ -124,12 +123,14 @@ class Renewal:
 
 
 class _Doubts(NamedTuple):
-    """For each coordinate and user, the power that the estimate misses. All that it misses, and the channel's whole."""
+    """Each user's, over its path gain: the power that the estimate misses in each coordinate and at an antenna, and
+    the channel's `whole` at an antenna. `unweighted` takes the robust precoder's weights out of a prediction."""
 
     missed: Array
     all_missed: Array
     whole: Array
-    weights: Array
+    unweighted: Array
+    amplitudes: Array
 
 
 @functools.lru_cache(maxsize=1)
@@ -137,15 +138,12 @@ def _doubts_in(plan: Plan) -> _Doubts:
     subspace = plan.subspace
     missed, (all_missed, whole) = np.zeros((subspace.dimension, subspace.users)), np.zeros((2, subspace.users))
     for group in subspace.groups:
-        unknown = np.ones(group.whole_root.shape[1])
+        unknown, at_an_antenna = np.ones(group.whole_root.shape[1]), power(group.whole_root).mean(axis=0)
         unknown[: group.rank] = 1 / (1 + plan.estimate_snr * group.eigenvalues)
         missed[:, group.users] = (power(hermitian(subspace.columns) @ group.whole_root) @ unknown)[:, None]
-        all_missed[group.users], whole[group.users] = (
-            power(group.whole_root).mean(axis=0) @ unknown,
-            power(group.whole_root).mean(axis=0).sum(),
-        )
+        all_missed[group.users], whole[group.users] = at_an_antenna @ unknown, at_an_antenna.sum()
     weights = np.ones(subspace.users) if plan.user_weights is None else plan.user_weights
-    return _Doubts(missed, all_missed, whole, weights)
+    return _Doubts(missed, all_missed, whole, 1 / weights + 0j, plan.path_gains**-0.5 + 0j)
 
 
 class QuickRenewal:
@@ -153,45 +151,38 @@ class QuickRenewal:
 
     def __init__(self, plan: Plan, precoding: Precoding, foreseen: Foreseen) -> None:
         self._plan, self._precoding, self._foreseen, self._doubts = plan, precoding, foreseen, _doubts_in(plan)
-        self._passed = foreseen.gram.diagonal().real[:, None]
-        self.effective = foreseen.effective / self._doubts.weights
+        self.effective = foreseen.effective * self._doubts.unweighted
         chains, users = self.effective.shape
-        self.operations = chains * users * (2 * plan.subspace.dimension + 40) + quick_operations(
-            plan.loop.goal, chains, users
-        )
+        self._passed = sum(foreseen.gram.diagonal().real.tolist()) / chains
+        self.operations = chains * users * (2 * plan.subspace.dimension + 30) + cost_in(plan).beamforming
 
     @property
     def level_w(self) -> float:
         plan, strongest = self._plan, max(group.eigenvalues[0] for group in self._plan.subspace.groups)
-        heard = max(self._passed.max() * strongest, (power(self.effective) / plan.path_gains).mean(axis=1).max())
+        heard = max(self._passed * strongest, (power(self.effective) / plan.path_gains).mean(axis=1).max())
         return float(plan.noise_w * (plan.loop.antenna_noise + plan.snr * heard) + plan.loop.receiver_noise_w)
 
     def precoding(self, despread: Array | None) -> Precoding:
-        plan, loop, foreseen, doubts, predicted = (
-            self._plan,
-            self._plan.loop,
-            self._foreseen,
-            self._doubts,
-            self.effective,
-        )
-        anywhere = foreseen.spill * doubts.all_missed + self._precoding.transfer_error * doubts.whole
-        errors = self._passed * (foreseen.shares.dot(doubts.missed) + anywhere)
+        """The errors and the noise are over the power that a beam passes."""
+        plan, loop, foreseen, doubts, passed = self._plan, self._plan.loop, self._foreseen, self._doubts, self._passed
+        errors = foreseen.shares.dot(doubts.missed)
+        errors += foreseen.spill * doubts.all_missed + self._precoding.transfer_error * doubts.whole
         if despread is not None:
-            noise = (
-                loop.antenna_noise * self._passed + loop.receiver_noise_w / plan.noise_w + 1e-12
-            ) / plan.estimate_snr
-            amplitudes = plan.path_gains**-0.5
-            unexplained = energy((despread - predicted) * amplitudes) - (errors + noise).sum()
+            noise = (loop.antenna_noise + (loop.receiver_noise_w / plan.noise_w + 1e-12) / passed) / plan.estimate_snr
+            surprise = despread - self.effective
+            unexplained = energy(surprise * doubts.amplitudes) - passed * (errors.sum() + noise * errors.size)
             if unexplained > 0:
-                correlation = max(1 - unexplained / (2 * energy(known := predicted * amplitudes)), 0)
-                predicted, errors = correlation * predicted, errors + (1 - correlation**2) * power(known).mean(axis=0)
-            trust = errors / (errors + noise)
-            self.effective, errors = predicted + trust * (despread - predicted), trust * noise
-        goal, chains = loop.goal, len(errors)
-        error = errors.sum(axis=0).dot(plan.path_gains) / errors.shape[1]
-        noise_w = goal.noise_w + goal.transmit_w * error / (chains if goal.at_drive else self._passed.sum())
+                known = self.effective * doubts.amplitudes
+                correlation = max(1 - unexplained / (2 * (strength := energy(known))), 0)
+                errors += (1 - correlation**2) * strength / (passed * errors.size)
+                surprise += (1 - correlation) * self.effective
+            doubt = noise / (errors + noise)
+            self.effective = despread - doubt * surprise
+            errors *= doubt
+        goal, error = loop.goal, sum(errors.dot(plan.path_gains).tolist()) / errors.size
         with Iterations() as iterations:
-            drive, gain_db = quick_drive(goal, foreseen.gram, self.effective * math.sqrt(goal.noise_w / noise_w))
+            noise_w = goal.noise_w + goal.transmit_w * error * (passed if goal.at_drive else 1)
+            drive, gain_db = quick_drive(goal, foreseen.gram, self.effective, noise_w)
         self.operations += iterations.operations
         return attrs.evolve(self._precoding, drive=drive, amplifier_gain_db=gain_db)
 

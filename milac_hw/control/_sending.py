@@ -110,7 +110,13 @@ class Sender:
             latency = self._clock.latency(Work(operations, 0, time.perf_counter() - started, fetch_s), 0.0)
             return renewed, latency.host_s + latency.link_s
 
-        spans = timeline.send(self.switch_s, renew if self._renews else None, plan.frame_symbols * self.listens)
+        # After a quick beamformer, going back to the antennas for an old setting may take longer than the new one.
+        is_quick = self._newest is not None and self._newest.foreseen is not None
+        at_antennas = Work(16 * plan.subspace.antennas * plan.subspace.dimension * plan.chains, 0)
+        renewal_s = self._clock.latency(at_antennas, 0.0).host_s if is_quick else 0.0
+        spans = timeline.send(
+            self.switch_s, renew if self._renews else None, plan.frame_symbols * self.listens, renewal_s
+        )
         upward: list[Span] = []
         if self.reception is not None:
             # A board that also precodes must switch to its other setting, and back.

@@ -141,12 +141,16 @@ class Timeline:
             precoding, host_s = renew(self._in_use(), None)
             self.renewed = _Coming(precoding, self.now + self._symbols(host_s))
 
-    def send(self, switch_s: float, renew: Renew | None, frame_symbols: int) -> list[Span]:
-        """The rest of the block. If no time is left for data, the one span has no length."""
+    def send(self, switch_s: float, renew: Renew | None, frame_symbols: int, renewal_s: float = 0) -> list[Span]:
+        """The rest of the block. If no time is left for data, the one span has no length.
+
+        `renewal_s` is how long the host is known to take for a digital matrix from the estimate alone.
+        """
         spans, has_renewed = [], False
         if self.has_air or not self.since_tuning:
             self._load(switch_s)
-        if renew is not None and self.now + _WORTH_RENEWING * self._end < self._next_change(renews=True) < self._end:
+        worth_until = self.now + _WORTH_RENEWING * self._end + self._symbols(renewal_s)
+        if renew is not None and worth_until < self._next_change(renews=True) < self._end:
             self._renew_from_estimate(renew)
         while self.has_air:
             in_use, until = self._in_use(), self._next_change(renews=renew is not None)

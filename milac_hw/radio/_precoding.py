@@ -150,6 +150,14 @@ class EqualPowerZeroForcing(RegularisedZeroForcing):
     def mixing(self, user_gram: Array, regularisation: float) -> Array:
         return _of_equal_power(super().mixing(user_gram, regularisation), user_gram)
 
+    def weights(self, channel: Array, regularisation: float) -> Array:
+        if channel.ndim > 2:
+            return super().weights(channel, regularisation)
+        # One solve and the beams' own lengths take half the calls.
+        conjugate = channel.conj()
+        beams = positive_solve(conjugate.T.dot(channel) + regularisation * identity(channel.shape[1]), conjugate.T)
+        return np.asarray(beams.T * (np.vecdot(beams, beams).real + 1e-300) ** -0.5)
+
 
 def _of_equal_power(mixing: Array, user_gram: Array) -> Array:
     powers = (mixing.conj() * (user_gram @ mixing)).sum(axis=-2, keepdims=True).real

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import attrs
 import numpy as np
@@ -117,13 +117,15 @@ def may_be_quick(goal: Goal, load: Load) -> bool:
     return is_plain and isinstance(goal.method, GramMethod) and goal.mixing == "full" and goal.tune_for != "span"
 
 
-def quick_drive(goal: Goal, gram: Array, effective: Array) -> tuple[Array, float]:
+def quick_drive(goal: Goal, gram: Array, effective: Array, noise_w: float | None = None) -> tuple[Array, float]:
     """The drive and the amplifiers' gain, as `digital_drive` gives them, from FᴴF in place of F."""
+    method = cast(GramMethod, goal.method)
+    regularisation = method.regularisation(effective.shape[1], noise_w or goal.noise_w, goal.transmit_w)
     if goal.at_drive:
-        digital = goal.precode(effective)
+        digital = method.weights(effective, regularisation)
     else:
         white = whitening(gram, goal.price.drive)
-        digital = white.dot(goal.precode(white.T.dot(effective)))
+        digital = white.dot(method.weights(white.T.dot(effective), regularisation))
     driven = energy(digital)
     radiated = min(np.vdot(digital, gram.dot(digital)).real, driven)
     scale = goal.scale(radiated) * math.sqrt(radiated / driven if goal.at_drive else 1)
@@ -147,13 +149,14 @@ class QuickBeamformer(Beamformer):
 
     def design(self, estimate: Array) -> Precoding:
         goal, setter = self._goal, self._setter
-        if (estimate.shape[1] < self._chains and setter.needs_all) or not estimate.any(axis=0).all():
+        goal.scale(strength := energy(estimate))
+        if estimate.shape[1] < self._chains and setter.needs_all:
             found = self._usual().design(estimate)
             return attrs.evolve(found, operations=found.operations + self._usual_operations)
         codes, effective, gram, shares, operations = setter(estimate)
         drive, gain_db = quick_drive(goal, gram, effective)
         # The beams hold about as much of the channel as they would if they were orthogonal.
-        reached = energy(effective) / gram.trace().real * self._chains / energy(estimate)
+        reached = energy(effective) / sum(gram.diagonal().real.tolist()) * self._chains / strength
         error_db = decibels(max(1 - reached, setter.error, 1e-3))
         foreseen = Foreseen(effective, gram, shares, setter.spill, setter.meanwhile)
         return Precoding(
