@@ -22,7 +22,7 @@ EFFORT = {16: (8, 150), 64: (8, 40), 256: (6, 12)}
 
 
 def scored(size: int, keys: dict, seed: int) -> list[float]:
-    """The effective rate and Mbit/J without the first block, whose precoder is not late, and the share of operations."""
+    """The effective rate, Mbit/J and the share of operations. The first block's precoder is never late."""
     result = run_setup(load_setup(f"switched-{size}", keys), blocks=EFFORT[size][1] + 1, seed=seed)
     rate, summary = np.mean([block.effective_sum_rate for block in result.blocks[1:]]), result.summary()
     per_joule = summary["bits_per_joule"] / 1e6 * rate / summary["effective_sum_rate"]

@@ -209,12 +209,13 @@ def main(cases):
     rewrite_on_import()
     from milac_hw import BaseStation, load_setup, open_bench
     from milac_hw.control._exchange import Exchange
-    from milac_hw.control._renewal import Renewal
+    from milac_hw.control._renewal import QuickRenewal, Renewal
     from milac_hw.control._sending import Sender
     from milac_hw.control._uplink import UplinkPath
     from milac_hw.radio._combs import Combs
 
     hosts = (BaseStation, "estimate"), (BaseStation, "precode"), (Renewal, "__init__"), (Renewal, "precoding")
+    hosts += (QuickRenewal, "__init__"), (QuickRenewal, "precoding")
     for owner, name in (*hosts, (UplinkPath, "_symbols"), (Combs, "averaged")):
         switch(owner, name, True)
     for owner, name in (Sender, "apply"), (Exchange, "capture"):

@@ -16,6 +16,7 @@ from milac_hw.circuits._curves import CellCurves
 from milac_hw.circuits._topology import Topology
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Aim
+from milac_hw.tuning._goal import Goal, snr_scale
 from milac_hw.tuning._quick import (
     BeamChannels,
     QuickSetter,
@@ -27,11 +28,13 @@ from milac_hw.tuning._quick import (
 )
 from milac_hw.tuning._synthesis import Synthesis, Tuning
 
-# A search for the rate tries this many of the strongest beams for each RF chain, and at most so many swaps.
-_CANDIDATES, _MOST_SWAPS = 3, 24
+# A search for the rate tries this many of the strongest beams for each RF chain, in at most so many rounds.
+_CANDIDATES, _MOST_ROUNDS = 3, 2
+# A first round of swaps gains about this share of the rate, and a second one that. Neither may take more of a block.
+_ROUND_GAINS = 0.025, 0.001
 
 
-def _beams_for_the_rate(heard: Array, count: int) -> tuple[Array, int]:
+def _beams_for_the_rate(heard: Array, count: int, rounds: int = _MOST_ROUNDS) -> tuple[Array, int]:
     """The beams of the largest volume, and then one swap at a time while the sum rate of linear MMSE rises.
 
     `heard`, (Q, beams, K), is each user's channel through each beam on some subcarriers, scaled to its SNR. One beam
@@ -49,7 +52,7 @@ def _beams_for_the_rate(heard: Array, count: int) -> tuple[Array, int]:
         operations += 16 * rows.size
 
     chosen, settled = list[int](), 0
-    for step in range(count + max(_MOST_SWAPS - count // 2, count)):
+    for step in range(count * (1 + rounds)):
         if step >= count:
             change(last := chosen.pop(0), -1)
         gains = 1 + np.vecdot(rows, weighted).real
@@ -67,14 +70,20 @@ def _beams_for_the_rate(heard: Array, count: int) -> tuple[Array, int]:
 
 
 class _BeamSetter(QuickSetter):
-    def __init__(self, beams: Array, inputs: int, subspace: Subspace, scale: float) -> None:
+    def __init__(self, beams: Array, inputs: int, goal: Goal, subspace: Subspace) -> None:
+        scale = snr_scale(goal, users := min(inputs, subspace.users))
+        self._rounds = sum(
+            48 * _CANDIDATES * inputs**2 * users < own * goal.operations_in_a_block for own in _ROUND_GAINS
+        )
         self._channels, self._inputs, self._scale = BeamChannels(beams, subspace, inputs), inputs, scale
         self._gram = energy(beams[:, 0]) * identity(inputs)
         self._shares = power(self._channels.table) / energy(beams[:, 0])
         self.meanwhile = 8 * inputs**2 * subspace.dimension
 
     def __call__(self, estimate: Array) -> Reach:
-        chosen, operations = _beams_for_the_rate(self._scale * self._channels(estimate)[None], self._inputs)
+        chosen, operations = _beams_for_the_rate(
+            self._scale * self._channels(estimate)[None], self._inputs, self._rounds
+        )
         operations += self._channels.operations + self.meanwhile
         effective = self._channels.table[chosen].dot(estimate)
         return Reach(self._channels.places[chosen], effective, self._gram, self._shares[chosen], operations)
@@ -132,8 +141,10 @@ class ButlerBoard(BoardKind):
 
         return tune
 
-    def _quick_setter(self, *, by_rate: bool) -> Callable[[Subspace, float], QuickSetter] | None:
-        return functools.partial(_BeamSetter, self.amplitude * self._beams, self.topology.inputs) if by_rate else None
+    def _quick_setter(self, goal: Goal) -> Callable[[Subspace], QuickSetter] | None:
+        if goal.tune_for != "rate":
+            return None
+        return functools.partial(_BeamSetter, self.amplitude * self._beams, self.topology.inputs, goal)
 
     def training_targets(self, basis: Array) -> Array:
         """Frames that were tuned one by one would choose some beams twice, and miss others."""

@@ -21,7 +21,7 @@ from milac_hw.files._reading import reading
 from milac_hw.radio._interpolation import spline_weights
 from milac_hw.radio._signals import ChainResponse
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @attrs.frozen

@@ -22,7 +22,7 @@ from milac_hw.files._touchstone import as_network
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Aim
 from milac_hw.tuning._beamformers import tuned_beamformer, tuned_cascade
-from milac_hw.tuning._goal import Beamformer, Cascade, Goal, snr_scale
+from milac_hw.tuning._goal import Beamformer, Cascade, Goal
 from milac_hw.tuning._quick import QuickBeamformer, QuickSetter, may_be_quick
 from milac_hw.tuning._response import response_operations
 from milac_hw.tuning._synthesis import (
@@ -195,11 +195,10 @@ class BoardKind(abc.ABC):
         usual = functools.partial(tuned_beamformer, self, goal, subspace, array)
         if (setter := quick_setter(self, goal, array)) is None:
             return usual()
-        inputs, scale = self.topology.inputs, snr_scale(goal, min(self.topology.inputs, subspace.users))
-        return QuickBeamformer(goal, subspace, inputs, setter(subspace, scale), usual)
+        return QuickBeamformer(goal, subspace, self.topology.inputs, setter(subspace), usual)
 
-    def _quick_setter(self, *, by_rate: bool) -> Callable[[Subspace, float], QuickSetter] | None:
-        """What makes one, from the subspace and the factor that scales a channel to one user's SNR."""
+    def _quick_setter(self, goal: Goal) -> Callable[[Subspace], QuickSetter] | None:
+        """What makes one for a subspace, if this kind has any."""
         return None
 
     def cascade(self, stage_b: "BoardKind", goal: Goal, subspace: Subspace, array: Load) -> Cascade:
@@ -292,8 +291,8 @@ def random_states(model: BoardKind, count: int, rng: np.random.Generator) -> Arr
     return model._random_codes(count, rng)
 
 
-def quick_setter(model: BoardKind, goal: Goal, array: Load) -> Callable[[Subspace, float], QuickSetter] | None:
-    return model._quick_setter(by_rate=goal.tune_for == "rate") if may_be_quick(goal, array) else None
+def quick_setter(model: BoardKind, goal: Goal, array: Load) -> Callable[[Subspace], QuickSetter] | None:
+    return model._quick_setter(goal) if may_be_quick(goal, array) else None
 
 
 def cell_columns(pairs: Array, admittances: Array | None = None) -> dict[str, Array]:

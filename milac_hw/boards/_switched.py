@@ -23,6 +23,7 @@ from milac_hw.circuits._network import Load, terminate
 from milac_hw.circuits._topology import Topology
 from milac_hw.radio._statistics import Subspace
 from milac_hw.tuning._aims import Aim
+from milac_hw.tuning._goal import Goal
 from milac_hw.tuning._quick import QuickSetter, fixed_beams, nearest_beams
 from milac_hw.tuning._synthesis import Synthesis, Tuning
 
@@ -138,8 +139,8 @@ class CrossbarModel(BoardKind):
         """Four phases never meet a span, which is no cause for advice."""
         return lambda aim: attrs.evolve(self.tune(aim.target, tuning), advice=None)
 
-    def _quick_setter(self, *, by_rate: bool) -> Callable[[Subspace, float], QuickSetter]:
-        return lambda subspace, _: RoundingSetter(self.rounding, self.form, self.held, subspace)
+    def _quick_setter(self, goal: Goal) -> Callable[[Subspace], QuickSetter]:
+        return functools.partial(RoundingSetter, self.rounding, self.form, self.held)
 
     def training_targets(self, basis: Array) -> Array:
         """One switch at a crossing gives all antennas the same amplitude, and so do fixed beams."""

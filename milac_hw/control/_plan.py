@@ -23,6 +23,7 @@ from milac_hw.circuits._network import Load
 from milac_hw.circuits._values import Configuration
 from milac_hw.circuits._ways import Ways
 from milac_hw.control._adapters import Recipe, Setup, recipe_around, recipe_of
+from milac_hw.control._clock import Work
 from milac_hw.control._cost import Cost, cost_of
 from milac_hw.control._design import Design, delay_profile, fits_a_tuner, speaking_for
 from milac_hw.control._frames import own_directions
@@ -259,7 +260,9 @@ class Plan(Framing):
     def _goal(self) -> Goal:
         design = self.design
         goal = Goal(self.noise_w, self.transmit_w, design.precoder, at_drive=design.downlink.power == "drive")
-        return design.tuner.steer(attrs.evolve(goal, band=self.band), None, self._expected)
+        each_s = design.clock.latency(Work(1, 0), 0.0).host_s
+        goal = attrs.evolve(goal, band=self.band, operations_in_a_block=design.block_s / each_s if each_s else np.inf)
+        return design.tuner.steer(goal, None, self._expected)
 
     def _expected(self) -> Expected:
         linear, profile = linear_estimator(self.design), delay_profile(self.design, self.statistics)

@@ -134,6 +134,8 @@ def stage_of(setup: Setup, inputs: int, outputs: int, name: str = "main") -> Sta
         if isinstance(made, Netlist):
             made, lines = _stage(NetlistBoard, setup, netlist=made, port_lines=lines, bias_v=None), None
         if isinstance(made, CellLaw):
+            if setup.twin.etching_error and board.layout == "point" and not setup.twin.layout:
+                raise InputError("twin.etching_error needs a layout; set board.layout or twin.layout")
             drawn = {"topology": board.cells or board.topology, "layout": _layout(setup, name), "port_lines": lines}
             drawn |= {"bias_v": None} if isinstance(made, Varactor) else {}
             return _stage(TunableBoard, setup, topology, cell=made, label=str(board.cell), **drawn)

@@ -6,11 +6,12 @@ from operator import attrgetter
 import attrs
 
 from milac_hw._remarks import Remark
+from milac_hw.setup._hardware_sections import WITHOUT_LINES
 from milac_hw.setup._schema import SECTIONS, Setup
 from milac_hw.simulator._options import BOARD_ERRORS
 
 _ANGLES = ("one-ring", "gaussian", "laplace")
-_OUR_CELLS = ("ideal", "lossless", "varactor", "dtc", "table", "switched", "phase-shifter", "butler")
+_OUR_CELLS = (*WITHOUT_LINES, "switched")
 _NEEDS_A_BOARD = 'a board, which training.scheme = "digital" leaves out'
 _NEEDS_CODES = 'cells with codes, such as board.cell = "varactor"'
 _NEEDS_A_CLOCK = 'timing.clock = "modelled" or "measured"'

@@ -18,6 +18,8 @@ from milac_hw.simulator._options import ErrorSizes, VirtualInstruments
 from milac_hw.tuning._tuners import Search
 
 BOARDS = Plugin("milac_hw.boards", "kind of board", (Stage, BoardKind, CellLaw, Netlist))
+# Our kinds of board that have no lines of their own. A netlist has.
+WITHOUT_LINES = ("ideal", "lossless", "varactor", "dtc", "table", "phase-shifter", "butler")
 
 
 @attrs.frozen

@@ -11,7 +11,14 @@ from milac_hw._errors import InputError
 from milac_hw._limits import MAX_BAND_BYTES
 from milac_hw._parts import Part, documented
 from milac_hw.files._objects import hold, refusal
-from milac_hw.setup._hardware_sections import BoardSetup, EmulatorSetup, FirmwareSetup, PowerSetup, TwinSetup
+from milac_hw.setup._hardware_sections import (
+    WITHOUT_LINES,
+    BoardSetup,
+    EmulatorSetup,
+    FirmwareSetup,
+    PowerSetup,
+    TwinSetup,
+)
 from milac_hw.setup._loop_sections import (
     ChannelSetup,
     DownlinkSetup,
@@ -306,7 +313,7 @@ def _board_rules(setup: Setup) -> list[tuple[object, str]]:
         (board.topology == "numbered" and not board.network, 'board.topology = "numbered" needs board.network'),
         (board.layout != "point" and board.diodes != 1, "a layout has cells of its own, so it takes no board.diodes"),
         (
-            (twin.etching_error or twin.trace_coupling) and not etched,
+            ((twin.etching_error and board.cell in WITHOUT_LINES) or twin.trace_coupling) and not etched,
             "twin.etching_error and twin.trace_coupling need a layout; set board.layout or twin.layout",
         ),
         (

@@ -45,6 +45,7 @@ class Goal:
         direct: What makes the beamformer of a one-pass tuner or of a user's own, or None for the search.
         tune_for: "rate" or "span", or "auto" for the rate on a band, or where the method itself seeks that.
         band: The subcarriers. By default there is one carrier.
+        operations_in_a_block: How many the host can do in one, on a clock that counts them.
     """
 
     noise_w: float
@@ -57,6 +58,7 @@ class Goal:
     direct: Callable[[Any, "Goal", Subspace, Load], "Beamformer"] | None = attrs.field(default=None, repr=False)
     tune_for: str = "auto"
     band: Band = attrs.field(default=Band(), repr=False)
+    operations_in_a_block: float = attrs.field(default=math.inf, repr=False)
 
     @property
     def seeks_rate(self) -> bool:

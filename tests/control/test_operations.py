@@ -28,7 +28,14 @@ KINDS = {
     "own tuner": ("bench", {"precoding.tuning": "own_methods:descent"}),
 }
 CASES = KINDS | {f"{name}, band": (base, keys | BAND) for name, (base, keys) in KINDS.items()}
-CASES |= {"paper": ("paper", {})}
+CASES |= {"paper": ("paper", {}), "switched": ("switched-16", {})}
+CASES |= {"switched, by FFT": ("switched-16", {"system.antennas": 96, "system.users": 6})}
+CASES |= {
+    "Butler, for the rate": (
+        "switched-64",
+        {"board.cell": "butler", "precoding.tune_for": "rate", "twin.cell_spread": 0},
+    )
+}
 
 
 @pytest.fixture(scope="module")

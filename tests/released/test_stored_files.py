@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from milac_hw import BaseStation, load_setup, open_bench
+from milac_hw.calibration import load_calibration
 from milac_hw.circuits import Branch, Varactor
 from milac_hw.files import load_statistics
 from milac_hw.records import open_run, replay
@@ -180,6 +181,15 @@ def test_a_run_of_version_5_has_a_design_or_a_setup(name, stages):
     with open_run(f"{name}.milac") as run:
         assert (run.setup is None, list(run.networks())) == (name == "design", stages)
         assert replay(run, "mmse").change_db < -200
+
+
+def test_a_run_and_a_calibration_of_a_crossbar_and_a_netlist():
+    assert_holds(milac_json("inspect", "netlists.milac"), printed("netlists.milac.json"))
+    boards = load_calibration("netlists.cal").boards
+    with open_run("netlists.milac") as run:
+        assert replay(run, "mmse").change_db < -200
+        for (name, _), codes in run.configurations(1).items():
+            np.testing.assert_allclose(run.plan.models[name].scattering(codes), boards[name].model.scattering(codes))
 
 
 def test_a_stored_tuner_still_serves_the_corrected_varactor():
