@@ -20,7 +20,7 @@ from milac_hw.circuits._values import Configuration
 from milac_hw.control._design import delay_profile
 from milac_hw.control._exchange import Exchange
 from milac_hw.control._plan import Plan
-from milac_hw.devices._bench import Bench, required
+from milac_hw.devices._bench import Bench, base_radio, required
 from milac_hw.radio._band import Band
 from milac_hw.radio._signals import ChainResponse
 
@@ -122,6 +122,16 @@ def _reflections(plan: Plan, stages: Sequence[tuple[BoardKind, Configuration]]) 
     return found.reshape(-1, plan.chains, plan.chains).transpose(1, 2, 0)
 
 
+def loopback_level_w(plan: Plan) -> float:
+    return _LEVEL_OVER_PILOTS * plan.noise_w * max(plan.snr, 1)
+
+
+def change_db(before: ChainResponse, now: ChainResponse) -> float:
+    """The error that the old gains would leave, but for a factor that all chains share."""
+    ratios = now.gains / before.gains
+    return decibels(1 - abs(ratios.mean()) ** 2 / power(ratios).mean())
+
+
 def measure_chains(
     plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration]
 ) -> tuple[ChainResponse, ChainResponse]:
@@ -132,7 +142,9 @@ def measure_chains(
     chains, rng = plan.chains, generator(bench.seed, Purpose.CALIBRATION, 1)
     receiver = required(bench.uplink_receiver, "uplink_receiver")
     loopback = Exchange(required(bench.downlink_source, "downlink_source"), receiver, hardware=bench.hardware)
-    level_w = _LEVEL_OVER_PILOTS * plan.noise_w * max(plan.snr, 1)
+    level_w, radio = loopback_level_w(plan), base_radio(bench)
+    if radio is not None:
+        radio.undo_chains(None, None)
     tones = _Subcarriers(chains, rng, plan.band) if plan.band.shape else _Tones(chains, rng)
     stages = [name for name, _ in plan.downlink_places]
     responses, reflections, from_users = [], [], []
@@ -148,11 +160,13 @@ def measure_chains(
             bench.boards[name].select(0)
         reflections.append(_reflections(plan, [(models[name], states[name]) for name in stages]))
         responses.append(tones.responses(loopback.capture(math.sqrt(level_w) * tones.burst, level_w).symbols))
-        if bench.uplink_source is not None:
+        if bench.uplink_source is not None and radio is None:
             uplink = Exchange(bench.uplink_source, receiver, hardware=bench.hardware)
             from_users.append(uplink.capture(tones.users_burst(plan), level_w / 10).symbols)
-    known, by_chain = np.array(reflections), tones.frequencies
-    matched = (np.array(responses) * known.conj()).sum(axis=0) / power(known).sum(axis=0)
+    known, heard, by_chain = np.array(reflections), np.array(responses), tones.frequencies
+    if radio is not None:  # what leaks from its TX to its RX is the same in every state
+        known, heard = known - known.mean(axis=0), heard - heard.mean(axis=0)
+    matched = (heard * known.conj()).sum(axis=0) / power(known).sum(axis=0)
     delays = np.array([[_delay(matched[i, k], by_chain[k]) for k in range(chains)] for i in range(chains)])
     up_delays, down_delays = delays.mean(axis=1) - delays.mean(), delays.mean(axis=0)
     # The loopback shows only sums of delays. The users' burst tells the uplink's share.
@@ -161,13 +175,15 @@ def measure_chains(
         common = tones.uplink_delay(plan, np.array(from_users), up_delays, down_delays.mean())
     ramps = np.exp(2j * np.pi * (up_delays[:, None] + down_delays)[..., None] * by_chain)
     left, singular, right = np.linalg.svd((matched * ramps).mean(axis=-1))
-    found = (np.array(responses) * ramps).mean(axis=-1)
+    found = (heard * ramps).mean(axis=-1)
     explained = singular[0] * np.outer(left[:, 0], right[0]) * known.mean(axis=-1)
     if (fit_db := decibels(energy(explained)) - decibels(energy(found - explained))) < least_db:
         raise CheckError(
             f"the RF chains' loopback agrees with the board's reflections to only {fit_db:.0f} dB; check the "
             "couplers and the order of the chains, or pass --no-chains (chains=False in Python)"
         )
+    if radio is not None:  # it finds each burst's start by itself
+        common, down_delays = 0.0, down_delays - down_delays.mean()
     symbol_s = 1 / plan.design.symbol_rate_hz
     return (
         ChainResponse(_unit_mean(left[:, 0]), (up_delays + common) * symbol_s),

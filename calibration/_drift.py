@@ -21,6 +21,7 @@ from milac_hw.boards._stage import Stage
 from milac_hw.calibration._band import at_point, with_band
 from milac_hw.calibration._by_design import following, judged_across
 from milac_hw.calibration._calibrate import ask_for_chains, drawn_plan, with_chains
+from milac_hw.calibration._chains import change_db
 from milac_hw.calibration._lumped import update_lumped
 from milac_hw.calibration._measure import Meter, Prompt
 from milac_hw.calibration._measurements import Fixture
@@ -33,13 +34,14 @@ from milac_hw.calibration._states import (
 from milac_hw.control._adapters import Setup, drivers_options
 from milac_hw.control._design import Design
 from milac_hw.control._fitness import calibration_covers, check_identity
-from milac_hw.devices._bench import Bench
+from milac_hw.devices._bench import Bench, base_radio
 from milac_hw.files._disk import PathLike
 from milac_hw.files._touchstone import OptionalNetwork
 
 _UPDATE_STATES, _CHECK_STATES = 4, 2
 # Drift is a loss of this much accuracy, unless what remains is more than any loop can use.
 _DRIFT_DB, _AMPLE_DB = 6.0, 60.0
+_CHAINS_DB = -20.0
 
 
 @functools.singledispatch
@@ -62,21 +64,29 @@ class DriftCheck:
         states: How many states of each board were measured.
         updated: A calibration that follows the drift. None where even that falls short, so that only a new calibration
             helps.
+        chains_change_db: The error that the old calibration of the RF chains leaves today, or None if they were not
+            measured. Above −20 dB it counts as drift, but not on a radio, whose chains each run calibrates.
     """
 
     accuracy_db: float
     drifted: bool
     states: int
     updated: Calibration | None
+    chains_change_db: float | None = None
 
     def _view(self) -> View:
         update = "not enough; calibrate again" if self.updated is None else "ready in .updated"
-        return View([drift_line(self, "the calibration"), ("Update", f"from {self.states} states, {update}")])
+        return View([*drift_lines(self, "the calibration"), ("Update", f"from {self.states} states, {update}")])
 
 
-def drift_line(check: DriftCheck, name: str) -> tuple[str, str]:
-    found = "found" if check.drifted else "none"
-    return "Drift", f"{found}: {name} now has an accuracy of {check.accuracy_db:.1f} dB"
+def drift_lines(check: DriftCheck, name: str) -> list[tuple[str, str]]:
+    found, chains = "found" if check.drifted else "none", "were not checked"
+    if (change_db := check.chains_change_db) is not None:
+        chains = (
+            f"have {'changed' if change_db > _CHAINS_DB else 'kept their gains'}, with an error of {change_db:.0f} dB"
+        )
+        chains += "; each run calibrates a radio's chains by itself" * (change_db > _CHAINS_DB and not check.drifted)
+    return [("Drift", f"{found}: {name} now has an accuracy of {check.accuracy_db:.1f} dB"), ("RF chains", chains)]
 
 
 def _worst_db(board: BoardCalibration) -> float:
@@ -106,7 +116,7 @@ def check_drift(
     Args:
         setup, bench, fixture, prompt: As for `calibrate`.
         calibration: The calibration to check, or its file. It is not changed.
-        chains: Whether the update measures the RF chains again, if the calibration has them.
+        chains: Whether the RF chains are measured again and checked, if the calibration has them.
     """
     plan, chains = drawn_plan(setup, bench, "check_drift"), chains and isinstance(setup, Setup | Design)
     design, names, calibration = plan.design, calibrated_boards(plan.design), as_calibration(calibration)
@@ -135,11 +145,15 @@ def check_drift(
         followed = _following(known, states[:_UPDATE_STATES], [s[:_UPDATE_STATES] for s in measured])
         unseen = states[_UPDATE_STATES:], [s[_UPDATE_STATES:] for s in measured]
         boards[name] = max((judged_across(own, *unseen) for own in (known, followed)), key=_worst_db)
-    updated = None
+    updated, changed_db = None, None
     if all(_worst_db(board) >= needed_db for board in boards.values()):
         measure_again = chains and calibration.uplink_chains is not None
         ask_for_chains(meters, bench, prompt, measure_again)
         updated = with_chains(plan, bench, boards, measure_again)
         if updated.uplink_chains is None:
             updated = attrs.evolve(calibration, date=updated.date, boards=boards)
-    return DriftCheck(float(worst), bool(drifted), _UPDATE_STATES + _CHECK_STATES, updated)
+        else:
+            each = ((getattr(own, f"{way}_chains") for own in (calibration, updated)) for way in ("uplink", "downlink"))
+            changed_db = max(change_db(*own) for own in each)
+            drifted = drifted or (changed_db > _CHAINS_DB and base_radio(bench) is None)
+    return DriftCheck(float(worst), bool(drifted), _UPDATE_STATES + _CHECK_STATES, updated, changed_db)

@@ -5,9 +5,10 @@ from pathlib import Path
 import attrs
 
 from milac_hw.control._user_ports import SounderOptions
-from milac_hw.drivers import LinkOptions
+from milac_hw.drivers import LinkOptions, RadioOptions
 from milac_hw.drivers.analyzers import _analyzer, _nanovna
 from milac_hw.drivers.boards import _controller, _qdac2, _scpi_dac
+from milac_hw.drivers.radios import _soapy
 from milac_hw.drivers.switches import _mini_circuits, _pin_switch, _switch
 from milac_hw.drivers.waveforms import _keysight_33500, _oscilloscope
 from milac_hw.setup._loading import describe_key, format_value
@@ -45,6 +46,10 @@ def page():
     tables = [table(f"## `[{name}]`", cls) for name, cls in SECTIONS.items()]
     tables.append(table("## Driver options", LinkOptions))
     tables += [table(f"### {names}", cls, attrs.fields_dict(LinkOptions)) for names, cls in DRIVERS.items()]
+    tables += [
+        table("### `ad9361`, `soapy`", RadioOptions),
+        table("### `soapy`", _soapy.SoapyOptions, attrs.fields_dict(RadioOptions)),
+    ]
     return PAGE.read_text("utf-8").partition(FIRST_HEADING)[0] + "\n".join(tables)
 
 

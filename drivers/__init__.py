@@ -8,12 +8,15 @@ from milac_hw.drivers._traffic import traffic_log
 from milac_hw.drivers.analyzers._standards import calibrate_analyzer
 from milac_hw.drivers.link._link import Link
 from milac_hw.drivers.link._site import LinkOptions, Site
+from milac_hw.drivers.radios._radio import RadioOptions, SampledRadio
 
 __all__ = [
     "Correction",
     "Finding",
     "Link",
     "LinkOptions",
+    "RadioOptions",
+    "SampledRadio",
     "Site",
     "calibrate_analyzer",
     "diagnose",

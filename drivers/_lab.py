@@ -15,6 +15,7 @@ from milac_hw.control._design import Design, speaking_for
 from milac_hw.devices._bench import SIGNAL_ROLES, Bench, Sounding, assemble, held_open, lend, lender, roles_of
 from milac_hw.devices._board import Board
 from milac_hw.devices._capabilities import ChannelEmulator, Instrument, NetworkAnalyzer, Receiver, Source, Switch
+from milac_hw.devices._radio import Radio
 from milac_hw.drivers.analyzers._sounder import Sounder
 from milac_hw.drivers.link._link import Link
 from milac_hw.drivers.link._locks import reserved
@@ -71,6 +72,14 @@ def _sounder(site: Site, seed: int) -> dict[str, Any]:
     return {**sounder.ends(), "sounder": Sounding(sounder.shares_cables, sounder.remark, sounder.input_routes)}
 
 
+def _other_end(lab: Lab, role: str, radio: Radio) -> dict[str, Radio]:
+    """A radio both sends and receives, so one table gives it two roles."""
+    other = SIGNAL_ROLES[-1 - SIGNAL_ROLES.index(role)]
+    if lab.tables.get(other, lab.tables[role]) != lab.tables[role]:
+        raise InputError(f"the radio of instruments.{role} also serves as {other}; remove instruments.{other}")
+    return {other: radio}
+
+
 def _open_role(
     lab: Lab, role: str, links: dict[str, Link], stack: contextlib.ExitStack, opened: dict[str, Any], seed: int
 ) -> dict[str, Any]:
@@ -83,7 +92,10 @@ def _open_role(
     site = Site(lab.setup, role, model, channels, links, stack, opened, design=design, tables=lab.tables)
     if role == "sounder":
         return _sounder(site, seed)
-    return {} if is_of_a_board and stage is None else {role: _open(site, kinds[role])}
+    if (is_of_a_board and stage is None) or isinstance(opened.get(role), Radio):
+        return {}
+    instrument = _open(site, kinds[role])
+    return {role: instrument} | (_other_end(lab, role, instrument) if isinstance(instrument, Radio) else {})
 
 
 def open_roles(lab: Lab, stack: contextlib.ExitStack, seed: int = 1) -> tuple[dict[str, Any], dict[str, MilacError]]:

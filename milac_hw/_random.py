@@ -28,6 +28,7 @@ class Purpose(enum.IntEnum):
     SWITCH_ERRORS = 12
     UPLINK_DATA = 13
     POSITIONS = 14
+    CRYSTALS = 15
 
 
 def generator(seed: int, purpose: Purpose, *labels: int) -> np.random.Generator:

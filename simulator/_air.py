@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import attrs
 import numpy as np
 
-from milac_hw._arrays import Array, energy, hermitian, identity, power, transpose
+from milac_hw._arrays import Array, complex_normal, energy, hermitian, identity, power, transpose
 from milac_hw._errors import InputError
 from milac_hw._random import BlockStream, Purpose
 from milac_hw.boards._antennas import AntennaArray, across_band, antenna_load
@@ -24,10 +24,13 @@ from milac_hw.radio._motion import doppler_hz
 from milac_hw.radio._propagation import Drift, Echoes, Leak, over_a_symbol, propagate, spoilt_by
 from milac_hw.radio._signals import ChainResponse
 from milac_hw.simulator._board import TwinBoard
+from milac_hw.simulator._crystals import Crystals
 
 # The boards are solved on a few subcarriers, until those predict further ones this well.
 _TOLERANCE_DB = -55.0
 _MOST_INSTANTS = 16
+# Users lock their frequency to the downlink, and keep this share of their crystals' offset.
+_UNLOCKED = 0.02
 
 
 def _heard(radiated: Array | None, channel: Array) -> Array:
@@ -75,7 +78,20 @@ class Air(ChannelEmulator, Probe):
         self._radiating: tuple[list[Solved], Array | None] = [], self._bare
         self._downlink: tuple[Array | None, Array | None, Array] = None, None, np.zeros(0)
         self._instants = _instants_in_a_symbol(design, scene)
+        self.crystals: Crystals | None = None
         self.set_block(0)
+
+    def add_crystals(self, crystals: Crystals, seed: int) -> None:
+        self.crystals, self._streams[Purpose.CRYSTALS] = crystals, BlockStream(seed, Purpose.CRYSTALS)
+        self.set_block(self.block)
+
+    def _at_the_users(self, symbols: Array, sign: int) -> Array:
+        if self.crystals is None:
+            return symbols
+        rng = np.random.default_rng(self._draw(Purpose.CRYSTALS, (2,)).view(np.uint64))
+        return np.asarray(
+            symbols * self.crystals.turns(symbols.shape[1], self._design.symbol_rate_hz, rng, sign * _UNLOCKED)
+        )
 
     @property
     def identity(self) -> str:
@@ -156,7 +172,7 @@ class Air(ChannelEmulator, Probe):
 
     def uplink(self, symbols: Array) -> Array:
         """From the users to the RF chains."""
-        combiner, factor = self._listening()
+        (combiner, factor), symbols = self._listening(), self._at_the_users(symbols, 1)
 
         def heard(channel: Array) -> Array:
             return channel if combiner is None else combiner @ channel
@@ -164,17 +180,34 @@ class Air(ChannelEmulator, Probe):
         noise, chains = functools.partial(self._uplink_noise, factor), self.uplink_chains
         return propagate(self.band, heard(self._channel), symbols, noise, receiving=chains, leaks=self._leaks(heard))
 
-    def loopback(self, symbols: Array) -> Array:
-        """What the first downlink board reflects into the RF chains' own receivers."""
-
+    def _reflection(self) -> Array:
         def at(offset_hz: float) -> Array:
             load = self._solved(self._sending, offset_hz)[0] if self._boards else self._array.at(offset_hz)
             reflection = as_matrix(load.reflection)
-            return np.zeros((len(symbols),) * 2, complex) if reflection is None else reflection
+            return np.zeros((self._design.chains,) * 2, complex) if reflection is None else reflection
 
+        return self._across(at)
+
+    def response(self, path: str) -> Array:
+        """Of the "uplink", the "downlink" or the "loopback", (…, outputs, inputs), without the RF chains' errors."""
+        if path == "uplink":
+            return self._channel if (combiner := self._listening()[0]) is None else np.asarray(combiner @ self._channel)
+        return self._to_users(self._radiated()) if path == "downlink" else self._reflection()
+
+    def noise(self, count: int, rng: np.random.Generator, *, at_users: bool) -> Array:
+        """So many samples of what the users or the RF chains hear in one symbol's bandwidth, at the carrier."""
+        if at_users:
+            return self._noise * complex_normal(rng, (self._design.users, count))
+        before, behind = complex_normal(rng, (2, self._design.chains, count))
+        factor = self._listening()[1]
+        before = before if factor is None else self.band.near(factor, 0.0) @ before
+        return np.asarray(self._antenna_noise * before + self._own_noise * behind)
+
+    def loopback(self, symbols: Array) -> Array:
+        """What the first downlink board reflects into the RF chains' own receivers."""
         noise = functools.partial(self._uplink_noise, self._listening()[1])
         return propagate(
-            self.band, self._across(at), symbols, noise, sending=self.downlink_chains, receiving=self.uplink_chains
+            self.band, self._reflection(), symbols, noise, sending=self.downlink_chains, receiving=self.uplink_chains
         )
 
     def _solved(self, boards: Sequence[TwinBoard], offset_hz: float, *, reverse: bool = False) -> list[Solved]:
@@ -215,7 +248,9 @@ class Air(ChannelEmulator, Probe):
             drawn *= self._noise
             return drawn
 
-        return propagate(self.band, response, symbols, noise, sending=self.downlink_chains, leaks=leaks)
+        return self._at_the_users(
+            propagate(self.band, response, symbols, noise, sending=self.downlink_chains, leaks=leaks), -1
+        )
 
     def _near(self, frequency_hz: float) -> tuple[Array, Load]:
         """The channel and the array on the subcarrier nearest to a frequency."""

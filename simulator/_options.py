@@ -62,6 +62,12 @@ class ErrorSizes(Part):
     chain_gain_db: float = argument(0.0, "The largest gain error of an RF chain.", low=0, high=30)
     chain_phase_deg: float = argument(0.0, "The largest phase error of an RF chain.", low=0, high=180)
     chain_delay_s: float = argument(0.0, "The largest delay of an RF chain.", low=0)
+    user_clock_ppm: float | None = argument(
+        None,
+        "Each user's own crystal is off by up to this, and has phase noise. If unset, all share one reference.",
+        low=0,
+        high=2,
+    )
     analyzer_noise_db: float | None = argument(
         None, "The analyzer's noise on each S-parameter, at an IF bandwidth of 1 kHz.", low=-400, high=0
     )
@@ -155,7 +161,9 @@ class VirtualInstruments(Part):
         False, "Whether the main board, and any NanoVNA, appear as serial ports (pseudo-terminals)."
     )
     signals: str = argument(
-        "auto", "The instruments that send and receive signals.", choices=("auto", "baseband", "passband", "analyzer")
+        "auto",
+        "The instruments that send and receive signals.",
+        choices=("auto", "baseband", "passband", "analyzer", "radio"),
     )
     analyzer: str = argument(
         "pna",

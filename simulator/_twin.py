@@ -27,6 +27,7 @@ from milac_hw.radio._signals import ChainResponse
 from milac_hw.simulator._air import Air
 from milac_hw.simulator._board import TwinBoard
 from milac_hw.simulator._converters import Converters
+from milac_hw.simulator._crystals import Crystals
 from milac_hw.simulator._instruments import Path, TwinAnalyzer, TwinReceiver, TwinSource
 from milac_hw.simulator._options import ErrorSizes, HiddenErrors, VirtualInstruments, changes_boards
 from milac_hw.simulator._switch import SwitchNetwork, TwinSwitch
@@ -68,6 +69,9 @@ class World:
         self.scene = self.channel.scene(waveform_of(design))._replace(simulated=True, made_for=conditions_of(design))
         truth = true_channel(self.channel, design, hidden, error_seed)
         self.air = Air(design, truth, self.channel.used, self.scene, seed, every, (uplink, downlink))
+        if hidden.user_clock_ppm is not None:
+            rng = generator(error_seed, Purpose.CRYSTALS, 0)
+            self.air.add_crystals(Crystals(users, hidden.user_clock_ppm, design.frequency_hz, rng), seed)
         self.uplink_receiver = TwinReceiver(chains, hidden.adc_bits, hidden.adc_headroom_db)
         self.downlink_receiver = TwinReceiver(users)
         self.uplink_source = TwinSource(users, [(self.air.uplink, self.uplink_receiver)])

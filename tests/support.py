@@ -1,6 +1,7 @@
 """Helpers for the tests. The references here use none of the package's own mathematics."""
 
 import contextlib
+import ctypes.util
 import json
 import shutil
 import subprocess
@@ -22,6 +23,9 @@ from milac_hw.simulator import emulate
 ROOT = Path(__file__).parent.parent
 MILAC = (sys.executable, "-m", "milac_hw")
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+needs_libiio = pytest.mark.skipif(
+    not ctypes.util.find_library("iio"), reason="libiio is not installed: apt install libiio0"
+)
 seeds = st.integers(0, 2**32 - 1)
 scales = st.floats(-12, 3).map(lambda exponent: 10**exponent)
 

@@ -10,6 +10,7 @@ from milac_hw.control._plan import Plan
 from milac_hw.control._schedule import Detector, Observer, Played, Slot
 from milac_hw.devices._capabilities import Probe
 from milac_hw.radio._precoding import sinr, sinr_at_power, sum_rate
+from milac_hw.radio._tying import turned_like
 from milac_hw.tuning._goal import Precoding
 
 # Gauss-Legendre's three points in a span, and their weights.
@@ -26,11 +27,13 @@ class Sinrs(NamedTuple):
 def estimation_error(plan: Plan, estimate: Array, channel: Array) -> float:
     """‖Ĥ − H‖². A calibration fixes the chains only up to one common phase, which no precoder sees."""
     subspace = plan.subspace
-    if subspace.scheme == "virtual" and plan.calibration is None:
+    if subspace.scheme == "virtual" and plan.calibration is None and not plan.design.training.tie_frames:
         # Each user has only its own group's coordinates, which saves most of the product.
         parts = zip(subspace.groups, subspace.rows, strict=True)
         return sum(energy(own.basis @ estimate[..., rows, own.index] - channel[..., own.index]) for own, rows in parts)
     rebuilt = subspace.expand(estimate)
+    if plan.design.training.tie_frames:  # with their own crystals, each user has a phase of its own
+        return energy(turned_like(rebuilt, channel) - channel)
     if plan.calibration is not None:
         rebuilt = rebuilt * np.exp(1j * np.angle((rebuilt.conj() * channel).sum(axis=(-2, -1), keepdims=True)))
     return energy(rebuilt - channel)

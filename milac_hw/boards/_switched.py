@@ -227,6 +227,9 @@ class _Solved(CrossbarModel):
     def loaded_at(self, configuration: Array, load: Load, offset_hz: float) -> Load:
         return self.circuit.loaded_at(configuration, load, offset_hz)
 
+    def off_carrier(self, configuration: Array, frequency_hz: float) -> Array | None:
+        return self.circuit.off_carrier(configuration, frequency_hz)
+
     def to_network(self, configuration: Any, frequencies_hz: Sequence[float] | Array | None = None) -> "skrf.Network":
         return self.circuit.to_network(configuration, frequencies_hz)
 

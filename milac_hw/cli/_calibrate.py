@@ -115,7 +115,7 @@ def calibrate_command(
     """Measure the boards with a network analyzer, and fit a model of each."""
     from milac_hw._inspection import describe_calibration
     from milac_hw.calibration import check_drift, fit_plan, load_calibration, write_plan
-    from milac_hw.calibration._drift import drift_line
+    from milac_hw.calibration._drift import drift_lines
 
     loaded = setup_from(setup, overrides)
     if sum(option is not None for option in (check, plan, source)) > 1 or (plan and out):
@@ -133,15 +133,19 @@ def calibrate_command(
     extra, extra_lines = {}, []
     if check is not None:
         with open_bench(loaded, seed) as bench:
-            old, wanted = load_calibration(check), chains and out is not None
-            drift = check_drift(loaded, bench, old, fixture=fixture, chains=wanted, prompt=ask_to_recable)
+            old = load_calibration(check)
+            drift = check_drift(loaded, bench, old, fixture=fixture, chains=chains, prompt=ask_to_recable)
         if drift.updated is None:
             raise CheckError(
                 f"{check} now has an accuracy of {drift.accuracy_db:.1f} dB, and an update from {drift.states} "
                 "states is not enough; calibrate again"
             )
-        extra = {"drifted": drift.drifted, "checked_accuracy_db": drift.accuracy_db}
-        extra_lines = [drift_line(drift, str(check))]
+        extra = {
+            "drifted": drift.drifted,
+            "checked_accuracy_db": drift.accuracy_db,
+            "chains_change_db": drift.chains_change_db,
+        }
+        extra_lines = drift_lines(drift, str(check))
         if out is None:
             advice = [("Next", "add --out FILE to save an updated calibration")] * drift.drifted
             show({"states": drift.states, "accuracy_db": drift.accuracy_db, **extra}, extra_lines + advice, as_json)
@@ -156,4 +160,4 @@ def calibrate_command(
     if check is not None or source is not None:
         calibration.save(out, overwrite=force)
     result, lines = describe_calibration(calibration)
-    show(result | extra | {"out": str(out)}, [*extra_lines, *lines, ("Wrote", out)], as_json)
+    show(result | extra | {"out": str(out)}, [*extra_lines[:1], *lines, ("Wrote", out)], as_json)

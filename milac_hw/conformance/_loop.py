@@ -89,7 +89,8 @@ def whole_loop(trial: Trial, _: str) -> None:
             continue
         beams = radiated_beams(plan, block.drive, station.precoder.sent)
         heard = downlink.response(block.drive, plan.subspace.antennas / users)
-        surprise += _surprise(posteriors, beams, heard.values, heard.variance, trial.tolerance)
+        response = downlink.turned_like(heard.values.T, np.array([mean @ beams for mean, _ in posteriors]).T).T
+        surprise += _surprise(posteriors, beams, response, heard.variance, trial.tolerance)
     low, high = noise_bound(count, lower=True) / _GAIN_MARGIN, noise_bound(count) * _GAIN_MARGIN
     if not low <= pilots <= high:
         what = "the pilots' energy departs from the setup's channel and noise, as a ratio to theory"

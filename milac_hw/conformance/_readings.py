@@ -17,7 +17,9 @@ from milac_hw.conformance._trial import BreachError, LackError, Trial, need, noi
 from milac_hw.conformance.strategies import _configuration
 from milac_hw.control._exchange import Exchange
 from milac_hw.devices._capabilities import NetworkAnalyzer, connections
+from milac_hw.devices._radio import Radio
 from milac_hw.radio._estimation import dft_pilots
+from milac_hw.radio._tying import turned_like
 
 # A subcarrier that has all the power needs fewer.
 _SYMBOLS, _OFDM_SYMBOLS = 1024, 128
@@ -108,8 +110,10 @@ class Path:
     On a band, all that power goes on one subcarrier: the used one nearest the trial's frequency, which is at `place`.
     """
 
-    def __init__(self, trial: Trial, direction: str) -> None:
+    def __init__(self, trial: Trial, direction: str, *, needs_phase: bool = True) -> None:
         plan, bench = trial.plan, trial.bench
+        if needs_phase and plan.design.training.tie_frames:
+            raise LackError("it compares the phases of captures, so give the users the base station's reference")
         self.source = need(getattr(bench, f"{direction}_source"), f"{direction} source")
         self.receiver = need(getattr(bench, f"{direction}_receiver"), f"{direction} receiver")
         self._plan, self._uplink = plan, direction == "uplink"
@@ -133,6 +137,10 @@ class Path:
         with contextlib.suppress(InputError):
             self.source.load(factor * self.amplitudes[:, None])
             self.amplitudes, self.level_w = factor * self.amplitudes, factor**2 * self.level_w
+
+    def turned_like(self, measured: Array, expected: Array) -> Array:
+        """Without each user's own phase, (…, users), if the users are a radio, whose chains nobody calibrates."""
+        return turned_like(measured, expected) if isinstance(self.receiver, Radio) else measured
 
     def _capture_all(self, burst: Array, level: float) -> Array:
         band, plan = self._band, self._plan

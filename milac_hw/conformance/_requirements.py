@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import attrs
 
-from milac_hw.conformance import _analyzers, _band, _boards, _loop, _machine, _signals
+from milac_hw.conformance import _analyzers, _band, _boards, _loop, _machine, _radios, _signals
 from milac_hw.conformance._trial import Trial
 
 
@@ -20,6 +20,10 @@ class Requirement:
     @property
     def needs_band(self) -> bool:
         return self.check.__module__ == _band.__name__
+
+    @property
+    def needs_radio(self) -> bool:
+        return self.check.__module__ == _radios.__name__
 
 
 REQUIREMENTS = tuple(
@@ -79,6 +83,9 @@ REQUIREMENTS = tuple(
             _band.edge_reciprocity,
             "The downlink is the uplink's transpose at the band's edges too.",
         ),
+        ("R1", "direction", _radios.true_gain, "A radio's gain is the one that it reads back."),
+        ("R2", "direction", _radios.silence, "A radio sends nothing between bursts, nor after switch_off()."),
+        ("R3", "bench", _radios.retuning, "After a retune, a radio's chains stay as they are, and can be calibrated."),
         ("C1", "bench", _signals.channel_blocks, "A block's index decides its channel."),
         ("L1", "bench", _loop.whole_loop, "The loop's pilots and downlink have the statistics that theory predicts."),
     )

@@ -9,17 +9,21 @@ from milac_hw._errors import InputError, MilacError, suggest
 from milac_hw.boards._fixed import is_fixed
 from milac_hw.boards._front_end import TRAINING_BOARD
 from milac_hw.boards._stage import Stage
+from milac_hw.calibration._radios import calibrate_radio
 from milac_hw.conformance._requirements import REQUIREMENTS, Requirement
 from milac_hw.conformance._trial import BreachError, LackError, Trial, need
 from milac_hw.control._adapters import as_designed, recipe_of
 from milac_hw.control._design import Design, in_its_words
 from milac_hw.control._fitness import check_identity
 from milac_hw.control._plan import plan_from
-from milac_hw.devices._bench import Bench
+from milac_hw.devices._bench import Bench, base_radio
 from milac_hw.setup._schema import Setup
 
 DEFAULT_BUDGET_S = 60.0
 DEFAULT_EXAMPLES = 12
+
+# These compare the chains with each other, so a radio's are calibrated first.
+_OF_BOTH_ENDS = ("S5", "S6", "S8")
 
 
 @attrs.frozen
@@ -54,14 +58,18 @@ class Result:
         return "\n".join([self.message or self.outcome, *(f"{name}: {text}" for name, text in parts.items() if text)])
 
 
-def subjects(design: Design, only: Iterable[str] = ()) -> list[tuple[Requirement, str]]:
+def subjects(design: Design, only: Iterable[str] = (), *, has_radio: bool = False) -> list[tuple[Requirement, str]]:
     numbers, wanted = [requirement.number for requirement in REQUIREMENTS], [number.upper() for number in only]
     for number in wanted:
         if number not in numbers:
             raise InputError(f"there is no requirement {number}; {suggest(number, numbers)}")
     boards = [name for name, model in design.models.items() if not is_fixed(model)]
     scopes = {"bench": ["bench"], "board": boards or [TRAINING_BOARD], "direction": ["uplink", "downlink"]}
-    wanted = wanted or [r.number for r in REQUIREMENTS if design.subcarriers > 1 or not r.needs_band]
+    wanted = wanted or [
+        r.number
+        for r in REQUIREMENTS
+        if (design.subcarriers > 1 or not r.needs_band) and (has_radio or not r.needs_radio)
+    ]
     return [(r, subject) for r in REQUIREMENTS if r.number in wanted for subject in scopes[r.scope]]
 
 
@@ -76,6 +84,8 @@ def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
                 need(bench.boards.get(name), f"board {name}")
         if bench.channel_emulator is not None:
             bench.channel_emulator.set_block(0)
+        if requirement.number in _OF_BOTH_ENDS and (radio := base_radio(bench)) is not None and trial.plan.models:
+            calibrate_radio(trial.plan, bench, radio)
         requirement.check(trial, subject)
         outcome, details = "passed", {"message": trial.remark}
     except LackError as error:
@@ -120,7 +130,7 @@ def conform(
         raise InputError("the examples and the time budget must be above 0")
     known = setup if isinstance(setup, Setup | Design) else as_designed(setup, "conform")
     plan = plan_from(recipe_of(known, bench.seed, "conform", bench.scene), bench.seed)
-    work, results = subjects(plan.design, only), []
+    work, results = subjects(plan.design, only, has_radio=base_radio(bench) is not None), []
     for name in bench.boards.keys() & plan.models.keys():
         check_identity(plan.design, plan.calibration, bench, name)
     end = time.monotonic() + budget_s

@@ -112,6 +112,7 @@ def tdd_reciprocity(trial: Trial, _: str) -> None:
         seen, weights = uplink.through(beams.T, trial.tolerance), uplink.path.amplitudes
         measured = downlink.response()
         measured = Reading(measured.values.T * weights, measured.variance * weights.max() ** 2)
+        measured = Reading(downlink.turned_like(measured.values, seen.values), measured.variance)
         # Neither a calibration nor a precoder knows of a factor that is common to all chains and users.
         best = np.vdot(measured.values, seen.values) / (np.vdot(measured.values, measured.values) or 1)
         factor = complex(np.exp(1j * np.angle(best)) * np.clip(abs(best), 0.7, 1.4))

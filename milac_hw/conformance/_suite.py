@@ -14,8 +14,13 @@ from milac_hw.setup._builder import hardware_design
 from milac_hw.setup._schema import Setup
 
 
+def _has_radio(setup: Setup) -> bool:
+    """Known before the bench is opened, by an option that every radio needs."""
+    return any("transmit_full_scale_dbm" in table for table in setup.instruments.values())
+
+
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
-    work = subjects(hardware_design(metafunc.config.stash[SETUP]))
+    work = subjects(hardware_design(setup := metafunc.config.stash[SETUP]), has_radio=_has_radio(setup))
     metafunc.parametrize(("requirement", "subject"), work, ids=[f"{r.number}-{subject}" for r, subject in work])
 
 

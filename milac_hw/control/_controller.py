@@ -1,5 +1,6 @@
 """The controller: one block of training, estimation, precoding and sounding at a time."""
 
+import abc
 import copy
 import logging
 import time
@@ -11,7 +12,7 @@ import numpy as np
 from milac_hw._arrays import Array, transpose
 from milac_hw._errors import InputError, MilacError, StateError
 from milac_hw._functions import InBlock
-from milac_hw._remarks import Noticing, Remark, coded
+from milac_hw._remarks import Noticing, Remark, announce, coded
 from milac_hw.control._advice import band_advice, statistics_advice
 from milac_hw.control._checks import LevelCheck
 from milac_hw.control._design import first_block, in_its_words, speaking_for
@@ -25,7 +26,7 @@ from milac_hw.control._selection import History
 from milac_hw.control._sending import Sender
 from milac_hw.control._sources import Told, Tracked
 from milac_hw.control._timeline import Timeline
-from milac_hw.control._uplink import UplinkPath, every_frame
+from milac_hw.control._uplink import UplinkPath, every_frame, ties_of
 from milac_hw.devices._bench import Bench, check_open
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._precoders import Precoder, make_precoder
@@ -54,6 +55,17 @@ class _Finished(NamedTuple):
     precoding: Precoding
 
 
+class Upkeep(abc.ABC):
+    """What keeps RF chains calibrated that may change while a bench is open."""
+
+    @abc.abstractmethod
+    def calibrate(self) -> None:
+        """It may overwrite the boards' slots."""
+
+    @abc.abstractmethod
+    def has_changed(self, combiner: TrainingCombiner) -> bool: ...
+
+
 def _on_these_boards(plan: Plan, combiner: TrainingCombiner, precoder: Precoder) -> Plan:
     """The boards' errors and losses change how long training should last, and how much its error matters."""
     if not plan.models or (plan.design.training.repeats != "auto" and not plan.design.downlink.robust):
@@ -67,9 +79,16 @@ def _on_these_boards(plan: Plan, combiner: TrainingCombiner, precoder: Precoder)
 class Controller:
     """Plays the protocol on a bench. It scores nothing: its `observers` do, and `finish` returns what they report."""
 
-    def __init__(self, plan: Plan, bench: Bench, journal: PathLike | None, observers: Sequence[Observer]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        bench: Bench,
+        journal: PathLike | None,
+        observers: Sequence[Observer],
+        upkeep: Upkeep | None = None,
+    ) -> None:
         check_open(bench)
-        design, self._observers = plan.design, observers
+        design, self._observers, self._upkeep = plan.design, observers, upkeep
         self.bench, self.state, self.next_block, self._first_block = bench, "idle", 0, first_block(design)
         self.learning_sweeps, self._history = None, History.new(design.users)
         self._seconds: dict[str, float] = {}
@@ -82,6 +101,8 @@ class Controller:
                 check_bursts(design, bench, role, lambda: plan.data_symbols, learns=design.learning_blocks > 0)
             for advice in calibration_advice(plan, bench):
                 _log.warning("%s", in_its_words(design, advice.text))
+            if upkeep is not None:
+                upkeep.calibrate()
             if design.learning_blocks:
                 self.learning_sweeps = sweep_whole_basis(plan, bench, self._uplink, journal)
                 plan = plan.knowing(learn(self.learning_sweeps, design.shape, plan.band))
@@ -105,6 +126,7 @@ class Controller:
         self._sender = Sender(plan, self.bench, precoder, estimator, (self._uplink, self._downlink))
         self._no_captures = np.zeros((0, *plan.band.shape, plan.chains, estimator.pilots.shape[-1]), complex)
         self._finished: _Finished | None = None
+        self._ties = ties_of(plan, combiner)
         of_tuner = precoder.tuner_advice
         remarks = coded("frame-out-of-reach", combiner.advice) + coded("poor-tuner", of_tuner)
         remarks += coded("stage-out-of-reach", (own for own in precoder.advice if own not in of_tuner))
@@ -154,6 +176,8 @@ class Controller:
         self._seconds, self._seen, self._uplink.exchange.retries, self._downlink.exchange.retries = {}, [], 0, 0
         if (offered := self._source.plan_for(self.next_block, self.precoder.tuner)) is not self._offered:
             self._adopt(offered)
+        if self._upkeep is not None and self._upkeep.has_changed(self.combiner):
+            self._recalibrate(self._upkeep)
         self._uplink.present(self._first_block + self.next_block if self.next_block >= 0 else self.next_block)
         self._sender.forget()
         if (last := self._finished) is not None and last.block + 1 == self.next_block:
@@ -166,6 +190,19 @@ class Controller:
             self._send_frames()
         return self._captures
 
+    def _recalibrate(self, upkeep: Upkeep) -> None:
+        announce(
+            _log,
+            "chains-changed",
+            f"the RF chains changed before block {self.next_block}, as they do when a radio is retuned. They were "
+            "calibrated again, but the block before may be wrong",
+        )
+        try:
+            upkeep.calibrate()
+        finally:
+            self._adopt(self._offered)
+        upkeep.has_changed(self.combiner)
+
     def _send_frames(self) -> None:
         plan, probes = self.plan, self._source.probes(self.combiner)
         frames, length = every_frame(self.combiner) + probes, plan.frame_symbols
@@ -173,6 +210,8 @@ class Controller:
         captures = self._uplink.capture(
             frames, self._estimator.pilots, before=lambda frame: self._sender.move_to(times[frame])
         )
+        if self._ties is not None:
+            captures = self._ties(captures, self._estimator.pilots, self._estimator.despreader)
         self._source.observe(self.combiner, captures, plan)
         self._captures, self._probe_frames = captures[: plan.frames], len(probes)
         if self.bench.hardware:

@@ -13,6 +13,7 @@ from milac_hw.devices._precoders import inverts
 from milac_hw.radio._band_estimation import BandEstimator, Stretch
 from milac_hw.radio._combs import Combs
 from milac_hw.radio._estimation import Estimator
+from milac_hw.radio._tying import Ties
 from milac_hw.tuning._beamformers import DigitalBeamformer, TunedBeamformer
 from milac_hw.tuning._quick import quick_operations
 
@@ -43,6 +44,8 @@ def _estimation(loop: Loop, design: Design, combs: Combs, stretches: Callable[[]
     receiving = loop.frames * loop.chains * (combs.symbols * band.fft_operations + combs.averaging_operations)
     if method.reads_truth:
         return 0
+    if design.training.tie_frames and loop.frames > 1:
+        receiving += Ties.operations(loop.frames, loop.chains, subspace.users, band.subcarriers)
     if band.shape:
         varies = not is_the_same_across_the_band(loop) or (
             not loop.models and not exact and loop.array.elsewhere is not None

@@ -208,6 +208,8 @@ class Design(Part):
             if route.names
         ):
             yield "an IdealBoard that is set in every block must be the first stage; a LosslessBoard may stand anywhere"
+        if self.training.tie_frames and self.chains < 2:
+            yield "training.tie_frames needs two RF chains or more, since one cannot tell a phase from a channel"
         if isinstance(self.frames, UserFunction) and self.training.scheme == "virtual":
             yield 'training frames of your own show all groups together, so they need training.scheme = "global"'
 

@@ -16,7 +16,7 @@ from milac_hw.devices._milac import Milac
 from milac_hw.radio._estimation import dft_pilots
 from milac_hw.radio._signals import bit_error_rate, measure_sinr, random_symbols
 
-_CONSTELLATION_SYMBOLS = 128
+_CONSTELLATION_SYMBOLS, _PHASE_PILOTS = 128, 32
 
 
 class Data(NamedTuple):
@@ -72,6 +72,13 @@ def send_data(
     count = _data_count(plan, direction)
     sent, served = random_symbols(rng, modulation, (*gains.shape, max(round(share * count), 1))), gains != 0
     equalised = send(sent) * (served / np.where(served, gains, 1))[..., None]
+    if plan.design.training.tie_frames:
+        # Each user's phase has run on since it was sounded, so the first symbols serve as pilots for it.
+        known = -(-_PHASE_PILOTS // plan.band.count)
+        overlaps = (
+            (equalised[..., :known].conj() * sent[..., :known]).sum(axis=-1).reshape(-1, sent.shape[-2]).sum(axis=0)
+        )
+        equalised = equalised * np.exp(1j * np.angle(overlaps))[:, None]
     errors = energy(equalised[served] - sent[served]) / sent[served].size
     return Data(share, count, equalised, errors, bit_error_rate(sent[served], equalised[served], modulation))
 

@@ -108,7 +108,7 @@ def _band_advice(plan: Plan) -> list[str]:
             "system.subcarriers and system.symbol_rate_hz"
         ]
     edges_hz = [plan.design.frequency_hz + own for own in plan.band.offsets_hz[[0, -1]] if own]
-    changing = [own for own in plan.models.values() if not own.flat]
+    changing = [own.in_detail() for own in plan.models.values() if not own.flat]
     if all(model.off_carrier(model.encoding.safe(), own) is not None for model in changing for own in edges_hz):
         return []
     return [

@@ -15,7 +15,7 @@ from milac_hw._progress import working_on
 from milac_hw._remarks import announce
 from milac_hw.control._fitness import board_identity
 from milac_hw.control._plan import Plan
-from milac_hw.control._uplink import UplinkPath, every_frame
+from milac_hw.control._uplink import UplinkPath, every_frame, ties_of
 from milac_hw.devices._bench import Bench
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.files._database import Format, from_blob, to_blob, transaction
@@ -146,9 +146,12 @@ def sweep_whole_basis(plan: Plan, bench: Bench, uplink: UplinkPath, journal: Pat
     passed = energy(whitener(seen.noise) @ seen.combiner) / plan.subspace.antennas
     least_boost = 1 / min(plan.snr * (passed if passed < 0.1 else 1), 1)
 
+    ties = ties_of(plan, combiner)
+
     def sweep(path_gains: Array, boost: float = 1.0) -> tuple[Array, Array]:
         pilots, despreader = uplink.combs.pilots(boost * plan.snr, plan.noise_w, path_gains)
-        frames = combiner.combine(uplink.capture(every_frame(combiner), pilots, boost))
+        captures = uplink.capture(every_frame(combiner), pilots, boost)
+        frames = combiner.combine(captures if ties is None else ties(captures, pilots, despreader))
         heard = band.in_use(frames[..., : len(seen.combiner), :] @ transpose(despreader))
         return heard if equalisers is None else equalisers @ heard, path_gains / (boost * plan.snr)
 

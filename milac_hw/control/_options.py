@@ -48,6 +48,11 @@ class Training(Part):
         positive=True,
         high=180,
     )
+    tie_frames: bool = argument(
+        False,
+        "Whether the users have their own crystals, so that each frame has unknown phases. More frames then tie them "
+        "together.",
+    )
     delay_spread_s: float = argument(
         1e-7,
         "The rms delay spread that is assumed on a band, if the statistics hold no delay profile.",
@@ -58,6 +63,8 @@ class Training(Part):
     def _faults(self) -> Iterator[str]:
         if isinstance(self.repeats, str) and self.repeats != "auto":
             yield f'repeats must be a whole number or "auto", not {self.repeats!r}'
+        if self.tie_frames and (self.tracking_share or self.scheme == "virtual"):
+            yield 'tie_frames shows all groups together in fixed frames, so it takes neither tracking nor "virtual"'
 
 
 @attrs.frozen(kw_only=True, repr=False)

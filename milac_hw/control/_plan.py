@@ -40,6 +40,7 @@ from milac_hw.radio._learning import Learned
 from milac_hw.radio._models import Scene
 from milac_hw.radio._operations import Operations
 from milac_hw.radio._statistics import Statistics, Subspace, on_band
+from milac_hw.radio._tying import tied_directions
 from milac_hw.tuning._direct_tuner import DirectTuner
 from milac_hw.tuning._goal import Goal
 from milac_hw.tuning._response import passed_beams
@@ -131,7 +132,12 @@ class Plan(Framing):
                 subspace = within(subspace, beams)
         if self.models and isinstance(design.frames, UserFunction):
             subspace = attrs.evolve(subspace, directions=own_directions(design.frames, statistics, design.chains))
-        known = {"subspace": subspace, "path_gains": statistics.path_gains, "statistics": statistics, "kept": kept}
+        known = {
+            "subspace": _tied(design, subspace),
+            "path_gains": statistics.path_gains,
+            "statistics": statistics,
+            "kept": kept,
+        }
         return attrs.evolve(self, **known).trained_with()  # type: ignore[arg-type]
 
     def trained_with(self, observation: Observation | None = None, loss: float = 1.0) -> "Plan":
@@ -359,6 +365,12 @@ class Plan(Framing):
         return View(lines)
 
 
+def _tied(design: Design, subspace: Subspace) -> Subspace:
+    if not design.training.tie_frames or subspace.basis is None or subspace.listened.shape[1] <= design.chains:
+        return subspace
+    return attrs.evolve(subspace, directions=tied_directions(subspace.listened, design.chains))
+
+
 def make_plan(setup: Setup | Design, seed: int = 1) -> Plan:
     """Work out the subspace and the training, and refuse training that does not fit the block.
 
@@ -386,7 +398,7 @@ def plan_from(recipe: Recipe, seed: int) -> Plan:
         plan = Plan(
             recipe.setup,
             seed,
-            whole,
+            _tied(design, whole),
             statistics.path_gains,
             design.models,
             array.scattering(design.frequency_hz),

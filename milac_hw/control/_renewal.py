@@ -12,6 +12,7 @@ from milac_hw._functions import serving
 from milac_hw.circuits._values import Configuration
 from milac_hw.control._plan import Plan, cost_in, radiated_beams, smoothers_in
 from milac_hw.radio._precoding import Iterations
+from milac_hw.radio._tying import turned_like
 from milac_hw.tuning._digital import digital_operations, digital_precoder, driving
 from milac_hw.tuning._goal import Foreseen, Precoding
 from milac_hw.tuning._quick import quick_drive
@@ -106,7 +107,10 @@ class Renewal:
         if despread is None:
             effective, errors = self._predicted, self._covariances()[1]
         else:
-            effective, errors = self._combined(self._on_every_subcarrier(despread))
+            measured = self._on_every_subcarrier(despread)
+            effective, errors = self._combined(
+                turned_like(measured, self._predicted) if plan.design.training.tie_frames else measured
+            )
         error = (np.einsum("...ll->...", errors).real * plan.path_gains).mean()
         noise_w = goal.noise_w + goal.transmit_w * error / (
             plan.chains if goal.at_drive else energy(transfer) / plan.band.count
@@ -169,6 +173,7 @@ class QuickRenewal:
         errors += foreseen.spill * doubts.all_missed + self._precoding.transfer_error * doubts.whole
         if despread is not None:
             noise = (loop.antenna_noise + (loop.receiver_noise_w / plan.noise_w + 1e-12) / passed) / plan.estimate_snr
+            despread = turned_like(despread, self.effective) if plan.design.training.tie_frames else despread
             surprise = despread - self.effective
             unexplained = energy(surprise * doubts.amplitudes) - passed * (errors.sum() + noise * errors.size)
             if unexplained > 0:

@@ -34,7 +34,7 @@ def _chosen(groups: tuple[Group, ...]) -> dict[object, Subspace]:
 def _scheme(design: Design) -> str:
     if not design.stages:
         return "digital"
-    return "global" if isinstance(design.frames, UserFunction) else design.training.scheme
+    return "global" if isinstance(design.frames, UserFunction) or design.training.tie_frames else design.training.scheme
 
 
 def uses_floor(design: Design) -> bool:

@@ -12,6 +12,7 @@ from milac_hw.devices._bench import Bench
 from milac_hw.devices._capabilities import Capture
 from milac_hw.devices._combiner import TrainingCombiner
 from milac_hw.devices._milac import Milac
+from milac_hw.radio._tying import Ties
 
 
 class UplinkPath:
@@ -26,6 +27,7 @@ class UplinkPath:
         self.combs, self.powers_w = plan.combs, list[float]()
         self.exchange = exchange_on(bench, "uplink")
         self._tolerance_deg = plan.design.training.phase_tolerance_deg
+        self._is_tied = plan.design.training.tie_frames
         self._repeat = RepeatCheck(
             plan.noise_w * plan.loop.antenna_noise + plan.loop.receiver_noise_w, self._tolerance_deg
         )
@@ -54,7 +56,7 @@ class UplinkPath:
         def all_in_phase() -> list[Capture]:
             captures = [one(index) for index in range(len(frames))]
             # An analyzer divides by its own reference, so no phase can slip on a sounder.
-            if self._bench.hardware and self._bench.sounding is None and len(captures) > 1:
+            if self._bench.hardware and self._bench.sounding is None and len(captures) > 1 and not self._is_tied:
                 check_references(captures, burst[0], self._tolerance_deg)
                 if captures[0].reference is None or len(burst) > 1:
                     self._repeat.check(band.demodulate(captures[0].symbols), band.demodulate(one(0).symbols), symbols)
@@ -80,6 +82,17 @@ class UplinkPath:
     def listen(self, milac: Milac, pilots: Array, level_w: float) -> Array:
         """As `hear`, for one frame of pilots."""
         return self.combs.averaged(self.hear(milac, self.combs.repeated(pilots), level_w))
+
+
+def ties_of(plan: Plan, combiner: TrainingCombiner) -> Ties | None:
+    if (
+        not plan.design.training.tie_frames
+        or plan.frames < 2
+        or combiner.observation is None
+        or combiner.digital is None
+    ):
+        return None
+    return Ties(plan.subspace, combiner.observation, combiner.digital, plan.frame_snr)
 
 
 def every_frame(combiner: TrainingCombiner) -> list[tuple[TrainingCombiner, int]]:

@@ -24,6 +24,7 @@ from milac_hw.devices._capabilities import (
     Source,
     Switch,
 )
+from milac_hw.devices._radio import Radio
 from milac_hw.radio._models import Scene
 
 T = TypeVar("T")
@@ -183,6 +184,12 @@ def required(instrument: T | None, role: str) -> T:
             f"this job needs [instruments.{role}]; add that table to the setup, or that driver to the bench"
         )
     return instrument
+
+
+def base_radio(bench: Bench) -> Radio | None:
+    """The base station's, if it serves as its receiver too."""
+    source = bench.downlink_source
+    return source if isinstance(source, Radio) and source is bench.uplink_receiver else None
 
 
 def roles_of(bench: Bench) -> dict[str, Any]:

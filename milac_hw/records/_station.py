@@ -22,7 +22,7 @@ from milac_hw.control._adapters import recipe_of
 from milac_hw.control._controller import Controller, finish
 from milac_hw.control._design import Design, first_block
 from milac_hw.control._plan import plan_from
-from milac_hw.devices._bench import Bench
+from milac_hw.devices._bench import Bench, base_radio
 from milac_hw.files._disk import PathLike
 from milac_hw.radio._models import Scene
 from milac_hw.radio._samples import FAR_BLOCK
@@ -127,7 +127,12 @@ class BaseStation(Controller):
         plan = plan_from(recipe_of(setup, bench.seed, "BaseStation", bench.scene), bench.seed)
         forecaster = Forecaster(hardware=bench.hardware, everything=forecasts != "range")
         observers = [Scorer(bench.probe), StatisticsCheck(), *[forecaster] * bool(forecasts)]
-        super().__init__(plan, bench, journal, observers)
+        upkeep = None
+        if base_radio(bench) is not None:
+            from milac_hw.calibration._radios import upkeep_for
+
+            upkeep = upkeep_for(plan, bench)
+        super().__init__(plan, bench, journal, observers, upkeep)
         self._summary = Summary(self.epoch)
 
     def summary(self) -> dict[str, Any]:

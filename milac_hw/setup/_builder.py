@@ -67,7 +67,8 @@ def _design(setup: Setup, statistics: Statistics | Learned, *, load: bool = Fals
     scheme, rank_rule = "auto" if training.scheme == "digital" else training.scheme, channel.rank_rule
     if training.statistics_file is not None:
         rank_rule = rank_rule or "auto"
-    subspace = {"scheme": scheme, "rank_floor": channel.rank_floor, "rank_rule": rank_rule}
+    subspace: dict[str, Any] = {"scheme": scheme, "rank_floor": channel.rank_floor, "rank_rule": rank_rule}
+    subspace |= {"tie_frames": twin.user_clock_ppm is not None if training.tie_frames is None else training.tie_frames}
     subspace |= _unless_chosen(setup, Training, "training.repeats")
     bits = {"dac_bits": setup.power.dac_bits or twin.dac_bits, "adc_bits": setup.power.adc_bits or twin.adc_bits}
     used = {name: getattr(setup.precoding, name) for name in ("power", "robust", "renew_digital", "hold_blocks")}

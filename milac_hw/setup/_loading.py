@@ -34,6 +34,7 @@ BUILT_IN = (
     "desk-vna",
     "bench-board",
     "desk-board",
+    "desk-radio",
     "switched-16",
     "switched-64",
     "switched-256",

@@ -177,6 +177,11 @@ class TrainingSetup:
     )
     snr_db: float = key_like(Design, "pilot_snr_db")
     phase_tolerance_deg: float = key_like(Training, "phase_tolerance_deg")
+    tie_frames: bool | None = key(
+        None,
+        "Whether the users have their own crystals, so that more frames must tie their phases together. If unset, "
+        "they have if twin.user_clock_ppm is set.",
+    )
     statistics: str = key(
         "known",
         "Whether the controller is told the channel statistics, or learns them from pilots.",

@@ -46,6 +46,9 @@ def driving_setup(setup: Setup, gains_db: tuple[float, ...], instruments: Mappin
         setup,
         system=attrs.evolve(setup.system, backend=None),
         channel=attrs.evolve(setup.channel, path_gain_db=gains_db),
+        training=attrs.evolve(setup.training, tie_frames=True)
+        if setup.training.tie_frames is None and setup.twin.user_clock_ppm is not None
+        else setup.training,
         twin=TwinSetup(),
         emulator=EmulatorSetup(),
         instruments=instruments,

@@ -32,10 +32,37 @@ driver = "milac-switch"
 [instruments.sounder]
 driver = "sounder"
 """
+_RADIOS = """
+# A bench with two software radios. Set the addresses, and measure the full scales as docs/radios.md says.
+[instruments.main]
+driver = "milac-board"
+address = "/dev/ttyACM0"
+
+[instruments.analyzer]
+driver = "ena"
+address = "TCPIP::192.0.2.10::5025::SOCKET"
+ports = 2
+
+# The base station's radio, which is its uplink receiver too.
+[instruments.downlink_source]
+driver = "ad9361"
+address = "ip:192.0.2.11"
+transmit_full_scale_dbm = 3
+receive_full_scale_dbm = 20
+
+# The users' radio, which is their downlink receiver too.
+[instruments.uplink_source]
+driver = "ad9361"
+address = "ip:192.0.2.12"
+transmit_full_scale_dbm = 3
+receive_full_scale_dbm = 20
+"""
 
 
 def instruments_to_start_from(setup: Setup) -> str:
-    """The tables of an analyzer's bench, for a setup that describes one and has none yet."""
+    """The tables of a bench with an analyzer or with radios, for a setup that describes one and has none yet."""
+    if setup.emulator.signals == "radio" and not setup.instruments:
+        return _RADIOS
     stages = stages_in_setup(setup) if setup.emulator.signals == "analyzer" and not setup.instruments else {}
     if "main" not in stages:
         return ""

@@ -23,11 +23,20 @@ from milac_hw.firmware._design import Program
 from milac_hw.radio._channel import Channel
 from milac_hw.setup._twin import driving_setup, twin_of
 from milac_hw.simulator._lab import _analyzers, _dacs, _enas, _firmware, _nanovna, _scopes, _switches
-from milac_hw.simulator._lab._defects import DEFECTS, needs_analyzer, needs_controller, needs_switch, needs_waveforms
+from milac_hw.simulator._lab._defects import (
+    DEFECTS,
+    needs_analyzer,
+    needs_controller,
+    needs_radio,
+    needs_switch,
+    needs_waveforms,
+)
 from milac_hw.simulator._lab._device import Device
 from milac_hw.simulator._lab._faults import FAULTS, Faults
 from milac_hw.simulator._lab._generator import LATENCY_S, Generator, Mixer
+from milac_hw.simulator._lab._iio import IioServer
 from milac_hw.simulator._lab._pico import Pico
+from milac_hw.simulator._lab._radios import RadioUnit
 from milac_hw.simulator._lab._rig import Rig
 from milac_hw.simulator._lab._server import Server
 from milac_hw.simulator._options import HiddenErrors, VirtualInstruments
@@ -97,7 +106,7 @@ class VirtualLab:
         self._rig, self._timeout_s, self._stack = Rig(twin, seed, defect), timeout_s, stack
         self._lock, self._wanted, self._dacs = threading.Lock(), twin.wanted, getattr(setup, "firmware", BiasDacs())
         self.seed, self.design, self.scene = seed, twin.design, twin.scene._replace(simulated=False)
-        self._servers: dict[str, list[Server]] = {}
+        self._servers: dict[str, list[Server | IioServer]] = {}
         self.instruments: dict[str, dict[str, Any]] = {}
         self._pin_paths: dict[str, dict[int, int]] = {}
         gains_db = tuple(decibels(gain) for gain in twin.channel.path_gains)
@@ -113,8 +122,15 @@ class VirtualLab:
             raise InputError(f"the defect {defect} needs a lab with an analyzer, such as bench")
         if needs_switch(defect) and "switch" not in self.instruments:
             raise InputError(f"the defect {defect} needs a switch; lower emulator.analyzer_ports")
+        if needs_radio(defect) != (self._wanted.signals == "radio") and (
+            needs_radio(defect) or needs_waveforms(defect)
+        ):
+            wanted = '"radio"' if needs_radio(defect) else '"baseband" or "passband"'
+            raise InputError(f"the defect {defect} needs emulator.signals = {wanted}")
         if self._wanted.signals == "analyzer":
             self._add_sounder()
+        elif self._wanted.signals == "radio":
+            self._add_radios(gains_db)
         else:
             self._add_signals(gains_db, coded)
         self._add("channel_emulator", "milac-channel", [lambda _: _firmware.ChannelStepper(self._rig)])
@@ -142,7 +158,8 @@ class VirtualLab:
         Args:
             role: The instrument. If it has several units, the first is meant.
             fault: "late", "truncated", "corrupted", "missing", "unterminated" or "dropped". A board also takes
-                "rebooted", and a source "missed-trigger".
+                "rebooted", and a source "missed-trigger". A radio's faults spoil a capture: "late", "truncated",
+                "stale", "clipped", "missing", "dropped" or "retuned".
             command: The fault waits for a message that holds this text.
         """
         for word, known in ((role, self._servers), (fault, FAULTS)):
@@ -158,7 +175,7 @@ class VirtualLab:
         analyzer.standard = standard
 
     def _add(self, role: str, driver: str, units: list[Callable[[Faults], Device]], **options: Any) -> Any:
-        servers = self._servers[role] = []
+        servers = self._servers[role] = list[Server | IioServer]()
         for make in units:
             faults = Faults(self._rig.new_rng(), self._wanted.fault_rate, self.faults)
             serial = self._wanted.serial and (role == TRAINING_BOARD or driver == "nanovna")
@@ -301,6 +318,22 @@ class VirtualLab:
             else:
                 source, receiver = (Mixer(_CYCLES_PER_SYMBOL * rate, rate, round(gain)) for gain in gains[direction])
                 self._add_passband(direction, sent, heard, source, receiver)
+
+    def _add_radios(self, gains_db: tuple[float, ...]) -> None:
+        """Each has the attenuators that put its levels within its range."""
+        design, both = self.design, list[RadioUnit]()
+        noise_dbm = dbm(design.noise_w)
+        pilot_dbm = max(noise_dbm + max(design.pilot_snr_db, 15) - min(gains_db), design.uplink.transmit_dbm or -400)
+        for role, sent_dbm in (("downlink_source", design.transmit_dbm), ("uplink_source", pilot_dbm)):
+            faults = Faults(self._rig.new_rng(), self._wanted.fault_rate, self.faults)
+            levels = {"transmit_full_scale_dbm": round(sent_dbm + 25), "receive_full_scale_dbm": round(noise_dbm + 100)}
+            unit = RadioUnit(self._rig, faults, both, (*levels.values(),), is_base=role == "downlink_source")  # type: ignore[arg-type]
+            server = self._stack.enter_context(contextlib.closing(IioServer(unit, f"{role}-{self.seed}", self._lock)))
+            self._servers[role], options = (
+                [server],
+                levels | {"most_dbm": round(sent_dbm + 20), "timeout_s": max(self._timeout_s, _TIMEOUT_S)},
+            )
+            self.instruments[role] = {"driver": "ad9361", "address": server.address, **options}
 
     def _add_baseband(self, direction: str, channels: int) -> None:
         rig = self._rig

@@ -43,6 +43,11 @@ _OF_SWITCH = {
     "stuck-switch": "The analyzer's port 2 stays on the board's port 2, whatever the switch reports.",
     "swapped-switch-ports": "The paths from the analyzer's port 2 to the board's ports 2 and 3 are crossed.",
 }
+_OF_RADIO = {
+    "radio-misreads-gain": "The base station's radio applies only 0.8 dB of each dB of receive gain that it reports.",
+    "radio-keeps-sending": "The base station's radio goes on sending its last burst, whatever its gain is set to.",
+    "radio-loses-phase": "The base station's radio turns its receiving chains against each other in every capture.",
+}
 DEFECTS = types.MappingProxyType(
     {
         "stuck-cell": "The cell between the first input and the first antenna ignores what it is sent.",
@@ -55,6 +60,7 @@ DEFECTS = types.MappingProxyType(
         "frozen-channel": "The channel emulator stays at its first block.",
         **_OF_ANALYZER,
         **_OF_SWITCH,
+        **_OF_RADIO,
     }
 )
 
@@ -69,6 +75,10 @@ def needs_analyzer(defect: str | None) -> bool:
 
 def needs_switch(defect: str | None) -> bool:
     return defect in _OF_SWITCH
+
+
+def needs_radio(defect: str | None) -> bool:
+    return defect in _OF_RADIO
 
 
 def needs_waveforms(defect: str | None) -> bool:

@@ -5,7 +5,7 @@ import collections
 import numpy as np
 
 REPLY_FAULTS = ("late", "truncated", "corrupted", "missing", "unterminated", "dropped")
-FAULTS = (*REPLY_FAULTS, "rebooted", "missed-trigger")
+FAULTS = (*REPLY_FAULTS, "rebooted", "missed-trigger", "stale", "clipped", "retuned")
 
 
 class Faults:
@@ -21,12 +21,13 @@ class Faults:
         if self.injected and self._due is None and self.injected[0][1] in message[:200].upper():
             self._due = self.injected.popleft()[0]
 
-    def draw(self, kinds: tuple[str, ...]) -> str | None:
-        kind = None
+    def draw(self, kinds: tuple[str, ...], by_chance: tuple[str, ...] | None = None) -> str | None:
+        """Only those `by_chance` happen unless they were injected. By default all `kinds` do."""
+        kind, by_chance = None, by_chance or kinds
         if self._due in kinds:
             kind, self._due = self._due, None
         elif self._rate and self._rng.random() < self._rate:
-            kind = kinds[self._rng.integers(len(kinds))]
+            kind = by_chance[self._rng.integers(len(by_chance))]
         if kind is not None:
             self._counts[kind] += 1
         return kind

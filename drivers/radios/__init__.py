@@ -1,0 +1,1 @@
+"""Software radios: one layer between samples and symbols, and a thin driver for each library."""
