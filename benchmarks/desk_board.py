@@ -3,7 +3,8 @@
 python desk_board.py inductors: the share of the digital rate for each pair of standard values.
 python desk_board.py cell: one diode against an anti-series pair. It needs ngspice.
 python desk_board.py yield [BOARDS]: boards with tolerances, calibrated through switches and run.
-python desk_board.py faults [BOARDS]: how often bring-up names three faulty diodes, and passes a healthy board.
+python desk_board.py faults [BOARDS]: how often bring-up names faulty diodes and a missing inductor.
+python desk_board.py healthy [BOARDS]: how often it blames a healthy board, through cables of any length.
 """
 
 import logging
@@ -183,9 +184,30 @@ def faults(boards: str = "40") -> None:
                 wrong[count] += 1
                 print(f"board {seed} has {chosen}, and bring-up found {sorted(found)}", flush=True)
     print(*(f"With {count} faults, {own} of {boards} reports are wrong." for count, own in wrong.items()), sep="\n")
+    for name, chosen in (
+        ("between two ports", pairs[pairs[:, 0] != pairs[:, 1]]),
+        ("to ground", pairs[pairs[:, 0] == pairs[:, 1]]),
+    ):
+        cases = {seed: chosen[seed % len(chosen)].tolist() for seed in range(1, 1 + int(boards))}
+        found = [(blamed(seed, {"twin.missing_inductors": [pair]}), pair) for seed, pair in cases.items()]
+        right = sum(own == ["L{}{}".format(*pair)] for own, pair in found)
+        print(f"An inductor {name}: {right} of {boards} are named alone, and {sum(not own for own, _ in found)} pass.")
+
+
+def blamed(seed: int, keys: dict) -> list[str]:
+    with open_bench(load_setup(DESK, as_made(seed) | keys), seed) as bench:
+        return [own.label for own in bring_up(DESK, bench).findings]
+
+
+def healthy(boards: str = "200") -> None:
+    """The switches are the worst that the lab guide allows."""
+    keys = {"twin.cable_phase_deg": 180, "twin.switch_return_loss_db": 15, "twin.switch_isolation_db": 40}
+    found = {seed: own for seed in range(1, 1 + int(boards)) if (own := blamed(seed, keys))}
+    print(f"{len(found)} of {boards} healthy boards are blamed.", found)
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     with threadpool_limits(1):
-        {"inductors": inductors, "cell": cell, "yield": yield_, "faults": faults}[sys.argv[1]](*sys.argv[2:])
+        studies = {"inductors": inductors, "cell": cell, "yield": yield_, "faults": faults, "healthy": healthy}
+        studies[sys.argv[1]](*sys.argv[2:])

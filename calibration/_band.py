@@ -19,6 +19,7 @@ from milac_hw.boards._calibration import BoardCalibration
 from milac_hw.boards._cells import CellBoard, MeasuredBand
 from milac_hw.boards._coded import CodedBoard
 from milac_hw.boards._network import NetworkBoard
+from milac_hw.boards._parts_list import parts_of
 from milac_hw.boards._stage import Stage
 from milac_hw.calibration._by_design import DesignFit
 from milac_hw.calibration._judge import Fit
@@ -99,8 +100,13 @@ def accepted_across(
     fit: AnyFit, frequencies_hz: Array, sweeps: Callable[[int], Sweeps], fixtures: Sequence[Fixture]
 ) -> BoardCalibration:
     """`fit.accepted()`, and what the `sweeps` at each of the other frequencies add to it."""
-    if isinstance(fit, DesignFit):
-        return fit.accepted_across(frequencies_hz, sweeps, fixtures)
+    across = fit.accepted_across if isinstance(fit, DesignFit) else functools.partial(_across, fit)
+    return attrs.evolve(across(frequencies_hz, sweeps, fixtures), parts=parts_of(fit.stage))
+
+
+def _across(
+    fit: Fit, frequencies_hz: Array, sweeps: Callable[[int], Sweeps], fixtures: Sequence[Fixture]
+) -> BoardCalibration:
     board, middle = fit.accepted(), len(frequencies_hz) // 2
     if not middle:
         return board

@@ -20,18 +20,24 @@ from milac_hw.devices._bench import Bench
 
 # A healthy cell moves S by about 0.3. A cell or a port that moves by less than this is still.
 _STILL = 0.01
+# A cell near a null of the voltage moves S only faintly, and is judged by a share of what its design would.
+_FAINT, _LEAST_OF_ITS_MOVE = 0.05, 0.2
 # A diode is reversed if its step in admittance is off by this many times its design's. The least is about 2.
 _REVERSED = 1.2
 # A bias line drives another cell if its own cell explains less than this share of what it does.
 _OWN_SHARE = 0.6
 _BRIDGE_OHM = 0.1
+# An inductor is missing if leaving it out lowers the misfit to this share, and by this much. So many are tried.
+_WITHOUT_INDUCTOR, _LEAST_GAIN, _SUSPECTS = 0.75, 1.5, 2
 _ADVICE = {
     "reversed": "is reversed, since it conducts as bias line {line} rises. Turn it round.",
     "missing": "is missing or not soldered. If it is there, check its capacitor, its resistors and bias line {line}.",
     "shorted": "is shorted. Look for a solder bridge across it or its inductor, and otherwise replace it.",
     "unbiased": "is in place, but does not follow its bias. Check its resistors and bias line {line}.",
     "miswired": "is not the cell that bias line {line} moves. Check the order of the bias lines and of the cables.",
+    "inductor": "is missing or not soldered, since its cell is far too capacitive.",
 }
+_OR_THE_TRACE = " If it is there, check any other inductor from this port's trace to ground."
 
 
 @attrs.frozen
@@ -42,7 +48,7 @@ class Finding:
         label: The part's label on the board, such as "J3" for connector 3, or "D24" for the diode between ports 2
             and 4. It is "bias" for all the bias lines together.
         kind: "silent" for a connector or for all the bias. For a diode it is "reversed", "missing", "shorted",
-            "unbiased" or "miswired".
+            "unbiased" or "miswired". For a cell's inductor, such as "L24", it is "missing".
         advice: What was seen and what to do, as sentences that follow the label.
     """
 
@@ -130,15 +136,21 @@ class _Cells:
         bridge = Branch(_BRIDGE_OHM, law.ls_h).admittance(frequency)
         missing, shorted = law.fixed.whole_cell(np.array([0, bridge]), frequency)
         self._admittances = {"": lowest, "unbiased": lowest, "missing": missing, "shorted": shorted}
+        self._admittances["inductor"] = lowest - sum(own.admittance(frequency) for own in law.fixed.inductor)
         self._step_s = highest - lowest
-        self._still = (entries.by_cell(power(entries.value)) < _STILL**2) & ~hidden
+        moves, healthy = np.sqrt(entries.by_cell(power(entries.value))), np.ones(len(hidden))
+        expected = Guess(model, entries, lowest * healthy, self._step_s * healthy).expected_moves()
+        self._still = (moves < np.clip(_LEAST_OF_ITS_MOVE * expected, _STILL / 3, _STILL)) & ~hidden
+        self._is_faint = np.maximum(moves, expected) < _FAINT
         self._fits: dict[tuple[object, ...], Explanation] = {}
+
+    def _guess(self, kinds: Array) -> Guess:
+        admittances = np.array([self._admittances[kind] for kind in kinds])
+        return Guess(self._model, self._entries, admittances, self._step_s * ~self._still)
 
     def _explained(self, kinds: Array, trusted: Array) -> Explanation:
         if (key := (*kinds, *trusted)) not in self._fits:
-            admittances = np.array([self._admittances[kind] for kind in kinds])
-            guess = Guess(self._model, self._entries, admittances, self._step_s * ~self._still)
-            self._fits[key] = guess.explain(trusted)
+            self._fits[key] = self._guess(kinds).explain(trusted)
         return self._fits[key]
 
     def _best_guess(self, kinds: Array, cell: int, trusted: Array) -> tuple[float, str]:
@@ -156,7 +168,19 @@ class _Cells:
     def _of_moving_cells(self, kinds: Array, trusted: Array) -> Array:
         found = self._explained(kinds, trusted)
         off = np.abs(found.step_s / self._step_s - 1)
-        return np.select([self._still, found.share < _OWN_SHARE, off > _REVERSED], ["", "miswired", "reversed"], "")
+        return np.select(
+            [self._still, (found.share < _OWN_SHARE) & ~self._is_faint, off > _REVERSED],
+            ["", "miswired", "reversed"],
+            "",
+        )
+
+    def _with_missing_inductors(self, kinds: Array, trusted: Array) -> Array:
+        found, cells = self._explained(kinds, trusted), np.arange(len(kinds))
+        guesses = [np.where(cells == cell, "inductor", kinds) for cell in cells[(kinds == "") & ~self._hidden]]
+        for guess in sorted(guesses, key=lambda own: found.cost_of(self._guess(own)))[:_SUSPECTS]:
+            if self._explained(guess, trusted).cost < min(_WITHOUT_INDUCTOR * found.cost, found.cost - _LEAST_GAIN):
+                return self._with_missing_inductors(guess, trusted)
+        return kinds
 
     def verdicts(self) -> Array:
         """Each fault spoils the fit for the others. So the clearest is settled first, and all are judged twice."""
@@ -164,11 +188,11 @@ class _Cells:
         order = sorted(np.flatnonzero(self._still).tolist(), key=lambda cell: self._best_guess(kinds, cell, trusted))
         kinds = self._of_still_cells(kinds, order, trusted)
         trusted = trusted & (self._of_moving_cells(kinds, trusted) == "")
-        kinds = self._of_still_cells(kinds, order, trusted)
+        kinds = self._with_missing_inductors(self._of_still_cells(kinds, order, trusted), trusted)
         moving, (first, second) = self._of_moving_cells(kinds, trusted), self._model.topology.pairs.T
         # A cable's reflection looks much like a diode to ground, so the sweeps cannot show that such a one is in place.
         kinds[(kinds == "unbiased") & (first == second)] = "missing"
-        return np.where(self._still, kinds, moving)
+        return np.where(kinds != "", kinds, moving)
 
 
 def _diagnose(model: CellBoard, entries: Entries) -> tuple[list[Finding], list[str]]:
@@ -181,10 +205,16 @@ def _diagnose(model: CellBoard, entries: Entries) -> tuple[list[Finding], list[s
     kinds = _Cells(model, entries, hidden).verdicts()
     advice = "shows none of its cells. Check its cable and its solder, and look for a short from its trace to ground."
     findings = [Finding(f"J{port + 1}", "silent", advice) for port in silent]
-    findings += [
-        Finding(labels[cell], str(kinds[cell]), _ADVICE[kinds[cell]].format(line=cell + 1))
-        for cell in np.flatnonzero(~hidden & (kinds != ""))
-    ]
+    for cell in np.flatnonzero(~hidden & (kinds != "")):
+        kind, advice = str(kinds[cell]), _ADVICE[kinds[cell]].format(line=cell + 1)
+        if kind == "inductor":
+            findings.append(
+                Finding(
+                    f"L{labels[cell][1:]}", "missing", advice + _OR_THE_TRACE * int(pairs[cell, 0] == pairs[cell, 1])
+                )
+            )
+        else:
+            findings.append(Finding(labels[cell], kind, advice))
     return findings, [labels[cell] for cell in np.flatnonzero(hidden)]
 
 

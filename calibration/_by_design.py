@@ -99,10 +99,10 @@ class DesignFit:
     def __init__(
         self, stage: Stage, name: str, identity: str, bias: Mapping[str, Any], selection: Selection, data: Measurements
     ) -> None:
-        self._stage, self._name, self._selection, self.data, self.bad = stage, name, selection, data, data.inconsistent
+        self.stage, self._name, self._selection, self.data, self.bad = stage, name, selection, data, data.inconsistent
         repeated = data.s[0] - data.s[selection.repeat or 0]
         noise = float(np.median(power(repeated))) / 2
-        check_data(name, stage.model, selection.codes, np.delete(data.s, self.bad, axis=0), noise)
+        check_data(name, stage.model, selection.codes, np.delete(data.s, self.bad, axis=0), noise, data.cable_doubt)
         self._blank = BoardCalibration(
             identity, stage.model, len(data.s), 0, np.zeros(0), (), math.sqrt(noise), bias, data.ways
         )
@@ -130,17 +130,18 @@ class DesignFit:
                 corrected(sweeps(point), len(codes), fixtures[point], board.ways_at(hz))
                 for point, hz in enumerate(board.band_hz)
             ]
-        board = following(board, cast(Drawn, self._stage.model), codes[used], [own[used] for own in measured])
+        board = following(board, cast(Drawn, self.stage.model), codes[used], [own[used] for own in measured])
         board, needed_db = (
             judged_across(board, codes[unseen], [own[unseen] for own in measured]),
-            self._stage.model_accuracy_db,
+            self.stage.model_accuracy_db,
         )
         if (reached_db := min((board.accuracy_db, *board.band_accuracy_db))) < needed_db:
-            s = data.s if self._stage.model.reciprocal else data.s + data.s.swapaxes(1, 2)
+            s = data.s if self.stage.model.reciprocal else data.s + data.s.swapaxes(1, 2)
             cause = evident_fault(s, selection.repeat, needed_db)
             raise CheckError(
                 f"the fit of board {self._name} has an accuracy of {reached_db:.1f} dB on unused states, and "
                 f"board.model_accuracy_db is {needed_db:g}. Likely cause: "
                 + (cause or "a part is open or missing, or the board has parts or couplings that its design lacks")
+                + data.cable_doubt
             )
         return board

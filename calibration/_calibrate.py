@@ -1,7 +1,6 @@
 """Calibrating a bench."""
 
 import contextlib
-import datetime
 import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -16,17 +15,18 @@ from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._stage import Stage
 from milac_hw.calibration._band import AnyFit, accepted_across, at_point, band_frequencies, fit_of, states_with_a_spike
 from milac_hw.calibration._chains import measure_chains
-from milac_hw.calibration._journal import Journal
+from milac_hw.calibration._journal import Journal, iso_date
 from milac_hw.calibration._judge import Fit
 from milac_hw.calibration._measure import Meter, Prompt
 from milac_hw.calibration._measurements import Fixture
+from milac_hw.calibration._own_paths import hears_its_antennas, on_own_paths
 from milac_hw.calibration._selections import Planned
 from milac_hw.calibration._states import (
     DEFAULT_STATES,
     calibrated_boards,
     planned_states,
 )
-from milac_hw.control._adapters import Setup, drivers_options, without_calibration
+from milac_hw.control._adapters import Setup, as_designed, despite_the_channel, drivers_options, without_calibration
 from milac_hw.control._design import Design, speaking_for
 from milac_hw.control._fitness import board_identity, check_size
 from milac_hw.control._plan import Plan, make_plan
@@ -35,27 +35,30 @@ from milac_hw.files._disk import PathLike
 from milac_hw.files._touchstone import OptionalNetwork
 
 _log = logging.getLogger("milac_hw.calibration")
+_SAME_BOARD_DB = 35.0
 Progress = Callable[[int, int], None]
 
 
-def now() -> str:
-    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-
-
-def drawn_plan(setup: Setup | Design | Stage, bench: Bench, function: str) -> Plan:
+def drawn_design(setup: Setup | Design | Stage, bench: Bench, function: str) -> Design:
     check_open(bench)
-    plan = make_plan(without_calibration(setup, function), bench.seed)
-    for name in bench.boards.keys() & plan.models.keys():
-        check_size(plan.design, bench, name)
-    return plan
+    design = as_designed(setup, function)
+    for name in bench.boards.keys() & design.models.keys():
+        check_size(design, bench, name)
+    return design
 
 
-def with_chains(plan: Plan, bench: Bench, boards: Mapping[str, BoardCalibration], wanted: bool) -> Calibration:
-    calibration = Calibration(plan.design.frequency_hz, now(), boards)
-    if not wanted or bench.sounding or bench.downlink_source is None or bench.uplink_receiver is None:
+def signal_plan(setup: Setup | Design | Stage, bench: Bench, function: str, *, wanted: bool) -> Plan | None:
+    """For the steps that send signals, if the bench can. The channel only sets their power."""
+    if not (wanted or bench.sounding) or bench.uplink_receiver is None or not isinstance(setup, Setup | Design):
+        return None
+    return despite_the_channel(without_calibration(setup, function), lambda own: make_plan(own, bench.seed))
+
+
+def with_chains(plan: Plan | None, bench: Bench, calibration: Calibration) -> Calibration:
+    if plan is None or bench.sounding or bench.downlink_source is None:
         return calibration
     try:
-        uplink, downlink = measure_chains(plan, bench, boards)
+        uplink, downlink = measure_chains(plan, bench, calibration.boards)
     except InstrumentError as error:
         error.add_note(
             "measuring the RF chains needs a loopback and its trigger; to leave them out, pass --no-chains "
@@ -98,8 +101,10 @@ def calibrate(
             electrically large.
         fixture: What lies between the analyzer and the board, as a Touchstone file, a `Touchstone` or a
             `skrf.Network`. It is one 2-port for every port, or a 2N-port.
-        chains: Whether to measure the RF chains too, through their loopback.
-        journal: A file in which each analyzer sweep is saved. The same call resumes from it.
+        chains: Whether the RF chains and the users are connected. The chains are then measured through their loopback,
+            and the users' pilots take a switch's own reflections out of the model. A sounder always does the latter.
+        journal: A file in which each analyzer sweep is saved. The same call resumes from it, once a few of its sweeps
+            have come out the same again. The calibration then has the date of the first sweep.
         prompt: Called with an instruction, and returns once the cables are moved, as `input` does.
         progress: Called with the number of sweeps that are done, and the total: first at the start, and then after
             each. The total grows if more states are needed.
@@ -108,8 +113,8 @@ def calibrate(
     """
     if save is not None and not callable(save):
         raise InputError(f"save must be a function, not {save!r}; the result's own save() writes a file")
-    plan, chains = drawn_plan(setup, bench, "calibrate"), chains and isinstance(setup, Setup | Design)
-    design, models, frequency = plan.design, calibrated_boards(plan.design), plan.design.frequency_hz
+    design, plan = drawn_design(setup, bench, "calibrate"), signal_plan(setup, bench, "calibrate", wanted=chains)
+    models, frequency = calibrated_boards(design), design.frequency_hz
     biases = {name: bias_keys(name, design.stages[name], drivers_options(setup, bench).get(name)) for name in models}
     frequencies = band_frequencies(design, whole_hertz=True)  # some analyzers take no other steps
     middle = len(frequencies) // 2
@@ -127,6 +132,13 @@ def calibrate(
             saved = stack.enter_context(contextlib.closing(Journal(Path(journal), definition, codes)))
             codes = dict(saved.states)
         sweeps = {name: {} if saved is None else saved.sweeps(name) for name in models}
+        date = iso_date() if saved is None else saved.date
+        for name, known in sweeps.items():
+            if known and not meters[name].still_shows(codes[name], known, _SAME_BOARD_DB):
+                raise CheckError(
+                    f"board {name} or its cables have changed since the sweeps in {journal} were taken, on {date}; "
+                    "delete that file to measure again"
+                )
 
         def report() -> None:
             if progress is not None:
@@ -187,8 +199,10 @@ def calibrate(
                     f"{saved.path} keeps the sweeps, so that you can fit them again; delete it to measure again"
                 )
             raise
-        ask_for_chains(meters, bench, prompt, chains)
-        calibration = with_chains(plan, bench, boards, chains)
+        ask_for_chains(meters, bench, prompt, plan is not None)
+        if plan is not None and hears_its_antennas(plan, bench):
+            boards = {name: on_own_paths(plan, bench, name, board) for name, board in boards.items()}
+        calibration = with_chains(plan, bench, Calibration(frequency, date, boards))
         if save is not None:
             save(calibration)
         if saved is not None:

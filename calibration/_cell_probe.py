@@ -6,6 +6,7 @@ cell is far off.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _MISFIT, _WAY_ERROR = 0.06, 0.2
 # The usual error of the admittance that all cells share, over Y0.
 _SHARED_ERROR = 0.05
 _MOST_STEPS = 25
+_STARTS, _SWEEPS, _INERTIA = 64, 20, 0.3
 
 
 class Entries(NamedTuple):
@@ -54,12 +56,42 @@ def entries_of(sweeps: Sweeps) -> Entries:
     return Entries(*map(np.array, zip(*rows, strict=True)))
 
 
+def _half_turns(entries: Entries, shape: tuple[int, ...]) -> Array:
+    """Each way's phasor against its port's others, but for its sign, or 0. A change in a reflection shows it."""
+    own = (entries.cell >= 0) & (entries.heard == entries.driven)
+    changes = np.zeros((*shape, entries.cell.max() + 1), complex)
+    changes[entries.source[own], entries.driven[own], entries.cell[own]] = entries.value[own]
+    first = changes[changes.any(axis=2).argmax(axis=0), np.arange(shape[1])]
+    products = (changes * first.conj()).sum(axis=2)
+    return np.asarray(np.exp(0.5j * np.angle(products)) * (products != 0))
+
+
+def _way_phasors(turns: Array, halves: Array) -> Array:
+    """The phasors u, (analyzer ports, N), for which u·uᵀ is most like `turns`, and which keep to the `halves`."""
+    turns, rng = turns.reshape(halves.size, -1), np.random.default_rng(0)
+    turns = turns + turns.T
+    found = np.exp(2j * np.pi * rng.random((_STARTS, *halves.shape)))
+    for port in [*range(halves.shape[1])] * _SWEEPS:
+        pulls, own = found.reshape(_STARTS, -1).conj() @ turns[:, port :: halves.shape[1]], halves[:, port]
+        pulls = pulls + np.abs(turns).max() * _INERTIA * found[..., port]
+        lined = pulls * own.conj()
+        signs = np.where((lined * lined[:, [np.abs(own).argmax()]].conj()).real < 0, -1, 1)
+        pulls = np.where(own == 0, pulls, (lined * signs).sum(axis=1, keepdims=True) * signs * own)
+        found[..., port] = np.exp(1j * np.angle(pulls))
+    flat = found.reshape(_STARTS, -1).conj()
+    return np.asarray(found[((flat @ turns) * flat).real.sum(axis=1).argmax()])
+
+
 class Explanation(NamedTuple):
-    """`step_s` is the step in each cell's admittance that fits its changes, and `share` how much of them it fits."""
+    """`step_s` is the step in each cell's admittance that fits its changes, and `share` how much of them it fits.
+
+    `cost_of(guess)` is roughly what another guess would cost, without a fit of its own.
+    """
 
     cost: float
     step_s: Array
     share: Array
+    cost_of: Callable[["Guess"], float]
 
 
 class Guess:
@@ -98,18 +130,19 @@ class Guess:
         strengths = self._steps / (1 + impedances * self._steps)
         return np.asarray(patterns * np.where(self._changes, strengths[self._entries.cell], 1))
 
+    def expected_moves(self) -> Array:
+        """How far each cell would move S through perfect ways, as the root of the energy of its entries."""
+        perfect = np.zeros((2 + 2 * self._analyzer_ports, self._ports), complex)
+        return np.sqrt(self._entries.by_cell(power(self._predicted(perfect))))
+
     def _first_terms(self) -> Array:
-        """Entry (i, k) is turned by the lines of both its ports. Every cell has one vote on those turns."""
+        """An entry is turned by the phases of both its ways, which may be any. Every cell has one vote on them."""
         entries, terms = self._entries, np.zeros((2 + 2 * self._analyzer_ports, self._ports), complex)
         products = entries.value * self._predicted(terms).conj() * self._changes
         votes = products / np.maximum(entries.by_cell(np.abs(products)), 1e-12)[entries.cell]
-        turns = np.zeros((self._ports, self._ports), complex)
-        np.add.at(turns, (entries.heard, entries.driven), votes)
-        turns += turns.T
-        # The diagonal gives each line but for its sign, which the other entries settle.
-        halves = np.exp(0.5j * np.angle(turns.diagonal()))
-        signs = np.linalg.eigh((turns / np.outer(halves, halves)).real * (1 - np.eye(self._ports)))[1][:, -1]
-        terms[0] = 1j * (np.angle(halves) + np.pi * (signs < 0))
+        turns = np.zeros((self._analyzer_ports, self._ports) * 2, complex)
+        np.add.at(turns, (entries.receiver, entries.heard, entries.source, entries.driven), votes)
+        terms[-self._analyzer_ports :] = 1j * np.angle(_way_phasors(turns, _half_turns(entries, turns.shape[:2])))
         return terms
 
     def explain(self, trusted: Array) -> Explanation:
@@ -123,14 +156,22 @@ class Guess:
             values = np.ascontiguousarray(unknowns).view(complex)
             return values[:-1].reshape(start.shape), complex(values[-1])
 
-        def residuals(unknowns: Array) -> Array:
+        def residuals(unknowns: Array, guess: Guess = self) -> Array:
             terms, shared_error = unpacked(unknowns)
-            misfits = (self._predicted(terms, shared_error) - entries.value)[used] / _MISFIT
-            return np.asarray(np.r_[misfits, terms[1:].ravel() / _WAY_ERROR, shared_error / _SHARED_ERROR].view(float))
+            misfits = (guess._predicted(terms, shared_error) - entries.value)[used] / _MISFIT
+            return np.asarray(
+                np.r_[misfits, (terms - start)[1:].ravel() / _WAY_ERROR, shared_error / _SHARED_ERROR].view(float)
+            )
 
         first = np.r_[start.ravel(), 0].view(float)
         found = least_squares(residuals, first, loss="soft_l1", ftol=1e-3, max_nfev=_MOST_STEPS)
         patterns, impedances = self._patterns(*unpacked(found.x))
         overlaps, sizes = entries.by_cell(entries.value * patterns.conj()), entries.by_cell(power(patterns))
         strengths, moved = overlaps / sizes, np.maximum(entries.by_cell(power(entries.value)), 1e-30)
-        return Explanation(found.cost, Y0 * strengths / (1 - impedances * strengths), power(overlaps) / sizes / moved)
+
+        def cost_of(guess: Guess) -> float:
+            missed = residuals(found.x, guess) / (1 + found.fun**2) ** 0.25
+            return float(np.sum((missed - found.jac @ np.linalg.lstsq(found.jac, missed)[0]) ** 2))
+
+        steps_s = Y0 * strengths / (1 - impedances * strengths)
+        return Explanation(found.cost, steps_s, power(overlaps) / sizes / moved, cost_of)

@@ -164,7 +164,8 @@ def measure_chains(
             uplink = Exchange(bench.uplink_source, receiver, hardware=bench.hardware)
             from_users.append(uplink.capture(tones.users_burst(plan), level_w / 10).symbols)
     known, heard, by_chain = np.array(reflections), np.array(responses), tones.frequencies
-    if radio is not None:  # what leaks from its TX to its RX is the same in every state
+    # What leaks from a radio's TX to its RX is the same in every state. So is what a switch has added to the model.
+    if radio is not None or any(board.pilot_accuracy_db for board in boards.values()):
         known, heard = known - known.mean(axis=0), heard - heard.mean(axis=0)
     matched = (heard * known.conj()).sum(axis=0) / power(known).sum(axis=0)
     delays = np.array([[_delay(matched[i, k], by_chain[k]) for k in range(chains)] for i in range(chains)])

@@ -14,11 +14,13 @@ _PASSIVE = 1.1
 _LOSSY = 0.5
 
 
-def check_data(name: str, drawn: BoardKind, states: Array, measured: Array, noise: float) -> None:
+def check_data(name: str, drawn: BoardKind, states: Array, measured: Array, noise: float, doubt: str = "") -> None:
     """A fit would take each of these for a property of the board, and predict it well."""
     if (largest := np.linalg.norm(measured, 2, axis=(1, 2)).max()) > _PASSIVE:
         gain_db = decibels(largest**2)
-        raise CheckError(f"board {name} shows {gain_db:.1f} dB of gain; calibrate the analyzer, and check the fixture")
+        raise CheckError(
+            f"board {name} shows {gain_db:.1f} dB of gain; calibrate the analyzer, and check the fixture{doubt}"
+        )
     if not (np.abs(measured.imag) > 1e-9 * np.abs(measured)).any():
         raise CheckError(f"the measurements of board {name} have no phase; save complex S-parameters")
     passed, expected = (

@@ -20,8 +20,9 @@ from milac_hw.boards._network import NetworkBoard
 from milac_hw.boards._stage import Stage
 from milac_hw.calibration._band import at_point, with_band
 from milac_hw.calibration._by_design import following, judged_across
-from milac_hw.calibration._calibrate import ask_for_chains, drawn_plan, with_chains
+from milac_hw.calibration._calibrate import ask_for_chains, drawn_design, signal_plan, with_chains
 from milac_hw.calibration._chains import change_db
+from milac_hw.calibration._journal import iso_date
 from milac_hw.calibration._lumped import update_lumped
 from milac_hw.calibration._measure import Meter, Prompt
 from milac_hw.calibration._measurements import Fixture
@@ -118,13 +119,14 @@ def check_drift(
         calibration: The calibration to check, or its file. It is not changed.
         chains: Whether the RF chains are measured again and checked, if the calibration has them.
     """
-    plan, chains = drawn_plan(setup, bench, "check_drift"), chains and isinstance(setup, Setup | Design)
-    design, names, calibration = plan.design, calibrated_boards(plan.design), as_calibration(calibration)
+    design, calibration = drawn_design(setup, bench, "check_drift"), as_calibration(calibration)
+    plan = signal_plan(setup, bench, "check_drift", wanted=chains) if calibration.uplink_chains else None
+    names, band = calibrated_boards(design), design.band
     needed_db = max(design.stages[name].model_accuracy_db for name in names)
-    if not calibration_covers(calibration, plan.band):
+    if not calibration_covers(calibration, band):
         raise InputError(
             f"the calibration covers {calibration.bandwidth_hz / 1e6:g} MHz, and this setup has a band of "
-            f"{plan.band.width_hz / 1e6:g} MHz; check it with the band that it was made for, or calibrate again"
+            f"{band.width_hz / 1e6:g} MHz; check it with the band that it was made for, or calibrate again"
         )
     rng, boards, meters, worst, drifted = generator(bench.seed, Purpose.CALIBRATION, 2), {}, {}, np.inf, False
     for name in names:
@@ -147,9 +149,8 @@ def check_drift(
         boards[name] = max((judged_across(own, *unseen) for own in (known, followed)), key=_worst_db)
     updated, changed_db = None, None
     if all(_worst_db(board) >= needed_db for board in boards.values()):
-        measure_again = chains and calibration.uplink_chains is not None
-        ask_for_chains(meters, bench, prompt, measure_again)
-        updated = with_chains(plan, bench, boards, measure_again)
+        ask_for_chains(meters, bench, prompt, plan is not None)
+        updated = with_chains(plan, bench, Calibration(calibration.frequency_hz, iso_date(), boards))
         if updated.uplink_chains is None:
             updated = attrs.evolve(calibration, date=updated.date, boards=boards)
         else:

@@ -1,8 +1,10 @@
 """Sweeps saved as they come, so that an interrupted calibration resumes."""
 
 import contextlib
+import datetime
 import json
 import sqlite3
+import time
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,11 @@ _DIFFERENCES = {
 }
 
 
+def iso_date(time_s: float | None = None) -> str:
+    """Now, unless a time is given."""
+    return datetime.datetime.fromtimestamp(time_s or time.time(), datetime.UTC).isoformat(timespec="seconds")
+
+
 def _difference(
     stored: dict[str, Any], wanted: dict[str, Any], stored_states: dict[str, Array], states: dict[str, Array]
 ) -> str | None:
@@ -53,11 +60,13 @@ def _difference(
 class Journal:
     """A journal whose calibration was finished is started again, so old sweeps never pass for new.
 
-    `states` are the given ones, or those of the unfinished calibration, which may have gone further.
+    `states` are the given ones, or those of the unfinished calibration, which may have gone further. `date` is when
+    its first sweep was taken, in ISO 8601.
     """
 
     def __init__(self, path: Path, definition: dict[str, Any], states: dict[str, Array]) -> None:
-        self.path, text = path, json.dumps(definition, sort_keys=True)
+        self.path, self.date = path, iso_date()
+        text = json.dumps(definition | {"date": self.date}, sort_keys=True)
         blobs = {name: to_blob(codes) for name, codes in states.items()}
         self.states = states
 
@@ -66,14 +75,15 @@ class Journal:
             database.executemany("INSERT INTO states VALUES (?, ?)", blobs.items())
 
         if path.exists():
+            written = iso_date(path.stat().st_mtime)  # older files hold no date
             self._database = JOURNAL_FORMAT.open(path)
             with reading(path, "measurements"):
                 stored, finished = self._database.execute("SELECT json, finished FROM header").fetchone()
                 kept = {name: from_blob(npy) for name, npy in self._database.execute("SELECT board, npy FROM states")}
                 difference = _difference(json.loads(stored), json.loads(text), kept, states)
                 empty = self._database.execute("SELECT count(*) FROM sweeps").fetchone()[0] == 0
-            if difference is None and not finished:
-                self.states = kept
+            if difference is None and not (finished or empty):
+                self.states, self.date = kept, json.loads(stored).get("date", written)
                 return
             self.close()
             take_back(path)
@@ -86,7 +96,9 @@ class Journal:
 
     def sweeps(self, board: str) -> Sweeps:
         with reading(self.path, "measurements"):
-            rows = self._database.execute("SELECT state, ports, npy FROM sweeps WHERE board = ?", (board,))
+            rows = self._database.execute(
+                "SELECT state, ports, npy FROM sweeps WHERE board = ? ORDER BY rowid", (board,)
+            )
             return {(state, tuple(json.loads(ports))): from_blob(blob) for state, ports, blob in rows}
 
     def extend(self, board: str, states: Array) -> None:

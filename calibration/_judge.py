@@ -82,13 +82,13 @@ class Fit:
         self, stage: Stage, name: str, identity: str, bias: Mapping[str, Any], selection: Selection, data: Measurements
     ) -> None:
         drawn = cast(CellBoard, stage.model)
-        self._stage, self.name, self._drawn, self._selection, self._data = stage, name, drawn, selection, data
+        self.stage, self.name, self._drawn, self._selection, self._data = stage, name, drawn, selection, data
         self.needed_db = stage.model_accuracy_db
         codes, self._first = selection.codes, data.s[: selection.first]
         self._copies = copies(codes, data.s)
         self._suspects = np.union1d(self._copies, data.inconsistent)
         noise = self._noise = self._measure_noise()
-        check_data(name, drawn, codes, np.delete(data.s, data.inconsistent, axis=0), noise)
+        check_data(name, drawn, codes, np.delete(data.s, data.inconsistent, axis=0), noise, data.cable_doubt)
         signal_db = decibels(power(data.s).mean())
         self._ample_db = min(_AMPLE_DB, signal_db - decibels(noise) - _NEAR_NOISE_DB)
         if data.ways is not None:
@@ -158,7 +158,7 @@ class Fit:
         return model, faults_of(model), self._data
 
     def _network(self, start: Start, fitted: Array) -> tuple[BoardKind, tuple[Fault, ...], Measurements]:
-        codes, wiring = self._selection.codes[fitted], inner_wiring(self._stage, self._drawn)
+        codes, wiring = self._selection.codes[fitted], inner_wiring(self.stage, self._drawn)
         start, data = attrs.evolve(start, stages=start.stages[fitted]), self._data
         fit = functools.partial(fit_network, self._drawn, wiring, codes, noise=self._noise, start=start)
         model, thru = fit(data.s[fitted], free_thru=data.thru_is_unknown)
@@ -169,8 +169,8 @@ class Fit:
         return *identified(model, self._drawn, codes, data.s[fitted]), data
 
     def _fit_network(self) -> None:
-        groups = groups_of(self._stage, self._drawn)
-        for start in self._selection.starts(groups, insist=self._stage.fitted_model == "network"):
+        groups = groups_of(self.stage, self._drawn)
+        for start in self._selection.starts(groups, insist=self.stage.fitted_model == "network"):
             self._tried_network = True
             self._try(functools.partial(self._network, start), np.arange(len(self._data.s)))
             if self._is_settled:
@@ -260,12 +260,12 @@ class Fit:
     @property
     def is_accepted(self) -> bool:
         """Bad states may be left out only where the fit would have passed with them."""
-        return self._plain.accuracy_db >= self._stage.model_accuracy_db
+        return self._plain.accuracy_db >= self.stage.model_accuracy_db
 
     @property
     def wants_more(self) -> bool:
         """Not if the measurements themselves would be refused, however many more there were."""
-        needed_db = min(self._stage.model_accuracy_db, _USABLE_DB)
+        needed_db = min(self.stage.model_accuracy_db, _USABLE_DB)
         hopeless = not self.is_accepted and (len(self.bad) or self._evident_fault(needed_db) is not None)
         return bool(len(self.more)) and not hopeless
 
@@ -286,7 +286,7 @@ class Fit:
         return f"these measurements disagree with the others: {self._selection.names(self.bad)}"
 
     def _cause(self) -> str:
-        board, shown = self._stage, self._best.accuracy_db >= self._good_db
+        board, shown = self.stage, self._best.accuracy_db >= self._good_db
         if len(self.bad) and shown:
             return f"{self.disagreement()}; {self._selection.remedy}"
         if len(self.bad) and not is_still(self._first, self._selection.repeat):
@@ -297,7 +297,7 @@ class Fit:
         if board.fitted_model == "lumped":
             return 'the board is electrically large, or its connectors reflect; set board.model = "network"'
         if not self._tried_network:
-            wanted = groups_of(self._stage, self._drawn).sizes(blind=self._drawn.network is None).sum()
+            wanted = groups_of(self.stage, self._drawn).sizes(blind=self._drawn.network is None).sum()
             return f"{len(self._data.s)} states are too few for an electrically large board, which needs about {wanted}"
         return (
             "the measurements are clean but do not fit; measure more states, lower the analyzer's power, check "
@@ -306,7 +306,7 @@ class Fit:
 
     def accepted(self) -> BoardCalibration:
         """The best model, or CheckError with the likely cause."""
-        needed_db = self._stage.model_accuracy_db
+        needed_db = self.stage.model_accuracy_db
         if self.is_accepted and self._best.accuracy_db >= needed_db:
             if len(self._best.bad):
                 _log.warning("board %s: %s, so the fit leaves them out", self.name, self.disagreement())
@@ -315,5 +315,5 @@ class Fit:
         result = "fails" if reached_db == -math.inf else f"has an accuracy of {reached_db:.1f} dB on unused states"
         raise CheckError(
             f"the fit of board {self.name} {result}, and board.model_accuracy_db is {needed_db:g}. "
-            f"Likely cause: {self._cause()}"
+            f"Likely cause: {self._cause()}{self._data.cable_doubt}"
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, energy
 from milac_hw._errors import InputError, InstrumentError
 from milac_hw.boards._front_end import TRAINING_BOARD, board_role
 from milac_hw.circuits._sweeps import Sweeps, assemble, driven_ports
@@ -17,6 +17,7 @@ Prompt = Callable[[str], object]
 States = Array | Sequence[Configuration]
 Needed = Callable[[int, tuple[int, ...]], bool]
 _ATTEMPTS = 3
+_CONFIRMED, _NOISE_MARGIN = 3, 6
 
 
 class Meter:
@@ -101,6 +102,26 @@ class Meter:
             first = taken[0, ports].reshape(-1, len(ports), len(ports))[0] if ports == self.connections[0] else None
             if first is not None and len(ports) == 2 and not driven_ports(first).all():
                 self._turn_round()
+
+    def still_shows(self, states: Array, known: Sweeps, tolerance_db: float) -> bool:
+        """Whether most of a few `known` sweeps come out the same again, to `tolerance_db` beyond their noise.
+
+        By hand, it takes only the newest connection. A switch goes through enough of them to reach every port.
+        """
+        chosen = [list(known)[-1][1]]
+        for ports in dict.fromkeys(() if self._switch is None else (ports for _, ports in known)):
+            chosen += [ports] * (not set(ports) <= set().union(*chosen))
+        errors = np.zeros((_CONFIRMED, 3))
+        for ports in chosen:
+            self._connect(ports)
+            for row, state in zip(errors, sorted(own for own, at in known if at == ports), strict=False):
+                self._board.store(0, states[state])
+                first, second = (self._sweep(0, len(ports)) for _ in range(2))
+                row += energy(first - known[state, ports]), energy(first - second), energy(first)
+        changed, noise, signal = errors[errors[:, 2] > 0].T
+        return not 2 * np.sum(changed > _NOISE_MARGIN * noise.mean() + 10 ** (-tolerance_db / 10) * signal) > len(
+            changed
+        )
 
     def measure(self, states: States, ways: Ways | None, *, reciprocal: bool = True) -> Array:
         """S (states, N, N), corrected by the `ways` that a calibration found."""

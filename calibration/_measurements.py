@@ -18,6 +18,7 @@ _STATES_FOR_WAYS = 40
 _WORTH_CORRECTING = 2.0
 # Text files and analyzers' replies have about six digits.
 _ROUNDING = 1e-12
+_LONG_WAYS = np.radians(45)
 
 
 class Fixture:
@@ -101,7 +102,7 @@ class Measurements:
         if self.ways is None:
             return None
         used = _of_states(sweeps, np.setdiff1d(self._fitted[:_STATES_FOR_WAYS], self.inconsistent))
-        found = fit_ways(used, self._fixture.ports, thru=nearby if self.thru_is_unknown else None)
+        found = fit_ways(used, self._fixture.ports, thru=nearby if self.thru_is_unknown else None, nearby=nearby)
         return found.ways.absorbing(*self._gauge)
 
     def _can_show_ways(self) -> bool:
@@ -125,6 +126,16 @@ class Measurements:
         connections = {ports for _, ports in self._sweeps}
         one_path = not any(driven_ports(s).all() for s in self._sweeps.values())
         return self.ways is not None and one_path and all(ports[::-1] in connections for ports in connections)
+
+    @property
+    def cable_doubt(self) -> str:
+        """What to add to a refusal, where the ways' phases are far enough apart for a sign to be wrong."""
+        if self.ways is None or np.abs(np.angle(self.ways.tracking[1:] / self.ways.tracking[0])).max() < _LONG_WAYS:
+            return ""
+        return (
+            ". The lengths of the cables may also be the cause: give cables 1 and 2 the same length, and match the two "
+            "leads to each port's switch"
+        )
 
     def with_thru(self, factor: complex) -> "Measurements":
         """With the ways fitted again, so that every transmission comes out `factor` times as large."""

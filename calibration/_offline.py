@@ -16,8 +16,8 @@ from milac_hw.boards._calibration import BoardCalibration, Calibration
 from milac_hw.boards._kind import cell_columns
 from milac_hw.boards._stage import Stage
 from milac_hw.calibration._band import AnyFit, accepted_across, band_frequencies, fit_of
-from milac_hw.calibration._calibrate import now
 from milac_hw.calibration._folders import STATES_FILE, completed, own_sweeps, planned_sweeps
+from milac_hw.calibration._journal import iso_date
 from milac_hw.calibration._judge import Fit
 from milac_hw.calibration._measurements import Fixture, Measurements
 from milac_hw.calibration._selections import Own, Planned
@@ -154,7 +154,7 @@ def _fit_own(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) -> C
     selection = Own(codes, model.curves.position, files)
     data = Measurements(sweeps, len(codes), Fixture(fixture, frequency, model.topology.ports), selection.fitted)
     fit = Fit(stage, name, identity, planned_for.bias(name), selection, data)
-    return Calibration(frequency, now(), {name: _accepted(design, fit, lambda own: read(own)[2], fixture)})
+    return Calibration(frequency, iso_date(), {name: _accepted(design, fit, lambda own: read(own)[2], fixture)})
 
 
 def _accepted(
@@ -215,5 +215,5 @@ def _fit_planned(planned_for: _Planned, folder: Path, fixture: OptionalNetwork) 
     for message in wanted:
         logging.getLogger("milac_hw.calibration").warning("%s", message)
     return Calibration(
-        frequency, now(), {name: _accepted(design, fit, readers[name], fixture) for name, fit in fits.items()}
+        frequency, iso_date(), {name: _accepted(design, fit, readers[name], fixture) for name, fit in fits.items()}
     )

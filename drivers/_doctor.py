@@ -9,7 +9,7 @@ import numpy as np
 from milac_hw._errors import MilacError
 from milac_hw.control._fitness import check_bursts, check_identity
 from milac_hw.control._plan import Plan, make_plan
-from milac_hw.devices._bench import SIGNAL_ROLES, Bench, assemble
+from milac_hw.devices._bench import SIGNAL_ROLES, Bench, assemble, rest_switches
 from milac_hw.devices._capabilities import NetworkAnalyzer
 from milac_hw.devices._milac import check_slots
 from milac_hw.drivers._lab import lab_of, open_roles
@@ -63,6 +63,7 @@ def _examine(role: str, bench: Bench, plan: Plan | None) -> Finding:
 
 def _make_safe(bench: Bench) -> str:
     bench.safe()
+    rest_switches(bench)
     return "applied to every instrument that was reached"
 
 
@@ -82,7 +83,7 @@ def _timing(plan: Plan, bench: Bench, extra_delay_s: float) -> Finding:
         figures = pace(plan, bench, extra_delay_s)
     except MilacError as error:
         return Finding("timing", False, str(error))
-    return Finding("timing", True, pace_text(figures, hardware=bench.hardware), figures=figures)
+    return Finding("timing", True, pace_text(figures, plan, bench), figures=figures)
 
 
 def diagnose(setup: Setup, *, make_safe: bool = False) -> list[Finding]:

@@ -13,13 +13,13 @@ from milac_hw.boards._stage import Stage
 from milac_hw.control._adapters import Setup, as_designed
 from milac_hw.control._design import Design, speaking_for
 from milac_hw.devices._bench import SIGNAL_ROLES, Bench, Sounding, assemble, held_open, lend, lender, roles_of
-from milac_hw.devices._board import Board
+from milac_hw.devices._board import Board, watch_links
 from milac_hw.devices._capabilities import ChannelEmulator, Instrument, NetworkAnalyzer, Receiver, Source, Switch
 from milac_hw.devices._radio import Radio
 from milac_hw.drivers.analyzers._sounder import Sounder
 from milac_hw.drivers.link._link import Link
 from milac_hw.drivers.link._locks import reserved
-from milac_hw.drivers.link._site import Site, board_in
+from milac_hw.drivers.link._site import Site, board_in, links_at
 
 # The boards that a setup can have. A sweep may turn to a scheme or an architecture without some of them.
 _USUAL_BOARDS = ("main", "stage_a", "stage_b")
@@ -51,6 +51,8 @@ def _open(site: Site, kind: type[Instrument]) -> Instrument:
         raise wrong_kind
     if not isinstance(instrument := driver(site), kind):
         raise wrong_kind
+    if isinstance(instrument, Board):
+        watch_links(instrument, links_at(site))
     return instrument
 
 
@@ -69,7 +71,8 @@ def _sounder(site: Site, seed: int) -> dict[str, Any]:
     if doubled := [role for role in SIGNAL_ROLES if role in site.tables]:
         raise InputError(f"instruments.sounder takes the place of instruments.{doubled[0]}; remove one of them")
     sounder = Sounder(site, seed)
-    return {**sounder.ends(), "sounder": Sounding(sounder.shares_cables, sounder.remark, sounder.input_routes)}
+    sounding = Sounding(sounder.shares_cables, sounder.remark, sounder.input_routes, sounder.raw_gains)
+    return {**sounder.ends(), "sounder": sounding}
 
 
 def _other_end(lab: Lab, role: str, radio: Radio) -> dict[str, Radio]:

@@ -45,13 +45,20 @@ def pace(plan: Plan, bench: Bench, extra_delay_s: float) -> dict[str, float]:
     blocks = max(math.ceil(max(latency.host_s, link_s, switching_s) / block_s), design.downlink.hold_blocks)
     age_s = sum(latency) + blocks * block_s / 2
     speed = _PHASE_LIMIT / (2 * math.pi * age_s * doppler_hz(1, design.frequency_hz))
+    speed *= bench.sounding is None
     return latency._asdict() | {"latency_s": sum(latency), "age_s": age_s, "speed_m_per_s": speed}
 
 
-def pace_text(figures: dict[str, float], *, hardware: bool) -> str:
+def pace_text(figures: dict[str, float], plan: Plan, bench: Bench) -> str:
+    if bench.sounding is not None:
+        captures = plan.frames + 1 + plan.design.downlink.renew_digital
+        return (
+            f"an analyzer stands in for the RF chains, so a block takes {captures} or more captures of up to "
+            f"{plan.chains * plan.design.users} sweeps each. Nothing may move during a block"
+        )
     host, link, switch, latency = (duration(figures[f"{name}_s"]) for name in ("host", "link", "settling", "latency"))
     speed = figures["speed_m_per_s"]
     return (
         f"a new precoder takes about {latency}: {host} on this host, {link} on the link, and {switch} for the board "
         f"to switch. The users may move at up to {speed:.3g} m/s ({3.6 * speed:.3g} km/h)"
-    ) + hardware * _LEFT_OUT
+    ) + bench.hardware * _LEFT_OUT

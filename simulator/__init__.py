@@ -7,10 +7,11 @@ from milac_hw._exports import export_on_demand
 if TYPE_CHECKING:
     from milac_hw.simulator._lab._assembly import VirtualLab, emulate
     from milac_hw.simulator._lab._defects import DEFECTS
+    from milac_hw.simulator._lab._wiring import Wiring
     from milac_hw.simulator._options import HiddenErrors, VirtualInstruments
     from milac_hw.simulator._twin import Twin
 
-__all__ = ["DEFECTS", "HiddenErrors", "Twin", "VirtualInstruments", "VirtualLab", "emulate"]
+__all__ = ["DEFECTS", "HiddenErrors", "Twin", "VirtualInstruments", "VirtualLab", "Wiring", "emulate"]
 
 export_on_demand(
     __name__,
@@ -19,5 +20,6 @@ export_on_demand(
         "_twin": "Twin",
         "_lab._assembly": "VirtualLab emulate",
         "_lab._defects": "DEFECTS",
+        "_lab._wiring": "Wiring",
     },
 )

@@ -119,6 +119,7 @@ class ErrorSizes(Part):
     )
     missing_diodes: int | Pairs = argument(0, "The varactors of the main board that are missing.", low=0)
     shorted_diodes: int | Pairs = argument(0, "The varactors of the main board that are short circuits.", low=0)
+    missing_inductors: int | Pairs = argument(0, "The varactors of the main board that lack their inductor.", low=0)
 
     @property
     def has_switch(self) -> bool:
@@ -189,6 +190,10 @@ class VirtualInstruments(Part):
         'Where the cables are with signals = "analyzer". Either the switch reaches both the board and the users, '
         "or the cables are on only one of them.",
         choices=("switched", "board", "users"),
+    )
+    real_time: bool | None = argument(
+        None,
+        "Whether a NanoVNA sweeps as slowly as a real one. If unset, it does under milac emulate, and not in Python.",
     )
 
 

@@ -105,14 +105,18 @@ class Sounder:
             raise
         return np.where(driven_ports(s[0]), s, transpose(s)).reshape(*system.band.shape, *s.shape[1:])
 
-    def _gains(self, uplink: bool, configuration: Configuration) -> Array:
-        """From each sender to each hearer, as the board is now."""
-        gains = np.empty((*self._plan.band.shape, len(self._chains), len(self._users)), complex)
+    def raw_gains(self, uplink: bool = True) -> Array:
+        """(…, chains, users), as the analyzer sees them."""
+        gains = np.empty((*self._site.design.band.shape, len(self._chains), len(self._users)), complex)
         for chains, users in self._routes:
             near, far = self._connect(chains, users)
             s, columns = self._sweep(), [*map(self._users.index, users)]
             gains[..., np.array(chains)[:, None], columns] = (s if uplink else transpose(s))[..., near[:, None], far]
-        gains = self._without_ways(gains, configuration)
+        return gains
+
+    def _gains(self, uplink: bool, configuration: Configuration) -> Array:
+        """From each sender to each hearer, as the board is now."""
+        gains = self._without_ways(self.raw_gains(uplink), configuration)
         return np.asarray(gains if uplink else transpose(gains))
 
     def _without_ways(self, gains: Array, configuration: Configuration) -> Array:

@@ -1,5 +1,6 @@
 """The guided calibration of an analyzer that returns raw data."""
 
+import contextlib
 from collections.abc import Callable
 
 from milac_hw._errors import InputError
@@ -37,11 +38,15 @@ def calibrate_analyzer(
             f"an SMA barrel has about {BARREL_DELAY_S * 1e12:g} ps"
         )
     frequencies = correction_frequencies(setup.system.frequency_hz, setup.system.relative_width)
-    with open_bench(load_setup(setup, {"instruments.analyzer.correction": None})) as bench:
+    uncorrected = load_setup(setup, {"instruments.analyzer.correction": None})
+    with open_bench(uncorrected) as bench, contextlib.ExitStack() as stack:
         analyzer, raw = bench.analyzers.get(TRAINING_BOARD), {}
         if not isinstance(analyzer, NanoVna):
             raise InputError("this setup has no board, so it has no use for an analyzer")
+        rehearse = getattr(bench.channel_emulator, "rehearse", lambda _: None)
+        stack.callback(rehearse, None)
         for name in STANDARDS:
+            rehearse(name)
             prompt(
                 "Join the cables of board ports 1 and 2 with the thru."
                 if name == "thru"

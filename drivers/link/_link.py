@@ -99,6 +99,7 @@ class Link:
     Attributes:
         identity: The reply to *IDN?.
         recoveries: How often the link was lost, after which the instrument may have restarted.
+        replies: How many replies have come.
     """
 
     _identity_query = b"*IDN?"
@@ -115,7 +116,7 @@ class Link:
         error_query: str = "SYST:ERR?",
     ) -> None:
         self.address, self.timeout_s, self.identity, self.recoveries = address, timeout_s, "", 0
-        self.name = f"{name} at {address}"
+        self.name, self.replies = f"{name} at {address}", 0
         self._open = functools.partial(open_transport, address, visa_library, baud_rate, timeout_s)
         self._error_query, self._lock = _encode(error_query), threading.Lock()
         self._reader: Reader | None = None
@@ -366,6 +367,7 @@ class Link:
         reader.transport.send([message + self._line_end for message in messages], deadline)
 
     def _received(self, reply: bytes) -> bytes:
+        self.replies += 1
         if _traffic.isEnabledFor(logging.DEBUG):
             _traffic.debug("%s < %s", self.name, _brief(reply))
         return reply

@@ -70,6 +70,7 @@ class Site:
     _opened: Mapping[str, Any] = types.MappingProxyType({})
     design: Design = attrs.field(kw_only=True, default=None)
     tables: Mapping[str, Mapping[str, Any]] = attrs.field(kw_only=True, default=None)
+    _connected: list[Link] = attrs.field(factory=list, init=False)
 
     def __attrs_post_init__(self) -> None:
         if self.design is None:
@@ -116,7 +117,7 @@ class Site:
                     self.reserve(address)
                     link = link_class(address, name=self.role, error_query=error_query, **settings)
                     self._links[address] = self._stack.enter_context(link)
-                link = self._links[address]
+                self._connected.append(link := self._links[address])
                 if not re.search(expected, link.identity, re.IGNORECASE):
                     raise InstrumentError(
                         f"{link.name} is {link.identity!r}, which this driver is not for; check the address and "
@@ -151,6 +152,11 @@ class Site:
     def on_close(self, action: Callable[[], object]) -> None:
         """Run `action` when the bench closes, while the links are still open."""
         self._stack.callback(action)
+
+
+def links_at(site: Site) -> list[Link]:
+    """Those that its driver has asked for."""
+    return site._connected
 
 
 def board_in(role: str) -> str:

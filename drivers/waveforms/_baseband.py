@@ -89,3 +89,8 @@ class ScpiChannelEmulator(Linked, ChannelEmulator):
         if index < 0:
             raise InputError(f"blocks count from 0, so there is no block {index}")
         self.link.write(f"CHAN:BLOC {int(index)}")
+
+    def rehearse(self, standard: str | None) -> None:
+        """On the virtual lab, put a standard on the analyzer's cables, as a person would on a real bench."""
+        if self.identity.startswith("milac-hw,emulated channel"):
+            self.link.write(f"STAN {standard or 'NONE'}")

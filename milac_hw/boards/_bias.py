@@ -10,6 +10,7 @@ from milac_hw._errors import InputError
 from milac_hw._remarks import Remark, notice
 from milac_hw.boards._calibration import Calibration, load_calibration, matching_model
 from milac_hw.boards._kind import BoardKind
+from milac_hw.boards._parts_list import check_parts
 from milac_hw.boards._stage import Stage, has_cells
 from milac_hw.files._objects import file_or_held
 
@@ -55,6 +56,7 @@ def calibrated_model(
         notice(Remark("bias-not-recorded", text))
     else:
         check_bias("the calibration", then, bias_keys(name, stage, options))
+    check_parts(calibration.boards[name].parts or {}, stage)
     return model
 
 

@@ -58,6 +58,9 @@ class BoardCalibration:
         band_hz: The frequencies at which it was measured, if there were several. They are evenly spaced.
         band_accuracy_db: `accuracy_db` at each of those. The model was fitted at every second one alone.
         band_ways: `ways` at each frequency that was fitted.
+        pilot_accuracy_db: How well it predicts pilots through the antennas, where those took the switch's own
+            reflections out of the model.
+        parts: The values of the design's parts that it was made for.
     """
 
     identity: str
@@ -72,6 +75,8 @@ class BoardCalibration:
     band_hz: tuple[float, ...] = ()
     band_accuracy_db: tuple[float, ...] = ()
     band_ways: tuple[Ways, ...] = ()
+    pilot_accuracy_db: float | None = None
+    parts: Mapping[str, Any] | None = None
 
     def ways_at(self, frequency_hz: float) -> Ways | None:
         """The switch's error terms at `frequency_hz`, or at the nearest frequency that was measured."""
@@ -166,12 +171,15 @@ def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str
             "accuracy_db": board.accuracy_db,
             "noise": board.noise,
             "bias": board.bias,
+            "pilot_accuracy_db": board.pilot_accuracy_db,
+            "parts": board.parts,
             "faults": [attrs.asdict(fault) for fault in board.faults],
         }
     for direction, chains in (("uplink", calibration.uplink_chains), ("downlink", calibration.downlink_chains)):
         if chains is not None:
             arrays |= {f"{direction}/gains": chains.gains, f"{direction}/delays_s": chains.delays_s}
-    return {"frequency_hz": calibration.frequency_hz, "date": calibration.date, "boards": boards}, arrays
+    header = {"frequency_hz": calibration.frequency_hz, "date": calibration.date, "boards": boards}
+    return header | {"arrays": sorted(arrays)}, arrays
 
 
 @packed.register
@@ -180,6 +188,8 @@ def _held(calibration: Calibration) -> Held:
 
 
 def unpack_calibration(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Calibration:
+    if lost := set(header.get("arrays", ())) - arrays.keys():
+        raise KeyError(min(lost))
     boards = {
         name: BoardCalibration(
             board["identity"],
@@ -198,6 +208,8 @@ def unpack_calibration(header: Mapping[str, Any], arrays: Mapping[str, Array]) -
                 for number in range(len(board.get("band_hz", ())))
                 if (terms := with_prefix(arrays, f"{name}/band ways/{number}"))
             ),
+            board.get("pilot_accuracy_db"),
+            board.get("parts"),
         )
         for name, board in header["boards"].items()
     }
@@ -271,6 +283,10 @@ def _board_lines(label: str, board: BoardCalibration) -> list[tuple[str, str]]:
                 "its reflections and unequal paths are corrected; uncorrected, they would cause an error of "
                 f"{error:.0%}",
             )
+        )
+    if board.pilot_accuracy_db is not None:
+        lines.append(
+            ("Antennas", f"pilots through their own paths agree with the model to {board.pilot_accuracy_db:.0f} dB")
         )
     return lines + [("Fault", str(fault)) for fault in board.faults]
 

@@ -19,7 +19,7 @@ from milac_hw.circuits._topology import Topology
 
 SPREAD, STRAY, LINES, DAC, DRIFT, FAULTS, SHAPE, COPPER, CONNECTORS, LIFETIMES = range(10)
 COPPER_FLAWS = ("etching_error", "trace_coupling")
-DIODE_FAULTS = ("reversed_diodes", "missing_diodes", "shorted_diodes")
+DIODE_FAULTS = ("reversed_diodes", "missing_diodes", "shorted_diodes", "missing_inductors")
 Chosen: TypeAlias = int | Sequence[tuple[int, int]]
 
 
@@ -51,7 +51,7 @@ class Flaws:
         unsettled: The share of a step in bias that is still missing when the board is measured.
         cell_spread, stray_coupling_db, line_loss_db, line_phase_deg, dac_gain_error, dac_offset_error, drift_per_block,
             stuck_cells, dead_cells, swapped_cells, etching_error, trace_coupling, connector_return_loss_db, cell_table,
-            reversed_diodes, missing_diodes, shorted_diodes:
+            reversed_diodes, missing_diodes, shorted_diodes, missing_inductors:
             The keys of the same names in [twin], which docs/setup.md explains.
     """
 
@@ -75,6 +75,7 @@ class Flaws:
     reversed_diodes: Chosen = 0
     missing_diodes: Chosen = 0
     shorted_diodes: Chosen = 0
+    missing_inductors: Chosen = 0
 
     def rng(self, kind: int) -> np.random.Generator:
         """The random stream for one `kind` of error. Turning one kind on thus leaves the others as they were."""
@@ -123,7 +124,7 @@ class BiasFaults:
         self.dead = _pick(topology, flaws.dead_cells, 1, spare)
         swapped, self._wiring = _pick(topology, flaws.swapped_cells, 2, spare).reshape(-1, 2), np.arange(cells)
         self._wiring[swapped] = swapped[:, ::-1]
-        self.reversed, self.missing, self.shorted = (
+        self.reversed, self.missing, self.shorted, self.unwound = (
             _pick(topology, getattr(flaws, name), 1, spare) for name in DIODE_FAULTS
         )
         self._max_code = max_code

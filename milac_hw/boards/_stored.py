@@ -93,7 +93,8 @@ def _at_one_frequency(description: Mapping[str, Any], arrays: Mapping[str, Array
         return CrossbarModel.unpack(common, description, arrays)
     if description.get("kind") == "butler":
         return ButlerBoard(*common, description["amplitude"])
-    curves = CellCurves(arrays["shared"], arrays["departures"], arrays["responsive"]) if "shared" in arrays else None
+    has_curves = "biased" in description or arrays.keys() & {"shared", "departures", "responsive"}
+    curves = CellCurves(arrays["shared"], arrays["departures"], arrays["responsive"]) if has_curves else None
     if description.get("kind") == "network" and curves is not None:
         network = Multiport(*(cast(Any, arrays[f"network_{name}"][()]) for name in attrs.fields_dict(Multiport)))
         return NetworkBoard(*common, curves, None, arrays.get("wiring"), description["biased"], network=network)

@@ -45,6 +45,7 @@ class TrueCells:
         self._dead, self._reversed, self._missing, self._shorted = (
             np.isin(np.sort(model.lines_of_cells), lines) for lines in faulty
         )
+        self._unwound = np.isin(np.sort(model.lines_of_cells), self._faults.unwound)
         if reshaped and self._law is not None:
             self._law = self._law.scattered(flaws.rng(SHAPE), flaws.cell_spread, cells)
 
@@ -60,8 +61,10 @@ class TrueCells:
             tuned, *beside = equivalent_branches(at_carrier, model.frequency_hz)
             values = tuned.admittance(frequency_hz)
         values = values * flaws.factor(self._spread[0], self._drift, block)
-        for branch in beside:
-            values = values + branch.admittance(frequency_hz) * flaws.factor(self._spread[1], 0, block)
+        inductor = cast(Varactor, self._law).fixed.inductor if self._unwound.any() else ()
+        for place, branch in enumerate(beside):
+            added = branch.admittance(frequency_hz) * flaws.factor(self._spread[1], 0, block)
+            values = values + (added * ~self._unwound if place < len(inductor) else added)
         return np.where(self._dead, 0, values)
 
     def _with_faulty_diodes(self, healthy: Array, codes: Array, frequency_hz: float) -> Array:

@@ -41,6 +41,11 @@ class Multiport:
     def behind(self, lines: Array) -> "Multiport":
         return attrs.evolve(self, s=self.s * np.outer(lines, lines), transfer=lines[:, None] * self.transfer)
 
+    def behind_connectors(self, reflections: Array) -> "Multiport":
+        """Each port behind a lossless 2-port, which reflects `reflections` (N,) towards the outside."""
+        inner = self.loaded(0, np.diag(-reflections.conj())).behind(np.sqrt(1 - np.abs(reflections) ** 2))
+        return attrs.evolve(inner, s=inner.s + np.diag(reflections))
+
     def loaded(self, inputs: int, reflection: Array | None) -> "Multiport":
         """With a load on the outputs. Outgoing waves there are still those that enter the load."""
         if reflection is None:

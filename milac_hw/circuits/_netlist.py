@@ -170,7 +170,7 @@ class Netlist:
         self._lines.append((start, end, ohm, *values))
 
     def network(self, nodes: Sequence[Hashable], network: Any) -> None:
-        """A `skrf.Network`, with each of its ports between one of the `nodes` and the ground."""
+        """A `network` from scikit-rf, with each of its ports between one of the `nodes` and the ground."""
         if np.ndim(getattr(network, "s", 0)) != 3:
             raise InputError(f"network must be a skrf.Network, not {kind_of(network)}")
         if isinstance(nodes, str) or len(nodes) != network.s.shape[1]:

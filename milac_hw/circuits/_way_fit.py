@@ -13,6 +13,7 @@ import numpy as np
 from milac_hw._arrays import Array, energy, power, solve
 from milac_hw._gauss_newton import Linearisation, gauss_newton
 from milac_hw.circuits._sweeps import Sweeps
+from milac_hw.circuits._way_phases import first_phases, turned_back
 from milac_hw.circuits._ways import Equations, Ways
 
 _STEPS, _LONGEST_STEP = 30, 0.3
@@ -32,24 +33,6 @@ class WayFit:
     ways: Ways
     variance: float
     raw_variance: float
-
-
-def _first_trackings(equations: Equations) -> Array:
-    """A port's reflection moves from state to state in proportion to its way's squared tracking.
-
-    Of the two roots this takes the one near 1, so a port's ways must differ by less than a quarter of a wavelength.
-    """
-    tracking, reflections = np.ones(equations.shape, complex), equations.driven
-    places = equations.ways[reflections], np.unique(equations.states[reflections], return_inverse=True)[1]
-    seen = np.full((tracking.size, places[1].max() + 1), np.nan, complex)
-    seen[places] = equations.values[reflections]
-    for port, by_way in enumerate(seen.reshape(*equations.shape, -1).swapaxes(0, 1)):
-        whole = np.flatnonzero(~np.isnan(by_way).any(axis=1))
-        if len(whole) > 1:
-            moves = by_way[whole] - by_way[whole].mean(axis=1, keepdims=True)
-            turns = np.angle(moves @ moves[0].conj()) / 2
-            tracking[whole, port] = np.exp(1j * (turns - turns.mean()))
-    return tracking
 
 
 def _free_terms(equations: Equations, sweeps: Sweeps) -> Array:
@@ -72,18 +55,24 @@ def _means_held(free: Array, *, thru: bool) -> Array:
     return np.asarray(same_mean | np.outer(receiving, receiving))
 
 
-def fit_ways(sweeps: Sweeps, ports: int, *, reciprocal: bool = True, thru: Ways | None = None) -> WayFit:
+def fit_ways(
+    sweeps: Sweeps, ports: int, *, reciprocal: bool = True, thru: Ways | None = None, nearby: Ways | None = None
+) -> WayFit:
     """Gauss-Newton steps on the terms, with every state's S eliminated. The board has `ports` ports.
 
     For a one-path analyzer, `thru` gives the ways that only receive their mean tracking, if that is known.
+    `nearby` are the ways at a frequency near this one.
     """
     equations = Equations(sweeps, (max(len(own) for _, own in sweeps), ports), reciprocal=reciprocal)
     free = _free_terms(equations, sweeps)
     perfect, redundancy = Ways.perfect(free[1]), max(equations.redundancy, 1)
     terms, spreads = np.zeros(free.shape, complex), np.full(free.shape, _FIRST_SPREAD)
-    terms[2] = np.log(_first_trackings(equations))
+    phases = first_phases(equations, sweeps, nearby, reciprocal=reciprocal) * free[2]
     if thru is not None:
-        terms[2, 1:] = np.log(thru.tracking[1:] / thru.tracking[0]) * free[2, 1:]
+        logarithms = np.log(thru.tracking[1:] / thru.tracking[0]) * free[2, 1:]
+        terms[2, 1:], phases[0], phases[1:] = logarithms.real, 0, logarithms.imag
+    before = energy(equations.solved(perfect).residuals)
+    equations = Equations(turned_back(sweeps, phases), equations.shape, reciprocal=reciprocal)
     chosen, held = free.ravel(), _means_held(free, thru=thru is not None)
 
     def as_ways(found: Array) -> Ways:
@@ -113,7 +102,8 @@ def fit_ways(sweeps: Sweeps, ports: int, *, reciprocal: bool = True, thru: Ways 
     # Only a match less its port's termination shows. An analyzer's correction matches the ways that it drives.
     termination = -(ways.match * free[0]).sum(axis=0) / np.maximum(free[0].sum(axis=0), 1)
     ways = attrs.evolve(ways, match=ways.match + termination, termination=termination)
-    after, before = (energy(equations.solved(own).residuals) for own in (ways, perfect))
+    after, turns = energy(equations.solved(ways).residuals), np.exp(1j * phases)
+    ways = attrs.evolve(ways, directivity=ways.directivity * turns**2, tracking=ways.tracking * turns)
     return WayFit(ways, after / max(redundancy - free.sum() + 2 * ports, 1), before / redundancy)
 
 

@@ -87,6 +87,12 @@ class Ways:
             self.known,
         )
 
+    def without_connectors(self, reflections: Array) -> "Ways":
+        """The ways that explain the same sweeps by the board behind connectors of these `reflections`, (N,)."""
+        passed, inward = 1 - power(reflections), -reflections.conj()
+        loaded = attrs.evolve(self, match=self.match - inward, termination=self.termination - inward)
+        return loaded.absorbing(-reflections / passed, passed**-0.5)
+
     def with_thru(self, factor: complex) -> "Ways":
         """For a one-path analyzer: the ways whose corrected transmissions are `factor` times these ways'."""
         return attrs.evolve(self, tracking=np.concatenate([self.tracking[:1], self.tracking[1:] / factor]))

@@ -19,7 +19,7 @@ from milac_hw.cli._terminal import (
 )
 from milac_hw.devices._correction import BARREL_DELAY_S, correction_lines
 from milac_hw.files._output import refuse_existing
-from milac_hw.setup._benches import open_bench
+from milac_hw.setup._benches import open_for_boards
 
 
 def firmware(
@@ -82,7 +82,7 @@ def bring_up_command(
     from milac_hw.calibration._bring_up import bring_up, bring_up_lines
 
     loaded = setup_from(setup, overrides)
-    with open_bench(loaded, seed) as bench:
+    with open_for_boards(loaded, seed) as bench:
         result = bring_up(loaded, bench, board=board, prompt=ask_to_recable)
     show(attrs.asdict(result) | {"passed": result.passed}, bring_up_lines(result), as_json)
     raise typer.Exit(int(not result.passed))

@@ -25,7 +25,7 @@ from milac_hw.cli._terminal import (
     show,
 )
 from milac_hw.files._output import refuse_existing
-from milac_hw.setup._benches import open_bench
+from milac_hw.setup._benches import open_for_boards
 from milac_hw.setup._schema import Setup
 
 
@@ -47,7 +47,7 @@ def _measure(
         announced = True
         advance(done, total)
 
-    with open_bench(setup, seed) as bench, contextlib.ExitStack() as stack:
+    with open_for_boards(setup, seed) as bench, contextlib.ExitStack() as stack:
         # A live bar would draw over the prompts.
         unattended = all(
             name in bench.switches or analyzer.ports >= bench.boards[name].info.topology.ports
@@ -132,7 +132,7 @@ def calibrate_command(
         refuse_existing(out, force)
     extra, extra_lines = {}, []
     if check is not None:
-        with open_bench(loaded, seed) as bench:
+        with open_for_boards(loaded, seed) as bench:
             old = load_calibration(check)
             drift = check_drift(loaded, bench, old, fixture=fixture, chains=chains, prompt=ask_to_recable)
         if drift.updated is None:

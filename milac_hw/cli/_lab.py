@@ -25,7 +25,6 @@ from milac_hw.cli._terminal import (
 )
 from milac_hw.files._output import refuse_existing, refuse_input, write_text
 from milac_hw.setup._loading import format_value, to_toml
-from milac_hw.simulator._lab._defects import DEFECTS
 
 
 def _marked(text: str) -> str:
@@ -47,7 +46,7 @@ def emulate_command(
         str | None,
         typer.Option(
             metavar="NAME",
-            help=f"Give the lab one defect, to see the conformance tests catch it: {', '.join(DEFECTS)}.",
+            help="Give the lab one defect, to see the conformance tests catch it. milac conform --list names them.",
         ),
     ] = None,
     overrides: Overrides = None,
@@ -58,6 +57,8 @@ def emulate_command(
     from milac_hw.simulator import emulate
 
     loaded, before = setup_from(setup, overrides), ""
+    if loaded.emulator.real_time is None:
+        loaded = attrs.evolve(loaded, emulator=attrs.evolve(loaded.emulator, real_time=True))
     refuse_input(write_setup)
     if write_setup.is_file():
         before = write_setup.read_text("utf-8", "replace")

@@ -2,5 +2,6 @@
 
 from milac_hw.conformance._junit import write_junit
 from milac_hw.conformance._runner import Result, conform
+from milac_hw.conformance._verdict import Verdict
 
-__all__ = ["Result", "conform", "write_junit"]
+__all__ = ["Result", "Verdict", "conform", "write_junit"]

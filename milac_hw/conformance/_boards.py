@@ -10,7 +10,7 @@ from milac_hw.circuits._values import Configuration
 from milac_hw.conformance._readings import Reading, apply, expect_close, eye_on, scattering
 from milac_hw.conformance._trial import BreachError, LackError, Trial, expect, expect_refusal, need
 from milac_hw.conformance.strategies import _configuration, configurations, slots
-from milac_hw.devices._board import Board
+from milac_hw.devices._board import Board, replies_to
 
 _MOST_PORTS_TO_CROSS = 64
 
@@ -30,7 +30,18 @@ def read_back(trial: Trial, name: str) -> None:
     def check(slot: int, configuration: Configuration) -> None:
         apply(trial, name, configuration, slot)
         expect_state(board, "after a switch", slot, configuration)
+        if (before := replies_to(board)) is not None and board.reads_back:
+            board.read_back()
+            if replies_to(board) == before:
+                raise BreachError(
+                    "read_back() asked the instrument nothing, so it cannot show what the cells get; query the "
+                    "outputs, or set reads_back = False if the instrument cannot report them"
+                )
 
+    if not getattr(board, "reads_back", True):
+        trial.untested = "its driver declares that the instrument cannot read back"
+    elif trial.bench.hardware and replies_to(board) is None:
+        trial.untested = "its driver has a connection of its own, whose traffic the tests cannot see"
     trial.for_all(check, slot=slots(board.info), configuration=configurations(board.info))
 
 

@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pytest
 
 from milac_hw._errors import InputError
+from milac_hw.conformance._runner import Result
+from milac_hw.conformance._verdict import Verdict
 from milac_hw.devices._bench import Bench
 from milac_hw.setup._benches import open_bench
 from milac_hw.setup._loading import load_setup
 from milac_hw.setup._schema import Setup
 
-SETUP = pytest.StashKey[Setup]()
+SETUP, RESULTS = pytest.StashKey[Setup](), pytest.StashKey[list[Result]]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--milac-setup", metavar="SETUP", help="Run the MiLAC conformance suite on this setup's bench.")
+    parser.addoption("--milac-strict", action="store_true", help="Fail the requirements that cannot be tested.")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -28,6 +32,12 @@ def pytest_configure(config: pytest.Config) -> None:
     except InputError as error:
         raise pytest.UsageError(str(error)) from None
     config.args.append(str(Path(__file__).with_name("_suite.py")))
+
+
+def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
+    if results := config.stash.get(RESULTS, None):
+        terminalreporter.section("MiLAC conformance")
+        terminalreporter.write_line(str(Verdict(results)))
 
 
 @pytest.fixture(scope="session")

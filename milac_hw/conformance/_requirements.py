@@ -1,4 +1,4 @@
-"""The contract. docs/drivers.md lists the same sentences, and a test holds the two together."""
+"""The contract, which milac conform --list prints."""
 
 from collections.abc import Callable
 
@@ -34,7 +34,7 @@ REQUIREMENTS = tuple(
             "B1",
             "board",
             _boards.read_back,
-            "After a slot is selected, the board reads back that slot and its configuration.",
+            "After a slot is selected, the board reads back that slot and its configuration from the instrument.",
         ),
         ("B2", "board", _boards.atomic_switching, "An upload changes no cell. Selecting a slot applies all of it."),
         ("B3", "board", _boards.settling, "Selecting a slot returns only when the cells have settled."),

@@ -39,6 +39,7 @@ class Result:
         seconds: How long that took.
         message: Why it failed or was skipped, or what was measured.
         expected, actual, case: A failure's two values and its smallest example, where it has them.
+        untested: Why the source of a read-back was not tested, although the rest of its requirement was.
     """
 
     requirement: str
@@ -51,6 +52,7 @@ class Result:
     expected: str | None = None
     actual: str | None = None
     case: str | None = None
+    untested: str | None = None
 
     def explain(self) -> str:
         """The message and the values, a line each."""
@@ -73,7 +75,7 @@ def subjects(design: Design, only: Iterable[str] = (), *, has_radio: bool = Fals
     return [(r, subject) for r in REQUIREMENTS if r.number in wanted for subject in scopes[r.scope]]
 
 
-def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
+def run_trial(trial: Trial, requirement: Requirement, subject: str, *, strict: bool = False) -> Result:
     bench, start = trial.bench, time.monotonic()
     details: dict[str, str | None]
     try:
@@ -87,9 +89,12 @@ def run_trial(trial: Trial, requirement: Requirement, subject: str) -> Result:
         if requirement.number in _OF_BOTH_ENDS and (radio := base_radio(bench)) is not None and trial.plan.models:
             calibrate_radio(trial.plan, bench, radio)
         requirement.check(trial, subject)
-        outcome, details = "passed", {"message": trial.remark}
+        outcome, details = "passed", {"message": trial.remark, "untested": trial.untested}
     except LackError as error:
-        outcome, details = "skipped", {"message": str(error)}
+        outcome, details = (
+            "failed" if strict else "skipped",
+            {"message": "it could not be tested: " * strict + str(error)},
+        )
     except (BreachError, MilacError) as error:
         outcome, details = "failed", {"message": str(error), **(vars(error) if isinstance(error, BreachError) else {})}
     finally:
@@ -110,6 +115,7 @@ def conform(
     examples: int = DEFAULT_EXAMPLES,
     only: Iterable[str] = (),
     progress: Callable[[int, int], None] | None = None,
+    strict: bool = False,
 ) -> list[Result]:
     """Test whether a bench keeps the contract of its capabilities. The boards' slots are overwritten.
 
@@ -122,9 +128,10 @@ def conform(
         examples: The most examples for each requirement.
         only: The numbers of the requirements to try, such as ["B7"]. By default all are tried that apply.
         progress: Called after each result with the number that are done, and the total.
+        strict: Whether a requirement that cannot be tested on this bench fails, instead of being skipped.
 
     Returns:
-        A result for each requirement on each of its subjects.
+        A result for each requirement on each of its subjects. `Verdict` says what they add up to.
     """
     if examples < 1 or not budget_s > 0:
         raise InputError("the examples and the time budget must be above 0")
@@ -137,7 +144,7 @@ def conform(
     for done, (requirement, subject) in enumerate(work):
         # Many requirements take far less than an even share, so each may take three.
         share = max(end - time.monotonic(), 0) * min(1, 3 / (len(work) - done + 2))
-        results.append(run_trial(Trial(plan, bench, seed, examples, share), requirement, subject))
+        results.append(run_trial(Trial(plan, bench, seed, examples, share), requirement, subject, strict=strict))
         if progress is not None:
             progress(done + 1, len(work))
     return results

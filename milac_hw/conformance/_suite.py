@@ -4,7 +4,7 @@ import shlex
 
 import pytest
 
-from milac_hw.conformance._plugin import SETUP
+from milac_hw.conformance._plugin import RESULTS, SETUP
 from milac_hw.conformance._requirements import Requirement
 from milac_hw.conformance._runner import DEFAULT_BUDGET_S, DEFAULT_EXAMPLES, run_trial, subjects
 from milac_hw.conformance._trial import Trial
@@ -29,7 +29,8 @@ def test_requirement(
 ) -> None:
     seed = int(pytestconfig.getoption("--hypothesis-seed", None) or 1)
     trial = Trial(make_plan(milac_setup), milac_bench, seed, DEFAULT_EXAMPLES, DEFAULT_BUDGET_S / 10)
-    result = run_trial(trial, requirement, subject)
+    result = run_trial(trial, requirement, subject, strict=pytestconfig.getoption("--milac-strict"))
+    pytestconfig.stash.setdefault(RESULTS, []).append(result)
     if result.outcome == "skipped":
         pytest.skip(result.explain())
     if result.outcome == "failed":

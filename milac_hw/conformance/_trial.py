@@ -81,7 +81,8 @@ def noise_bound(count: int, lower: bool = False) -> float:
 class Trial:
     """`examples` counts those that ran. Once `budget_s` is spent, only the fewest are.
 
-    `remark` is what a check that passes has measured. All readings are taken at `offset_hz` from the carrier.
+    `remark` is what a check that passes has measured, and `untested` why it could not see a read-back.
+    All readings are taken at `offset_hz` from the carrier.
     """
 
     plan: Plan
@@ -91,6 +92,7 @@ class Trial:
     budget_s: float
     examples: int = 0
     remark: str | None = None
+    untested: str | None = None
     offset_hz: float = 0.0
     _start: float = attrs.field(factory=time.monotonic)
 

@@ -1,8 +1,8 @@
 """Released calls take a setup. This is the only module of the controller that knows one, and it only passes it on."""
 
 import os
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 
@@ -19,11 +19,12 @@ from milac_hw.devices._bench import Bench
 from milac_hw.radio._models import Scene
 from milac_hw.radio._statistics import Statistics
 from milac_hw.setup._builder import design_around, hardware_design, make_design
-from milac_hw.setup._channels import scene_of, stated_scene
+from milac_hw.setup._channels import scene_of, stated_scene, with_plain_channel
 from milac_hw.setup._schema import Setup
 from milac_hw.tuning._direct_tuner import DirectTuner
 
 __all__ = ["Setup"]
+T = TypeVar("T")
 
 
 class Recipe(NamedTuple):
@@ -84,3 +85,13 @@ def without_calibration(given: Setup | Design | Stage | FrontEnd, function: str)
     if isinstance(given, Setup):
         return attrs.evolve(given, board=attrs.evolve(given.board, calibration=None))
     return as_designed(given, function)
+
+
+def despite_the_channel(given: Setup | Design, work: Callable[[Any], T]) -> T:
+    """For work on the boards alone. Where a setup's channel cannot be used, a plain one stands in for it."""
+    try:
+        return work(given)
+    except InputError:
+        if not isinstance(given, Setup):
+            raise
+    return work(with_plain_channel(given))

@@ -124,10 +124,12 @@ def _bench_advice(plan: Plan, bench: Bench) -> list[str]:
             "never do; run milac calibrate, and pass its file with --calibration"
         ]
     ways = plan.ways(name := plan.routes[0].tuned)
-    if ways is not None and ways.spread_db < plan.design.stages[name].model_accuracy_db and bench.sounding is None:
+    if ways is None or plan.calibration is None or plan.calibration.boards[name].pilot_accuracy_db is not None:
+        return []
+    if ways.spread_db < plan.design.stages[name].model_accuracy_db and bench.sounding is None:
         return [
             "the board was calibrated through an imperfect switch, and its model includes the switch's last "
             "cables and reflections. This run does not pass through that switch, so the model is less accurate "
-            "than stated; calibrate without the switch"
+            "than stated; calibrate with the RF chains and the users connected, or without the switch"
         ]
     return []

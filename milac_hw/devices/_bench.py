@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar, cast
 
 import attrs
 
+from milac_hw._arrays import Array
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError, InstrumentError, MilacError, StateError
 from milac_hw._interrupts import Uninterrupted, adopt_new_handlers, catching_signals, rescued_by
@@ -37,12 +38,14 @@ class Sounding:
 
     With `shares_cables` it reaches either the users or the board's outputs, and a person moves the cables.
     `remark(weakest path gain)` is what a run's summary must say of its captures. `input_routes` lists the
-    board's inputs that it puts on the analyzer's first ports.
+    board's inputs that it puts on the analyzer's first ports. `raw_uplink()` measures the gains, (…, L, K), with no
+    correction and no added noise.
     """
 
     shares_cables: bool
     remark: Callable[[float], Remark]
     input_routes: tuple[tuple[int, ...], ...] = ()
+    raw_uplink: Callable[[], Array] | None = None
 
 
 @shown
@@ -226,6 +229,13 @@ def lender(instrument: Instrument) -> Bench:
     return cast(Bench, bench)
 
 
+def rest_switches(bench: Bench) -> None:
+    """Leave each switch on its first cables, where its analyzer is calibrated. Nothing is at risk if that fails."""
+    for name, switch in bench.switches.items():
+        with contextlib.suppress(MilacError):
+            switch.connect(range(bench.analyzers[name].ports if name in bench.analyzers else 2))
+
+
 @contextlib.contextmanager
 def _left_safe(bench: Bench) -> Iterator[None]:
     try:
@@ -233,10 +243,12 @@ def _left_safe(bench: Bench) -> Iterator[None]:
     except BaseException as first:
         try:
             bench.safe()
+            rest_switches(bench)
         except MilacError as second:
             first.add_note(str(second))
         raise
     bench.safe()
+    rest_switches(bench)
 
 
 @contextlib.contextmanager

@@ -2,7 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -66,9 +67,16 @@ class Board(Instrument):
 
     Storing never changes what is applied, even in the active slot. The public methods check
     their arguments before a back end's `_store` or `_select` is reached.
+
+    Attributes:
+        info: What it accepts.
+        reads_back: Set it to False if the instrument cannot be asked for its outputs. `read_back` may then answer from
+            memory, and the conformance verdict says that it is untested.
     """
 
     info: BoardInfo
+    reads_back: bool = True
+    _watched_links: Sequence[Any] = ()
 
     def store(self, slot: int, configuration: Configuration) -> None:
         """Keep a configuration in a slot, without applying it.
@@ -87,10 +95,12 @@ class Board(Instrument):
         self._select(int(slot))
 
     @abc.abstractmethod
-    def _store(self, slot: int, configuration: Configuration) -> None: ...
+    def _store(self, slot: int, configuration: Configuration) -> None:
+        """For a driver to write: keep a checked `configuration` in a `slot`, and change no cell."""
 
     @abc.abstractmethod
-    def _select(self, slot: int) -> None: ...
+    def _select(self, slot: int) -> None:
+        """For a driver to write: apply a `slot` and wait until it has settled. An empty one raises InputError."""
 
     @abc.abstractmethod
     def active_slot(self) -> int | None:
@@ -115,3 +125,13 @@ class Board(Instrument):
 
 def empty_slot(slot: int) -> InputError:
     return InputError(f"slot {slot} is empty; store a configuration first")
+
+
+def watch_links(board: Board, links: Sequence[Any]) -> None:
+    object.__setattr__(board, "_watched_links", links)
+
+
+def replies_to(board: Board) -> int | None:
+    """How many replies its driver's links have had. None if it has no link of ours."""
+    links = getattr(board, "_watched_links", ())
+    return sum(link.replies for link in links) if links else None

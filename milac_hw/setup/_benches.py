@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 from milac_hw._errors import InputError
 from milac_hw._plugins import load_entry_point
 from milac_hw._random import check_seed
+from milac_hw.control._adapters import despite_the_channel
 from milac_hw.control._design import Design
 from milac_hw.control._fitness import check_bursts
 from milac_hw.control._plan import make_plan
@@ -39,6 +40,13 @@ def open_bench(setup: "Setup | VirtualLab", seed: int = 1) -> Bench:
         return _open_served(setup, seed)
     check_setup(setup, "open_bench")
     return _open_named(cast(Setup, setup), seed)
+
+
+def open_for_boards(setup: Setup, seed: int) -> Bench:
+    """For commands in which no radio channel takes part."""
+    if setup.backend != "twin":
+        return open_bench(setup, seed)
+    return despite_the_channel(setup, lambda own: open_bench(own, seed))
 
 
 def _check_sources(setup: Setup, bench: Bench) -> None:

@@ -4,6 +4,8 @@ import functools
 from pathlib import Path
 from typing import Any, cast
 
+import attrs
+
 from milac_hw._errors import InputError
 from milac_hw._functions import Named, load_function
 from milac_hw._parts import part_from
@@ -130,3 +132,13 @@ def stated_scene(setup: Setup) -> Scene:
 def forget_statistics() -> None:
     for cache in (_read, groups_of, sampled):
         cache.cache_clear()
+
+
+def with_plain_channel(setup: Setup) -> Setup:
+    """One flat group of users at the same path gains, which needs no file and fits any band."""
+    channel = type(setup.channel)(path_gain_db=setup.channel.path_gain_db, groups=1, delay_spread_s=0.0)
+    training = type(setup.training)(
+        scheme=setup.training.scheme, snr_db=setup.training.snr_db, tie_frames=setup.training.tie_frames
+    )
+    twin = attrs.evolve(setup.twin, angle_offset_deg=0.0, turn_deg_per_block=0.0)
+    return attrs.evolve(setup, channel=channel, training=training, twin=twin)

@@ -276,7 +276,7 @@ def _board_rules(setup: Setup) -> list[tuple[object, str]]:
             "twin.network holds the copper as it is, so set twin.etching_error and twin.trace_coupling to 0",
         ),
         (
-            (twin.reversed_diodes or twin.missing_diodes or twin.shorted_diodes)
+            (twin.reversed_diodes or twin.missing_diodes or twin.shorted_diodes or twin.missing_inductors)
             and (board.cell != "varactor" or twin.cell_table or twin.calibration),
             'the twin\'s faulty diodes need board.cell = "varactor", and no twin.cell_table or twin.calibration',
         ),

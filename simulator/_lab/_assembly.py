@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self, cast
 
+import attrs
+
 from milac_hw._arrays import dbm, decibels
 from milac_hw._display import View, brief, shown
 from milac_hw._errors import InputError, suggest
@@ -39,6 +41,7 @@ from milac_hw.simulator._lab._pico import Pico
 from milac_hw.simulator._lab._radios import RadioUnit
 from milac_hw.simulator._lab._rig import Rig
 from milac_hw.simulator._lab._server import Server
+from milac_hw.simulator._lab._wiring import Wiring
 from milac_hw.simulator._options import HiddenErrors, VirtualInstruments
 from milac_hw.simulator._twin import World, world_of
 
@@ -90,6 +93,7 @@ class VirtualLab:
         design: The design that they are for.
         scene: What its channel tells of itself.
         faults: The number of link faults so far, by kind.
+        wiring: Where a mock of your own joins the twin.
     """
 
     def __init__(
@@ -109,6 +113,8 @@ class VirtualLab:
         self._servers: dict[str, list[Server | IioServer]] = {}
         self.instruments: dict[str, dict[str, Any]] = {}
         self._pin_paths: dict[str, dict[int, int]] = {}
+        self._analyzers: dict[str, tuple[int, dict[int, int]]] = {}
+        self.wiring = Wiring(self._rig, self._lock, self._analyzers)
         gains_db = tuple(decibels(gain) for gain in twin.channel.path_gains)
         coded = (
             setup.board.coded
@@ -133,7 +139,7 @@ class VirtualLab:
             self._add_radios(gains_db)
         else:
             self._add_signals(gains_db, coded)
-        self._add("channel_emulator", "milac-channel", [lambda _: _firmware.ChannelStepper(self._rig)])
+        self._add("channel_emulator", "milac-channel", [lambda _: _firmware.ChannelStepper(self._rig, self.attach)])
         self.setup: Any = driving_setup(setup, gains_db, self.instruments) if isinstance(setup, Setup) else None
 
     def close(self) -> None:
@@ -151,6 +157,19 @@ class VirtualLab:
         return View(
             [(role, f"{own['driver']} {brief(own.get('address', ''))}") for role, own in self.instruments.items()]
         )
+
+    def replace(self, role: str, driver: str, address: str | None = None, **options: Any) -> None:
+        """Put your own instrument on the bench in place of the lab's. Its mock reaches the twin through `wiring`.
+
+        Args:
+            role: One of `instruments`.
+            driver, address, options: As for `open_driver`.
+        """
+        if role not in self.instruments:
+            raise InputError(f"this lab has no {role!r}; {suggest(role, self.instruments)}")
+        self.instruments[role] = {"driver": driver, **({} if address is None else {"address": address}), **options}
+        if self.setup is not None:
+            self.setup = attrs.evolve(self.setup, instruments=self.instruments)
 
     def inject(self, role: str, fault: str, command: str = "") -> None:
         """Spoil one coming reply or trigger, to test how a program recovers.
@@ -269,6 +288,7 @@ class VirtualLab:
                 raise InputError(f"emulator.analyzer_ports must be at most {_MOST_ANALYZER_PORTS}")
             return
         paths = self._add_switch(name, ports, cables) if ports < cables else {port: port for port in range(ports)}
+        self._analyzers[name] = ports, paths
         analyzer, sounds = _ANALYZERS[kind](self._rig, name, ports, paths), self._wanted.signals == "analyzer"
         options: dict[str, Any] = {"bandwidth_hz": _SOUNDING_BANDWIDTH_HZ} if sounds else {}
         if isinstance(analyzer, _nanovna.NanoVna):

@@ -64,6 +64,37 @@ DEFECTS = types.MappingProxyType(
     }
 )
 
+# One requirement that catches each.
+_CATCHES = {
+    "B7": "stuck-cell transposed-upload missed-dac-update",
+    "B8": "swapped-ports",
+    "B3": "early-acknowledgement",
+    "B11": "frame-off-by-one",
+    "B2": "store-applies",
+    "B5": "unsafe-safe-state reset-keeps-bias",
+    "B1": "coarse-read-back",
+    "B4": "ignored-checksum",
+    "B6": "reconnect-resets",
+    "S3": "stale-capture",
+    "S1": "conjugated-receiver compressing-receiver",
+    "S5": "swapped-channels",
+    "S2": "wrong-byte-order unlocked-clock",
+    "L1": "noisy-receiver",
+    "S6": "conjugated-source",
+    "S7": "late-capture",
+    "S8": "skewed-chain",
+    "C1": "frozen-channel",
+    "B10": "analyzer-gain",
+    "B9": "one-way-port",
+    "A2": "stale-sweep stuck-switch swapped-switch-ports",
+    "A3": "reversed-sweep",
+    "B12": "long-cable",
+    "R1": "radio-misreads-gain",
+    "R2": "radio-keeps-sending",
+    "R3": "radio-loses-phase",
+}
+CAUGHT_BY = {defect: number for number, defects in _CATCHES.items() for defect in defects.split()}
+
 
 def needs_controller(defect: str | None) -> bool:
     return defect in _IN_FIRMWARE

@@ -110,6 +110,7 @@ class Device:
     """
 
     restarts: ClassVar[bool] = False
+    busy_s = 0.0  # how long its last message keeps it from answering
     reply_separator: ClassVar[bytes] = b";"
     terminator: ClassVar[bytes] = b"\n"
     framer: ClassVar[type[Framer]] = Framer

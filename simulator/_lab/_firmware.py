@@ -4,14 +4,16 @@ import functools
 import struct
 import time
 import zlib
+from collections.abc import Callable
 
 import numpy as np
 
 from milac_hw._arrays import Array
-from milac_hw._errors import CaptureError
+from milac_hw._errors import CaptureError, InputError
 from milac_hw._limits import MAX_SYMBOLS
 from milac_hw.circuits._values import Configuration
-from milac_hw.simulator._lab._device import Device, Setting, block, real, whole
+from milac_hw.devices._correction import STANDARDS
+from milac_hw.simulator._lab._device import Device, Setting, block, choice, real, whole
 from milac_hw.simulator._lab._faults import Faults
 from milac_hw.simulator._lab._rig import BiasLines, Rig
 from milac_hw.simulator._lab._scpi import ScpiError, as_block
@@ -204,7 +206,17 @@ class BasebandReceiver(Device):
 
 
 class ChannelStepper(Device):
-    def __init__(self, rig: Rig) -> None:
+    """It also stands for the hand that puts a standard on an analyzer's cables."""
+
+    def __init__(self, rig: Rig, attach: Callable[[str | None], None]) -> None:
         super().__init__("milac-hw,emulated channel,0,1")
+
+        def put_on(name: str) -> None:
+            try:
+                attach(None if name == "NONE" else name.lower())
+            except InputError:
+                raise ScpiError(-221) from None
+
+        self.on(":STANdard", put_on, choice("NONE", *map(str.upper, STANDARDS)))
         self.on(":CHANnel:BLOCk", rig.set_block, whole(0, 2**53))
         self.on(":CHANnel:BLOCk?", lambda: str(rig.twin.air.block))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from milac_hw._arrays import Array
+from milac_hw._arrays import Array, complex_normal
 from milac_hw.devices._correction import REFLECTIONS, STANDARDS, Correction
 from milac_hw.simulator._lab._device import Device
 from milac_hw.simulator._lab._rig import Rig
@@ -25,6 +25,8 @@ _FULL_POWER, _DB_PER_POWER_LEVEL = 3, 3
 _STATED_BANDWIDTH_HZ = 1e3
 _REFERENCE = 2**29
 _LATE_RECORDS = 32
+# A V2's manual gives 60 to 70 dB of range, before any attenuator, and 100 points a second.
+_RECEIVER_NOISE, _RECORD_S = 0.8 * 10 ** (-65 / 20), 0.01
 
 
 def _term(frequencies: Array, size: float, delay_s: float) -> Array:
@@ -112,12 +114,14 @@ class NanoVna(Device):
         raw[:, 0, 0] = directivity + reflection * seen / (1 - source * seen)
         leakage = leakage + _term(frequencies, *_LEAKAGE_PER_S11) * raw[:, 0, 0]
         raw[:, 1, 0] = leakage + transmission * onward / (1 - source * seen)
+        raw[:, 1, 0] += _RECEIVER_NOISE * 10 ** (self.attenuation_db / 20) * complex_normal(self._rng, (len(s),))
         return raw
 
     def _read_queue(self, count: int) -> bytes:
         start, step, points, repeats = struct.unpack_from("<Q8xQ8xHH", self._registers)
         places = (self._next + np.arange(count)) // max(repeats, 1) % max(points, 1)
         self._next += count
+        self.busy_s = count * _RECORD_S * bool(self._rig.wanted.real_time)
         if not count:
             return b""
         forward = _REFERENCE * np.exp(2j * np.pi * self._rng.random((count, 1)))

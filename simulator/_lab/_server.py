@@ -126,6 +126,9 @@ class Server:
                 return
             if (fault := self.faults.draw(self._kinds)) == "rebooted":
                 self.device.restart()
+            busy_s, self.device.busy_s = self.device.busy_s, 0.0
+        if busy_s:
+            time.sleep(busy_s)
         if fault in ("dropped", "rebooted"):
             self._hang_up()
         else:

@@ -213,7 +213,7 @@ def test_a_file_is_tied_to_its_board_frequency_and_version():
     assert "1000000001 Hz" in milac(*run, "--set=system.frequency_hz=1000000001", status=2).stderr
     assert "another design" in milac(*run, "--set=board.bits=10", status=2).stderr
     with zipfile.ZipFile("board.cal") as old, zipfile.ZipFile("new.cal", "w") as new:
-        new.writestr("header.json", old.read("header.json").replace(b'"version": 4', b'"version": 5'))
+        new.writestr("header.json", old.read("header.json").replace(b'"version": 5', b'"version": 6'))
     assert "upgrade milac-hw" in milac("inspect", "new.cal", status=2).stderr
     Path("cut.cal").write_bytes(Path("board.cal").read_bytes()[:-500])
     assert "cut short" in milac(*run, "--calibration=cut.cal", status=2).stderr

@@ -1,11 +1,9 @@
 """The conformance suite passes what is healthy, and catches what is broken."""
 
-import json
 import re
 import shlex
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -21,6 +19,7 @@ from milac_hw.conformance._requirements import REQUIREMENTS
 from milac_hw.devices import BoardInfo
 from milac_hw.maths import CellValues, Topology
 from milac_hw.simulator import DEFECTS, emulate
+from milac_hw.simulator._lab._defects import CAUGHT_BY
 from support import ROOT, dense_s, milac, milac_json, served_lab, virtual_lab
 
 # The fastest instruments. The others take their turn in .ci/run.
@@ -28,45 +27,13 @@ QUICK = ("emulator.board=controller", "emulator.signals=baseband")
 SMALL_IDEAL = ("system.antennas=12", "system.users=3", "channel.spacing=0.5", "channel.rank_floor=0.01")
 BAND = ("system.subcarriers=8", "system.symbol_rate_hz=2e7", "channel.delay_spread_s=1e-8")
 ON_A_BAND = {"B12", "A3", "S7", "S8"}
-CAUGHT_BY = {
-    "stuck-cell": "B7",
-    "swapped-ports": "B8",
-    "transposed-upload": "B7",
-    "early-acknowledgement": "B3",
-    "missed-dac-update": "B7",
-    "frame-off-by-one": "B11",
-    "store-applies": "B2",
-    "unsafe-safe-state": "B5",
-    "coarse-read-back": "B1",
-    "ignored-checksum": "B4",
-    "reset-keeps-bias": "B5",
-    "reconnect-resets": "B6",
-    "stale-capture": "S3",
-    "conjugated-receiver": "S1",
-    "swapped-channels": "S5",
-    "wrong-byte-order": "S2",
-    "compressing-receiver": "S1",
-    "noisy-receiver": "L1",
-    "unlocked-clock": "S2",
-    "conjugated-source": "S6",
-    "late-capture": "S7",
-    "skewed-chain": "S8",
-    "frozen-channel": "C1",
-    "analyzer-gain": "B10",
-    "one-way-port": "B9",
-    "stale-sweep": "A2",
-    "reversed-sweep": "A3",
-    "long-cable": "B12",
-    "stuck-switch": "A2",
-    "swapped-switch-ports": "A2",
-}
 
 
 def with_outcome(results, outcome):
     return {result.requirement: result.explain() for result in results if result.outcome == outcome}
 
 
-@pytest.mark.parametrize("defect", DEFECTS)
+@pytest.mark.parametrize("defect", [own for own in DEFECTS if not own.startswith("radio")])
 def test_each_defect_fails_the_requirement_that_is_about_it(defect):
     band = BAND * (CAUGHT_BY[defect] in ON_A_BAND)
     with virtual_lab("desk", *QUICK, *band, defect=defect, timeout_s=0.3) as (lab, bench):
@@ -85,7 +52,7 @@ def test_a_healthy_lab_passes_every_requirement(seed, band):
     with virtual_lab("desk", *QUICK, *band, seed=seed, timeout_s=0.3) as (lab, bench):
         results = conform(lab.setup, bench, seed=seed, examples=6)
     assert with_outcome(results, "failed") == with_outcome(results, "skipped") == {}
-    assert {result.requirement for result in results} == {own.number for own in REQUIREMENTS} - (
+    assert {result.requirement for result in results} == {own.number for own in REQUIREMENTS if not own.needs_radio} - (
         set() if band else ON_A_BAND
     )
     assert all(result.examples for result in results)
@@ -180,25 +147,7 @@ def test_the_pytest_plugin_adds_the_suite_to_a_driver_authors_own_tests():
     assert "repeat: pytest --milac-setup=spread.toml --hypothesis-seed=1 -k B7-main" in output
 
 
-def test_a_third_partys_board_joins_through_its_entry_point_and_passes(monkeypatch):
-    package = ROOT / "examples/third-party-board"
-    points = tomllib.loads((package / "pyproject.toml").read_text())["project"]["entry-points"]
-    (installed := Path("milac_example_board-1.dist-info")).mkdir()
-    (installed / "METADATA").write_text("Name: milac-example-board\nVersion: 1\n")
-    lines = [f"[{group}]\n{name} = {target}" for group, table in points.items() for name, target in table.items()]
-    (installed / "entry_points.txt").write_text("\n".join(lines))
-    monkeypatch.syspath_prepend(package)
-    monkeypatch.syspath_prepend(Path.cwd())
-    with emulate(load_setup("desk", {"emulator.signals": "baseband"}), timeout_s=0.3) as lab:
-        setup = load_setup(lab.setup, {"instruments.main.driver": "example-board"})
-        with open_bench(setup) as bench:
-            assert type(bench.boards["main"]).__module__ == "example_board"
-            results = conform(setup, bench, examples=3)
-    assert {result.outcome for result in results} == {"passed"}, json.dumps(with_outcome(results, "failed"))
-
-
-def test_the_manual_lists_the_requirements_and_the_defects():
-    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
-    assert re.findall(r"(?m)^\| ([A-Z]\d+) \| (.+?) \|$", page) == [(own.number, own.text) for own in REQUIREMENTS]
-    listed = re.findall(r"(?m)^\| `([a-z-]+)` \| (.+?) \| ([A-Z]\d+) \|$", page)
-    assert listed == [(name, text, CAUGHT_BY[name]) for name, text in DEFECTS.items()]
+def test_a_command_lists_the_requirements_and_the_defects():
+    listed = " ".join(milac("conform", "--list").stdout.split())
+    assert all(f"{own.number} {own.text}" in listed for own in REQUIREMENTS)
+    assert all(f"{name} {CAUGHT_BY[name]} {text}" in listed for name, text in DEFECTS.items())

@@ -14,6 +14,7 @@ from milac_hw.devices import Bench
 from milac_hw.drivers import diagnose, open_driver
 from milac_hw.records import open_run, replay
 from milac_hw.simulator import emulate
+from milac_hw.simulator._lab._defects import CAUGHT_BY
 from milac_hw.simulator._lab._radios import RADIO_FAULTS
 from support import band, gaussian, milac, needs_libiio, relative, virtual_lab
 
@@ -110,9 +111,7 @@ def test_desk_radio_is_examined_calibrated_run_and_conforms():
 
 
 @needs_libiio
-@pytest.mark.parametrize(
-    ("defect", "number"), [("radio-misreads-gain", "R1"), ("radio-keeps-sending", "R2"), ("radio-loses-phase", "R3")]
-)
+@pytest.mark.parametrize(("defect", "number"), [own for own in CAUGHT_BY.items() if own[0].startswith("radio")])
 def test_each_defect_of_a_radio_is_caught(defect, number):
     with virtual_lab(DESK, defect=defect) as (lab, bench):
         assert "failed" in {own.outcome for own in conform(lab.setup, bench, examples=2, only=[number])}
