@@ -32,7 +32,9 @@ RIVALS = {
     "Butler matrix": {"board.cell": "butler"},
 }
 LOSSLESS_BUTLER = {"board.cell": "butler", "board.selector_loss_db": 0, "board.splitter_loss_db": 0}
-COLOURS = dict(zip([*RIVALS, "MiLAC"], ["#bbbbbb", "#e8a0a0", "#f3c98b", "#a8d5a2", "#8fb8e8"], strict=True))
+COLOURS = dict(
+    zip([*RIVALS, "MiLAC", "a tie"], ["#bbbbbb", "#e8a0a0", "#f3c98b", "#a8d5a2", "#8fb8e8", "#f7f4ea"], strict=True)
+)
 POWER = load_setup("bench").power
 # What each assumed figure is changed to, to see which wins depend on it.
 CHANGES = {
@@ -98,10 +100,16 @@ def lead(forms: list[Form]) -> tuple[float, float] | None:
     return own and ((own.efficiency - rival).mean() / rival.mean(), interval(own.efficiency - rival) / rival.mean())
 
 
+def winner(forms: list[Form]) -> str:
+    """The best design, if its paired lead over the next is beyond chance."""
+    ahead = forms[0].efficiency - forms[1].efficiency
+    return forms[0].design if ahead.mean() > interval(ahead) else "a tie"
+
+
 def draw(ranked: dict[tuple[int, int], list[Form]], path: str) -> None:
     figure = Figure(figsize=(8, 5.4), layout="constrained")
     axis = figure.add_subplot(xlabel="antennas", ylabel="radiated power P_T (dBm)")
-    winners = [[list(COLOURS).index(ranked[size, dbm][0].design) for size in ANTENNAS] for dbm in POWERS_DBM]
+    winners = [[list(COLOURS).index(winner(ranked[size, dbm])) for size in ANTENNAS] for dbm in POWERS_DBM]
     axis.pcolormesh(
         *(np.arange(len(own) + 1) - 0.5 for own in (ANTENNAS, POWERS_DBM)),
         winners,
@@ -118,7 +126,7 @@ def draw(ranked: dict[tuple[int, int], list[Form]], path: str) -> None:
     axis.set_yticks(range(len(POWERS_DBM)), [str(dbm) for dbm in POWERS_DBM])
     axis.set_title("The most bits per joule for 4 users, and the MiLAC's lead over its best rival")
     handles = [Patch(color=colour, label=name) for name, colour in COLOURS.items()]
-    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+    figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
     figure.savefig(path, dpi=120)
 
 

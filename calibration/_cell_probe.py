@@ -21,6 +21,7 @@ _MISFIT, _WAY_ERROR = 0.06, 0.2
 # The usual error of the admittance that all cells share, over Y0.
 _SHARED_ERROR = 0.05
 _MOST_STEPS = 25
+_WEIGHTS_AT_REST = (0, 10, 100)
 _STARTS, _SWEEPS, _INERTIA = 64, 20, 0.3
 
 
@@ -135,21 +136,34 @@ class Guess:
         perfect = np.zeros((2 + 2 * self._analyzer_ports, self._ports), complex)
         return np.sqrt(self._entries.by_cell(power(self._predicted(perfect))))
 
-    def _first_terms(self) -> Array:
-        """An entry is turned by the phases of both its ways, which may be any. Every cell has one vote on them."""
-        entries, terms = self._entries, np.zeros((2 + 2 * self._analyzer_ports, self._ports), complex)
-        products = entries.value * self._predicted(terms).conj() * self._changes
-        votes = products / np.maximum(entries.by_cell(np.abs(products)), 1e-12)[entries.cell]
-        turns = np.zeros((self._analyzer_ports, self._ports) * 2, complex)
-        np.add.at(turns, (entries.receiver, entries.heard, entries.source, entries.driven), votes)
-        terms[-self._analyzer_ports :] = 1j * np.angle(_way_phasors(turns, _half_turns(entries, turns.shape[:2])))
-        return terms
+    def _starts(self) -> list[Array]:
+        """An entry is turned by the phases of both its ways, which may be any. Every cell has one vote on them.
+
+        A cell near a null can vote for the wrong sign. So the sweeps at the lowest bias vote too, in further counts.
+        """
+        entries, zeros = self._entries, np.zeros((2 + 2 * self._analyzer_ports, self._ports), complex)
+        products, shape = entries.value * self._predicted(zeros).conj(), (self._analyzer_ports, self._ports)
+        of_cells = self._changes * products / np.maximum(entries.by_cell(np.abs(products)), 1e-12)[entries.cell]
+        at_rest = products * (~self._changes & (entries.heard != entries.driven))
+        found: list[Array] = []
+        for weight in _WEIGHTS_AT_REST:
+            turns = np.zeros(shape * 2, complex)
+            np.add.at(
+                turns, (entries.receiver, entries.heard, entries.source, entries.driven), of_cells + weight * at_rest
+            )
+            phasors = _way_phasors(turns, _half_turns(entries, shape))
+            if all(np.ptp(np.sign((phasors * own.conj()).real[turns.any(axis=(2, 3))])) for own in found):
+                found.append(phasors)
+        return [np.r_[zeros[: -shape[0]], 1j * np.angle(own)] for own in found]
 
     def explain(self, trusted: Array) -> Explanation:
         """Only the changes of the `trusted` cells take part in the fit."""
+        return min((self._fit(trusted, start) for start in self._starts()), key=lambda own: own.cost)
+
+    def _fit(self, trusted: Array, start: Array) -> Explanation:
         from scipy.optimize import least_squares
 
-        entries, start = self._entries, self._first_terms()
+        entries = self._entries
         used = ~self._changes | trusted[entries.cell]
 
         def unpacked(unknowns: Array) -> tuple[Array, complex]:

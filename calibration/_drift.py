@@ -42,6 +42,8 @@ from milac_hw.files._touchstone import OptionalNetwork
 _UPDATE_STATES, _CHECK_STATES = 4, 2
 # Drift is a loss of this much accuracy, unless what remains is more than any loop can use.
 _DRIFT_DB, _AMPLE_DB = 6.0, 60.0
+# What a switch leaks changes with the state, so a few states of an unchanged board can seem this much worse.
+_LEAKAGE_DB = 4.0
 _CHAINS_DB = -20.0
 
 
@@ -62,6 +64,7 @@ class DriftCheck:
     Attributes:
         accuracy_db: The old calibration's accuracy today on its worst board, ‖S‖²/‖predicted S − S‖², in dB.
         drifted: Whether a board's accuracy is below `board.model_accuracy_db`, or has fallen by 6 dB to below 60 dB.
+            Through an imperfect switch, it may fall by 10 dB.
         states: How many states of each board were measured.
         updated: A calibration that follows the drift. None where even that falls short, so that only a new calibration
             helps.
@@ -143,7 +146,8 @@ def check_drift(
         known = attrs.evolve(old, model=model, states=len(states))
         today = _worst_db(judged_across(known, states, measured))
         worst = min(worst, today)
-        drifted = drifted or today < max(needed_db, min(_worst_db(old) - _DRIFT_DB, _AMPLE_DB))
+        allowed_db = _DRIFT_DB + _LEAKAGE_DB * (old.ways is not None)
+        drifted = drifted or today < max(needed_db, min(_worst_db(old) - allowed_db, _AMPLE_DB))
         followed = _following(known, states[:_UPDATE_STATES], [s[:_UPDATE_STATES] for s in measured])
         unseen = states[_UPDATE_STATES:], [s[_UPDATE_STATES:] for s in measured]
         boards[name] = max((judged_across(own, *unseen) for own in (known, followed)), key=_worst_db)

@@ -77,6 +77,12 @@ class ManualBoard:
     Attributes:
         bench: The instruments.
         model: The board's model: calibrated if the setup has a calibration, and else as designed.
+
+    Example:
+        >>> with open_board(load_setup("desk")) as board:
+        ...     compiled = board.set(np.eye(4, 2))
+        ...     board.measure().matrix.shape
+        (4, 2)
     """
 
     def __init__(

@@ -124,6 +124,10 @@ def fit_plan(setup: Setup | Design | Stage, folder: PathLike, *, fixture: Option
     Where a board proves to be electrically large, a plan is extended by the states that it needs. That raises
     CheckError, unless the fit so far is good enough to be accepted.
 
+    A state is bad if it holds another state's data, if its own sweeps disagree, or if its error is 12 dB above the
+    others' once it is left out. The fit is then refused, unless it passes even with that state. If a one-path analyzer
+    measured a 2-port from one side only, S22 is assumed to equal S11.
+
     Args:
         setup: The boards' design, which the fit starts from.
         folder: One that `write_plan` wrote, or one whose states.csv lists each file with its biases.

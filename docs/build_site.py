@@ -1,4 +1,7 @@
-"""Build the manual as a site: python docs/build_site.py FOLDER. Any warning, such as a broken link, is an error."""
+"""Build the manual as a site: python docs/build_site.py FOLDER. Any warning, such as a broken link, is an error.
+
+It runs every example of the gallery, which takes about two minutes.
+"""
 
 import re
 import shutil
@@ -9,6 +12,17 @@ from pathlib import Path
 from sphinx.cmd.build import build_main
 
 ROOT = Path(__file__).resolve().parent.parent
+EXAMPLES = "paper_result own_tuner netlist_board scheduling moving_ofdm channel_file calibrating driver own_board"
+
+
+def by_topic(file):
+    return EXAMPLES.split().index(Path(file).stem)
+
+
+def for_the_site(text):
+    """Links to the README and to the examples' scripts lead to their pages."""
+    text = re.sub(r"examples/gallery/(\w+)\.py\)", r"gallery/\1.rst)", text)
+    return text.replace("examples/gallery)", "gallery/index.rst)").replace("](../README.md", "](../index.md")
 
 
 def toctree(pages, *options):
@@ -22,6 +36,7 @@ def navigation(readme):
         if part.strip():
             pages = parts[part.strip()] = []
         pages.append(page)
+    parts["Getting started"].insert(1, "gallery/index")
     parts["Reference"].append("api/index")
     return "".join(toctree(pages, ":hidden:", f":caption: {part}") for part, pages in parts.items())
 
@@ -44,9 +59,9 @@ def build(out):
         for file in ("CONTRIBUTING.md", "CITATION.cff"):
             shutil.copy(ROOT / file, source)
         readme = (ROOT / "README.md").read_text("utf-8")
-        (source / "index.md").write_text(readme + navigation(readme), "utf-8")
+        (source / "index.md").write_text(for_the_site(readme) + navigation(readme), "utf-8")
         for page in (source / "docs").glob("*.md"):
-            page.write_text(page.read_text("utf-8").replace("](../README.md", "](../index.md"), "utf-8")
+            page.write_text(for_the_site(page.read_text("utf-8")), "utf-8")
         write_api(source / "api")
         return build_main(["-q", "-W", "-c", str(ROOT / "docs"), "-d", str(source / ".doctrees"), name, out])
 

@@ -1,7 +1,7 @@
 """Opening drivers: one by its address, or all that a setup lists, which is the "visa" back end."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -33,6 +33,9 @@ class Lab(NamedTuple):
     tables: Mapping[str, Mapping[str, Any]]
 
 
+Driver = str | Callable[[Site], Instrument]
+
+
 def _kinds(boards: Iterable[str]) -> dict[str, type[Instrument]]:
     """The capability of each role that a bench of these boards can have."""
     kinds: dict[str, Any] = dict.fromkeys(boards := list(boards), Board)
@@ -41,11 +44,17 @@ def _kinds(boards: Iterable[str]) -> dict[str, type[Instrument]]:
     return kinds | {board_role("switch", name): Switch for name in boards}
 
 
+def _loaded(driver: Driver) -> tuple[Any, str]:
+    if isinstance(driver, str):
+        return load_entry_point("milac_hw.drivers", driver, "driver"), driver
+    return driver, getattr(driver, "__name__", type(driver).__name__)
+
+
 def _open(site: Site, kind: type[Instrument]) -> Instrument:
-    name = site.tables[site.role].get("driver")
-    if not isinstance(name, str):
+    given = site.tables[site.role].get("driver")
+    if not isinstance(given, str) and not callable(given):
         raise InputError(f"instruments.{site.role}.driver is missing")
-    driver = load_entry_point("milac_hw.drivers", name, "driver")
+    driver, name = _loaded(given)
     wrong_kind = InputError(f"instruments.{site.role} needs a {kind.__name__}, which the driver {name} is not")
     if isinstance(driver, type) and not issubclass(driver, kind):
         raise wrong_kind
@@ -137,11 +146,11 @@ def open_lab(setup: Setup, seed: int) -> contextlib.AbstractContextManager[Bench
     return open_instruments(lab_of(setup), seed)
 
 
-def _usual_role(driver: str, design: Design) -> str:
+def _usual_role(driver: Driver, design: Design) -> str:
     """That of the only kind of instrument that the driver can be."""
     if driver == "sounder":
-        return driver
-    found = load_entry_point("milac_hw.drivers", driver, "driver")
+        return "sounder"
+    found, name = _loaded(driver)
     roles = [
         role
         for role, kind in _kinds(list(design.stages)[:1]).items()
@@ -149,13 +158,13 @@ def _usual_role(driver: str, design: Design) -> str:
     ]
     if len(roles) != 1:
         raise InputError(
-            f"say which role the driver {driver} has, as role=; {suggest('', roles or _kinds(design.stages))}"
+            f"say which role the driver {name} has, as role=; {suggest('', roles or _kinds(design.stages))}"
         )
     return roles[0]
 
 
 def open_driver(
-    driver: str,
+    driver: Driver,
     address: str | Sequence[str] | None,
     design: Design | Stage,
     *,
@@ -168,7 +177,7 @@ def open_driver(
     It stays open until it or its bench is closed, works in a with block, and is left safe when Python exits.
 
     Args:
-        driver: The driver's name, such as "qdac2" or "pna". docs/instruments.md lists them.
+        driver: Your own class, or a driver's name, such as "qdac2" or "pna". docs/instruments.md lists them.
         address: Its VISA address or serial port, or one for each unit. None if it works only through others.
         design: The design that it serves, or just the board.
         role: A stage's name for a board, "analyzer", "switch", "uplink_source", "uplink_receiver", "downlink_source",

@@ -14,7 +14,6 @@ import numpy as np
 from milac_hw._arrays import Array, as_pairs, decibels
 from milac_hw._display import View, shown
 from milac_hw._errors import InputError
-from milac_hw.analysis._wording import summary_lines
 from milac_hw.boards._calibration import Calibration, calibration_lines, load_calibration
 from milac_hw.boards._network import taken_ports
 from milac_hw.calibration._journal import JOURNAL_FORMAT
@@ -28,7 +27,7 @@ from milac_hw.files._port_order import port_lines
 from milac_hw.files._reading import reading
 from milac_hw.files._statistics import load_statistics
 from milac_hw.files._touchstone import is_touchstone, read_touchstone
-from milac_hw.records._reader import open_run
+from milac_hw.records._reader import open_run, recorded_lines
 from milac_hw.setup._builder import stages_in_setup
 from milac_hw.setup._loading import built_in, load_setup, to_tables, to_toml
 from milac_hw.studies._checkpoint import SWEEP_FORMAT
@@ -83,7 +82,7 @@ def _describe_run(path: Path) -> _Found:
             "setup": run.setup and to_tables(run.setup),
         }
         lines = [("Run", f"recorded {run.created} by milac-hw {run.versions['milac-hw']}")]
-        lines += summary_lines(summary, run.plan.design)
+        lines += recorded_lines(run, summary)
         return {"kind": "run", **summary, **about}, lines + [
             (role, item["identity"]) for role, item in run.bench.items()
         ]

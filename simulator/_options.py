@@ -133,6 +133,10 @@ class HiddenErrors(ErrorSizes):
 
     Faulty cells are on the main board, or else on the first stage whose cells take codes.
     Beside a board of cells, a Butler matrix, phase shifters or a network get only the errors of lines and connectors.
+
+    Example:
+        >>> HiddenErrors(cell_spread=0.03).replace(line_phase_deg=360)
+        HiddenErrors(cell_spread=0.03, line_phase_deg=360)
     """
 
     cell: CellLaw | None = argument(None, "The cells' true law, if that differs from the design.")

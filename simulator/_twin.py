@@ -1,5 +1,6 @@
 """Putting the twin together."""
 
+import functools
 import math
 import typing
 from typing import Any, cast
@@ -10,7 +11,7 @@ import numpy as np
 from milac_hw._errors import InputError
 from milac_hw._parts import kind_of
 from milac_hw._random import Purpose, check_seed, generator
-from milac_hw.boards._bias import calibrated_model, to_calibrate
+from milac_hw.boards._bias import imitated_model, to_calibrate
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._fixed import is_fixed
 from milac_hw.boards._specimen import DIODE_FAULTS, Flaws
@@ -34,6 +35,7 @@ from milac_hw.simulator._switch import SwitchNetwork, TwinSwitch
 
 SLOTS = 16_385
 _CELL_FAULTS = ("stuck_cells", "dead_cells", "swapped_cells", *DIODE_FAULTS)
+_OF_THE_CHANNEL = ("seed", "angle_offset_deg", "turn_deg_per_block", "path_gain_offset_db", "array_phase_deg")
 _PORT_FLAWS = ("line_loss_db", "line_phase_deg", "connector_return_loss_db")
 
 
@@ -45,6 +47,7 @@ class World:
     ) -> None:
         check_seed(seed)
         self.design, self.channel, self.hidden, self.wanted = design, as_model(channel), hidden, wanted
+        self.twin_for = functools.partial(_flawless_twin, self.channel, seed, hidden)
         error_seed, users, chains = seed if hidden.seed is None else hidden.seed, design.users, design.chains
         self.stages, imitated = _true_stages(design, hidden), hidden.calibration
         coded = (name for name, stage in to_calibrate(self.stages).items() if stage.encoding.max_code is not None)
@@ -58,7 +61,7 @@ class World:
             info = attrs.evolve(BoardInfo.of(model := stage.model, SLOTS, stage.range_s), stable_only=False)
             identity = f"milac-hw,twin board,{name}-{error_seed}"
             if imitated is not None and name in to_calibrate(self.stages):
-                model, identity = calibrated_model(imitated, name, stage), imitated.boards[name].identity
+                model, identity = imitated_model(imitated, name, stage), imitated.boards[name].identity
             every[name] = TwinBoard(identity, info, model.build(self._flaws(name, error_seed)), design.subcarriers)
             self.boards |= {} if is_fixed(model) else {name: every[name]}
         uplink, downlink = (_chain_errors(hidden, error_seed, direction, chains) for direction in (0, 1))
@@ -121,12 +124,17 @@ class World:
 
     def instruments(self) -> dict[str, Any]:
         """As the arguments of a `Bench`."""
-        roles = {role: getattr(self, role) for role in (*SIGNAL_ROLES, "probe", "scene")}
+        roles = {role: getattr(self, role) for role in (*SIGNAL_ROLES, "probe", "scene", "twin_for")}
         return (
             roles
             | {name: dict(getattr(self, name)) for name in ("boards", "analyzers", "switches")}
             | {"channel_emulator": self.air}
         )
+
+
+def _flawless_twin(channel: Channel, seed: int, hidden: HiddenErrors, design: Design) -> Bench:
+    errors = HiddenErrors(**{name: getattr(hidden, name) for name in _OF_THE_CHANNEL})
+    return Bench(seed, **World(design, channel, seed, errors, VirtualInstruments()).instruments())
 
 
 def _check_diodes(stage: Stage, hidden: HiddenErrors) -> None:

@@ -87,6 +87,8 @@ class Link:
     Ctrl-C waits for the exchange. The link learns an instrument's line ends, echo and prompt, and sends one command at
     a time if it must.
 
+    A serial port is configured only once, because on Windows each change takes milliseconds and can corrupt data.
+
     Args:
         address: A VISA address, or a serial port such as COM3.
         name: What messages call the instrument.

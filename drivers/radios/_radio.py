@@ -40,7 +40,14 @@ _MOST_PPM = 5.0
 
 @attrs.frozen(kw_only=True)
 class RadioOptions:
-    """A radio takes these options in place of a link's. Powers are at the ports of the board or of the channel."""
+    """A radio takes these options in place of a link's. Powers are at the ports of the board or of the channel.
+
+    Args:
+        address: Which radio it is.
+        transmit_full_scale_dbm, receive_full_scale_dbm: The powers that give full scale, in dBm.
+        most_dbm: The highest power that it may send.
+        timeout_s: How long it may take to answer.
+    """
 
     address: str = key(attrs.NOTHING, "Which radio it is. No radio is searched for.")
     transmit_full_scale_dbm: float = key(

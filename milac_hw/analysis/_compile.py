@@ -37,9 +37,10 @@ if TYPE_CHECKING:
 @shown
 @attrs.frozen(eq=False)
 class Compiled:
-    """A board's configuration for a matrix A, such that transfer·digital ≈ gain·A.
+    """A board's configuration for a matrix A, such that S21/2·digital ≈ gain·A.
 
-    The transfer is S21/2 under the antennas' load. A result that the model cannot tell is None.
+    S21 is taken under the antennas' load, and the paper calls S21/2 the transfer.
+    A result that the model cannot tell is None.
 
     Attributes:
         model: The board that was configured.
@@ -48,7 +49,7 @@ class Compiled:
         digital: The matrix that belongs on the RF chains, (inputs, inputs). It has the Frobenius norm of the identity,
             and is the identity for ideal cells.
         gain: The real factor in the formula.
-        error_db: ‖transfer·digital/gain − A‖²/‖A‖², in dB.
+        error_db: ‖S21/2·digital/gain − A‖²/‖A‖², in dB.
         bias_v: Each cell's bias, (cells,), in V.
         expected_error_db: `error_db` with the calibration's own error added.
         linear_drive_dbm: The input power at which distortion is 30 dB below the signal, in dBm.
@@ -56,6 +57,11 @@ class Compiled:
         drive_advice: What to do if P_T needs more input power than is linear.
         antennas: The scattering matrix of the antennas, (outputs, outputs). None if they are matched.
         calibration_error_db: The calibration's own error alone, in dB.
+
+    Example:
+        >>> compiled = compile_matrix(wanted := np.array([[1, 2j], [0.5, -1], [3, 1j]]), LosslessBoard(2, 3))
+        >>> np.allclose(compiled.scattering[2:, :2] / 2 @ compiled.digital, compiled.gain * wanted)
+        True
     """
 
     model: BoardKind

@@ -68,7 +68,8 @@ class Block:
             None if it began none.
         calibration_error_db: The part of `expected_error_db` that the calibration adds. Only this part interferes.
         subcarrier_sinr: Each user's SINR on each subcarrier, (N, K). None on one carrier, as is the next.
-        transfer: The boards' transmission to the antennas on each subcarrier by their models, (N, M, L).
+        transfer: The boards' transmission S21 on each subcarrier by their models, (N, M, L). Despite its name, it is
+            twice what the paper and `maths.transfer` call the transfer.
         misfit: How the pilots so far contradict the controller's statistics, or None.
         linear_share: The share of the rate that is left if the power is lowered to `linear_drive_dbm`.
         radiated_dbm: The power that the antennas truly radiated. None without a probe.
@@ -80,6 +81,13 @@ class Block:
         uplink_sinr, uplink_sum_rate, uplink_measured_sum_rate, uplink_effective_sum_rate, uplink_evm,
             uplink_bit_error_rate: As for the downlink, behind the host's detector.
         epoch: What stays fixed until the statistics change. `epoch.plan` is the plan that the block used.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> block = BaseStation(design, Twin(design, channel)).run_block()
+        >>> (block.channel.T @ block.response @ block.drive).shape  # from each user's symbol to each user
+        (2, 2)
     """
 
     index: int

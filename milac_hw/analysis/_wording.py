@@ -9,7 +9,9 @@ from milac_hw.control._design import Design, in_its_words
 from milac_hw.files._port_order import port_lines
 
 OUTLOOK = ("expected_error_db", "calibration_error_db", "linear_drive_dbm", "bandwidth_hz")
+GAP = ("", "")  # between the main figures and the rest
 _NOTABLE_SHARE = 1e-4
+_ROUNDING_DB = -120
 
 
 def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -20,9 +22,8 @@ def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         total += f"; a digital array needs {digital / own:,.1f} times as many ({digital:,})"
     elif s["scheme"] != "digital":
         total += f", which is {own / digital:,.1f} times what a digital array needs ({digital:,})"
-    parts = ", ".join(
-        f"{name} {counts[name]:,}" for name in ("estimation", "beamforming", "normalisation", "synthesis")
-    )
+    steps = ("estimation", "beamforming", "normalisation", "synthesis")
+    parts = ", ".join(f"{name} {counts[name]:,}" for name in steps if counts[name])
     lines = [
         ("Operations", total + "".join(f"; {what} is not counted" for what in s["uncounted"])),
         ("Operations by step", parts),
@@ -30,7 +31,7 @@ def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     if s["inverts"]:
         lines.append(("Power", 'not shown for ideal cells; set precoding.power = "drive" to see it'))
     elif s["power_w"] is not None:
-        watts = ", ".join(f"{name.removesuffix('_w')} {value:.3g}" for name, value in s["power_parts"].items())
+        watts = ", ".join(f"{name.removesuffix('_w')} {value:.3g}" for name, value in s["power_parts"].items() if value)
         lines += [
             ("Power", f"{s['power_w']:.3g} W: {watts}"),
             ("Energy efficiency", f"{s['bits_per_joule'] / 1e6:.3g} Mbit/J"),
@@ -41,19 +42,16 @@ def _cost_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
 def _timing_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = []
     if s["clock"] != "ideal":
-        parts = ", ".join(f"{name[:-2].replace('_', ' ')} {duration(own)}" for name, own in s["latency_parts"].items())
+        times = {name[:-2].replace("_", " "): own for name, own in s["latency_parts"].items() if own}
+        parts = ", ".join(f"{name} {duration(own)}" for name, own in times.items())
         whole = f"{duration(s['latency_s'])} on the {s['clock']} clock, where a block lasts {duration(s['block_s'])}"
-        lines += [("Latency", whole), ("Latency by part", parts)]
+        lines += [("Latency", whole), *[("Latency by part", parts)] * (len(times) > 1)]
+    if s["precoders"] < s["blocks"]:
+        lines.append(("New precoders", f"in {s['precoders']} of {s['blocks']} blocks"))
     if s["clock"] != "ideal" or s["renewal_frames"] or s["precoders"] < s["blocks"]:
         renewed = "; one more pilot frame renews the digital matrix" * bool(s["renewal_frames"])
-        lines += [
-            ("New precoders", f"in {s['precoders']} of {s['blocks']} blocks"),
-            (
-                "Each block",
-                f"{s['data_share'] + (s['uplink_share'] or 0):.1%} is data; the setting changes {s['switches']:.2g} "
-                f"times{renewed}",
-            ),
-        ]
+        data = s["data_share"] + (s["uplink_share"] or 0)
+        lines.append(("Each block", f"{data:.1%} is data; the setting changes {s['switches']:.2g} times{renewed}"))
     return lines
 
 
@@ -66,12 +64,20 @@ def _band_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [("Band", f"{band}; the cyclic prefix has {prefix}")]
 
 
-def summary_lines(summary: Mapping[str, Any], design: Design) -> list[tuple[str, str]]:
-    return [(label, in_its_words(design, text)) for label, text in _lines(summary, design.band.unit)]
+def summary_lines(
+    s: Mapping[str, Any], design: Design, digital: Mapping[str, Any] | None = None
+) -> list[tuple[str, str]]:
+    """The main figures, a `GAP`, and the rest. `digital` has the rates of a digital array on the same channels."""
+    lines = _condition_lines(s, design.band.unit)
+    if s["blocks"]:
+        counts = {"Clipped samples": s["clipped"], "Retries": s["retries"]}
+        lines = [*_main_lines(s, digital), GAP, *lines, *_detail_lines(s), *_cost_lines(s), *_timing_lines(s)]
+        lines += [(label, str(count)) for label, count in counts.items() if count]
+    lines = [(label, in_its_words(design, text)) for label, text in lines]
+    return lines + remark_lines(Remark(**own) for own in s["remarks"] if s["blocks"])
 
 
-def _lines(summary: Mapping[str, Any], unit: str) -> list[tuple[str, str]]:
-    s = summary
+def _condition_lines(s: Mapping[str, Any], unit: str) -> list[tuple[str, str]]:
     sizes = ", ".join(str(len(users)) for users in s["group_users"])
     ranks = ", ".join(map(str, s["group_ranks"]))
     system = "{antennas} antennas, {chains} RF chains, {users} users".format_map(s)
@@ -96,15 +102,7 @@ def _lines(summary: Mapping[str, Any], unit: str) -> list[tuple[str, str]]:
         lines.append(
             ("Tuner", f"{tuner['method']}; on new channels it keeps {tuner['share']:.1%} of the search's rate")
         )
-    if not s["blocks"]:
-        return lines
-    lines += result_lines(s)
-    lines += _cost_lines(s)
-    lines += _timing_lines(s)
-    lines += [
-        (label, str(s[name])) for name, label in (("clipped", "Clipped samples"), ("retries", "Retries")) if s[name]
-    ]
-    return lines + remark_lines(Remark(**own) for own in s["remarks"])
+    return lines
 
 
 def _both_rates(s: Mapping[str, Any]) -> str:
@@ -115,24 +113,41 @@ def _both_rates(s: Mapping[str, Any]) -> str:
 
 
 def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """What one block or the mean of many reached."""
-    theory = "" if s["nmse_theory_db"] is None else f" (theory gives {s['nmse_theory_db']:.2f} dB)"
-    known = s["nmse_db"] is not None
+    """What one block reached."""
+    return _main_lines(s, None) + _detail_lines(s)
+
+
+def _is_notable(error_db: float | None) -> bool:
+    return error_db is not None and error_db > _ROUNDING_DB
+
+
+def _main_lines(s: Mapping[str, Any], digital: Mapping[str, Any] | None) -> list[tuple[str, str]]:
+    known, theory = s["nmse_db"] is not None, s["nmse_theory_db"]
+    measured = f"the users measure {s['measured_sum_rate']:.2f}" if known else "as the users measure it"
     lines = [
-        ("NMSE", (f"{s['nmse_db']:.2f} dB" if known else "unknown, because the true channel is unknown") + theory),
-        (
-            "Sum rate",
-            f"{s['sum_rate']:.2f} bit/s/Hz "
-            + (f"(the users measure {s['measured_sum_rate']:.2f})" if known else "(as the users measure it)"),
-        ),
-        (
-            "Effective sum rate",
-            f"{s['effective_sum_rate']:.2f} bit/s/Hz, after the time for training and other overhead",
-        ),
-        ("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users"),
+        ("Sum rate", f"{s['sum_rate']:.2f} bit/s/Hz ({measured})"),
+        ("Effective sum rate", f"{s['effective_sum_rate']:.2f} bit/s/Hz, after training and other overhead"),
     ]
-    if s["sum_rate_at_drive"] is not None and s["scheme"] != "digital" and not s["inverts"]:
-        lines.insert(-1, ("Rate and loss", _both_rates(s)))
+    if digital:
+        rates = "{sum_rate:.2f} bit/s/Hz, or {effective_sum_rate:.2f} after its overhead".format_map(digital)
+        part = f"the first {digital['blocks']:,} of these" if digital["blocks"] < s["blocks"] else "the same"
+        lines.append(("Digital array", f"{rates}, on {part} channels"))
+    if _is_notable(s["nmse_db"]):
+        lines.append(
+            ("NMSE", f"{s['nmse_db']:.2f} dB" + (f" (theory gives {theory:.2f} dB)" if _is_notable(theory) else ""))
+        )
+    elif not known and _is_notable(theory):
+        lines.append(("NMSE", f"unknown, because the true channel is unknown (theory gives {theory:.2f} dB)"))
+    if s["scheme"] != "digital":
+        lines.append(("Insertion loss", f"{s['insertion_loss_db']:z.1f} dB"))
+    return lines
+
+
+def _detail_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
+    lines = [("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users")]
+    lossy = s["scheme"] != "digital" and abs(s["amplifier_gain_db"]) > 0.05
+    if s["sum_rate_at_drive"] is not None and lossy and not s["inverts"]:
+        lines.append(("Rate and loss", _both_rates(s)))
     if s["evm"] is not None:
         lines.append(("Data", f"EVM {100 * s['evm']:.1f} %, bit error rate {s['bit_error_rate']:.2e}"))
     if s["uplink_sum_rate"] is not None:
@@ -142,12 +157,14 @@ def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.append(
             ("Uplink data", f"EVM {100 * s['uplink_evm']:.1f} %, bit error rate {s['uplink_bit_error_rate']:.2e}")
         )
-    if s["scheme"] != "digital":
-        lines.append(("Insertion loss", f"{s['insertion_loss_db']:z.1f} dB"))
+    if lossy and abs(s["amplifier_gain_db"] - s["insertion_loss_db"]) > 0.2:
         lines.append(("Amplifier gain", f"{s['amplifier_gain_db']:z.1f} dB is needed to radiate P_T"))
-    if s["synthesis_error_db"] is not None:
+    if _is_notable(s["synthesis_error_db"]):
         lines.append(
-            ("Synthesis error", f"{s['synthesis_error_db']:.1f} dB between the board's beams and the wanted ones")
+            (
+                "Synthesis error",
+                f"{s['synthesis_error_db']:.1f} dB between the wanted beams and the board's, by its model",
+            )
         )
     if any(s[name] is not None for name in OUTLOOK):
         lines += outlook_lines(s)
@@ -159,18 +176,20 @@ def result_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     error, of_calibration, drive, band = (summary[name] for name in OUTLOOK)
-    expected = "unknown without a calibration; run milac calibrate"
-    if error is not None and of_calibration is None:
-        expected = f"{error:.1f} dB if a real board matches its design exactly, since no calibration is used"
-    elif error is not None:
-        expected = f"{error:.1f} dB on the real board; the calibration's own error is {of_calibration:.1f} dB"
-    linear = "unknown for this kind of cell"
+    lines = []
+    if error is None:
+        lines.append(("Expected error", "unknown without a calibration; run milac calibrate"))
+    elif of_calibration is not None:
+        text = f"{error:.1f} dB on the real board; the calibration's own error is {of_calibration:.1f} dB"
+        lines.append(("Expected error", text))
     if drive is not None:
-        linear = f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal"
-    bandwidth = "unknown, because the board's model or calibration does not cover a wide enough band"
+        lines.append(
+            ("Linear range", f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal")
+        )
     if band is not None:
-        bandwidth = f"{band / 1e6:.3g} MHz, in which the error of one setting's beams stays below −20 dB"
-    return [("Expected error", expected), ("Linear range", linear), ("Board's bandwidth", bandwidth)]
+        text = f"{band / 1e6:.3g} MHz, in which the error of one setting's beams stays below −20 dB"
+        lines.append(("Board's bandwidth", text))
+    return lines
 
 
 def compiled_lines(s: Mapping[str, Any], cell: str, under_load: bool) -> list[tuple[str, str]]:
@@ -180,8 +199,8 @@ def compiled_lines(s: Mapping[str, Any], cell: str, under_load: bool) -> list[tu
         lines += port_lines(s["network_ports"])
     load = ", under the antennas' load" if under_load else ""
     lines += [
-        ("Gain", f"{s['gain']:.6g}, in transfer · digital = gain · matrix{load}"),
-        ("Error", f"{s['error_db']:.1f} dB"),
+        ("Gain", f"{s['gain']:.6g}, in S21/2 · digital = gain · matrix{load}"),
+        ("Error", f"{s['error_db']:.1f} dB" if _is_notable(s["error_db"]) else "none but that of rounding"),
         ("Insertion loss", f"{s['insertion_loss_db']:.1f} dB"),
         ("Network", f"{'passive' if s['passive'] else 'active'}, {'stable' if s['stable'] else 'unstable'}"),
     ]

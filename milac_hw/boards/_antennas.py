@@ -26,7 +26,12 @@ def _as_array_file(value: Any) -> Touchstone:
 
 @attrs.frozen(eq=False, repr=False)
 class AntennaArray(Part):
-    """A uniform array of antennas, which may be mismatched and coupled."""
+    """A uniform array of antennas, which may be mismatched and coupled.
+
+    Example:
+        >>> Design(TunableBoard(inputs=2, outputs=4), array=AntennaArray((2, 2))).shape
+        (2, 2)
+    """
 
     antennas: int | tuple[int, int] = antennas_argument()
     spacing: float = spacing_argument()

@@ -49,6 +49,15 @@ def calibrated_model(
     calibration: Calibration, name: str, stage: Stage, options: Mapping[str, Any] | None = None
 ) -> BoardKind:
     """The calibrated model of a board, unless it is of another frequency, design or bias."""
+    model = imitated_model(calibration, name, stage, options)
+    check_parts(calibration.boards[name].parts or {}, stage)
+    return model
+
+
+def imitated_model(
+    calibration: Calibration, name: str, stage: Stage, options: Mapping[str, Any] | None = None
+) -> BoardKind:
+    """A twin may have other parts than its design, if it takes the same codes."""
     model = matching_model(calibration, name, stage.model)
     if (then := calibration.boards[name].bias) is None:
         text = f"the calibration of {calibration.date} does not record its bias range, gain and channels"
@@ -56,7 +65,6 @@ def calibrated_model(
         notice(Remark("bias-not-recorded", text))
     else:
         check_bias("the calibration", then, bias_keys(name, stage, options))
-    check_parts(calibration.boards[name].parts or {}, stage)
     return model
 
 

@@ -125,6 +125,15 @@ class Calibration:
         boards: Each board's result, by its name: "main", and for a cascade "stage_a" and "stage_b".
         uplink_chains: The complex gain and the delay in s of each of the L receiving chains, if they were measured.
         downlink_chains: The same for the transmitting chains.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> twin = Twin(design, channel, errors=HiddenErrors(cell_spread=0.03))
+        >>> calibration = calibrate(design, twin)
+        >>> calibration.boards["main"].accuracy_db > 40
+        True
+        >>> calibrated = design.replace(calibration=calibration)
     """
 
     frequency_hz: float

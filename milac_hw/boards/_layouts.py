@@ -84,7 +84,13 @@ class _Etched(Layout):
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Crossbar(_Etched):
-    """A microstrip trace for each port, with a cell wherever two traces cross."""
+    """A microstrip trace for each port, with a cell wherever two traces cross.
+
+    Example:
+        >>> board = TunableBoard(inputs=2, outputs=4, layout=Crossbar(pitch_m=5e-3))
+        >>> board.to_network(np.full(21, 2000)).is_reciprocal()
+        True
+    """
 
     pitch_m: float = argument(5e-3, "The distance between neighbouring taps of a crossbar.", low=1e-5, high=1)
     trace_ohm: float = argument(50.0, "The characteristic impedance of a crossbar's traces.", low=10, high=200)

@@ -180,6 +180,9 @@ _LABELS: dict[type, str] = {Varactor: "varactor", SwitchedCapacitor: "dtc", Tabl
 class TunableBoard(_OfCells, Sized):
     """A MiLAC of real cells. Each joins two ports, or a port and ground, and is set by a code.
 
+    The names of a network's ports may be in1, input1 or chain1; out1, output1, ant1 or antenna1; sma1, conn1 or coax1
+    for all connectors; and cell1, diode1, var1 or dtc1, or any word before a pair of connectors, as in cell_1_3.
+
     Example:
         >>> board = TunableBoard(inputs=2, outputs=4, cell=Varactor(), frequency_hz=1e9)
         >>> board.to_network(board.encoding.safe()).s.shape
@@ -226,7 +229,12 @@ class TunableBoard(_OfCells, Sized):
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class IdealBoard(Sized):
-    """The paper's board. Its cells take any complex value and need not be reciprocal, so it cannot be built."""
+    """The paper's board. Its cells take any complex value and need not be reciprocal, so it cannot be built.
+
+    Example:
+        >>> compile_matrix(np.array([[1, 2j], [3, 4]]), IdealBoard(inputs=2, outputs=2)).error_db < -100
+        True
+    """
 
     family = "bound"
 
@@ -240,7 +248,12 @@ class IdealBoard(Sized):
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class LosslessBoard(IdealBoard):
-    """A board of reciprocal susceptances that take any value. It bounds what real cells can give."""
+    """A board of reciprocal susceptances that take any value. It bounds what real cells can give.
+
+    Example:
+        >>> compile_matrix(np.eye(4, 2), LosslessBoard(inputs=2, outputs=4)).to_network().is_lossless()
+        True
+    """
 
     topology: str = argument(
         "full", "Which pairs of ports have a cell between them.", choices=("full", "stem"), kw_only=True
@@ -261,7 +274,12 @@ class _Hybrid(Sized):
 
 @attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class PhaseShifters(_Hybrid):
-    """Hybrid beamforming: trees of splitters and combiners, with a phase shifter in each path."""
+    """Hybrid beamforming: trees of splitters and combiners, with a phase shifter in each path.
+
+    Example:
+        >>> Design(PhaseShifters(inputs=2, outputs=8, subarrays=True)).chains
+        2
+    """
 
     bits: int = argument(6, "The number of bits in a code.", low=1, high=MAX_BITS)
     shifter_loss_db: float = argument(3.0, "The loss of each phase shifter.", low=0, high=60)
@@ -274,7 +292,12 @@ class PhaseShifters(_Hybrid):
 
 @attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Butler(_Hybrid):
-    """A Butler matrix of fixed beams, with a switch that joins each input to one of them. A code is a beam's number."""
+    """A Butler matrix of fixed beams, with a switch that joins each input to one of them. A code is a beam's number.
+
+    Example:
+        >>> Butler(inputs=2, outputs=8).to_network(np.array([1, 5])).nports
+        10
+    """
 
     selector_loss_db: float = argument(
         1.0, "The loss of the switch that selects a beam of a Butler matrix.", low=0, high=60
@@ -344,6 +367,12 @@ class NetlistBoard(_OfCells):
     """A board of any circuit. A bare `Netlist` in a front end becomes one with the defaults.
 
     All its controls share one range of codes, that of the finest. One with fewer states shares that range out evenly.
+
+    Example:
+        >>> net = Netlist(inputs=1, outputs=2, frequency_hz=1e9)
+        >>> control = net.switch("in1", ["out1", "out2"], on_ohm=1.0, off_f=1e-13)
+        >>> np.abs(NetlistBoard(net).to_network(np.array([1])).s[0, 1:, 0]).round(1)
+        array([0., 1.])
     """
 
     netlist: Netlist = argument(attrs.NOTHING, "Its circuit. Parts that are added to it later do not count.")

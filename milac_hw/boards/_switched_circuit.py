@@ -1,4 +1,4 @@
-"""The circuit of the switched crossbar, drawn with the public methods of `Netlist`. docs/boards.md explains it."""
+"""The circuit of the switched crossbar, drawn with the public methods of `Netlist`. docs/netlists.md explains it."""
 
 import itertools
 import math

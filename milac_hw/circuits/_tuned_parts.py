@@ -154,7 +154,12 @@ def with_package_behind_rs(law: Varactor, codes: Array, frequency_hz: float) -> 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True, getstate_setstate=True, repr=False)
 class SwitchedCapacitor(_TunedPart):
-    """A digitally tuned capacitor of equal steps, beside an inductor. The defaults describe a PE64907."""
+    """A digitally tuned capacitor of equal steps, beside an inductor. The defaults describe a PE64907.
+
+    Example:
+        >>> TunableBoard(inputs=2, outputs=4, cell=SwitchedCapacitor()).encoding.max_code
+        31
+    """
 
     takes_serial_codes: ClassVar[bool] = True
 

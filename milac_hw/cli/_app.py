@@ -26,6 +26,12 @@ from milac_hw.cli._terminal import note, print_json
 
 
 class _Commands(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for title, commands in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(width), inspect.getdoc(own)) for name, own in commands.items()])
+
     def invoke(self, ctx: Any) -> Any:
         """With --json, a mistyped option also gives its one JSON object."""
         as_json = "--json" in ctx.args
@@ -39,7 +45,12 @@ class _Commands(TyperGroup):
 
 
 app = typer.Typer(
-    cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    cls=_Commands,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 
@@ -55,7 +66,8 @@ def _root(
 ) -> None:
     """Run a MiLAC base station on a simulated board, on a virtual lab, or on real instruments.
 
-    Start with milac run. Every command explains its options with --help.
+    Start with milac run. Every command explains its options with -h. The exit status is 1 if a check or an instrument
+    failed, and 2 for bad input.
     """
 
 
@@ -97,28 +109,34 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "run": _loop.run,
-    "init": _loop.init,
-    "compile": _loop.compile_command,
-    "sweep": _studies.sweep_command,
-    "compare": _studies.compare_command,
-    "reproduce": _studies.reproduce_command,
-    "emulate": _lab.emulate_command,
-    "firmware": _bench.firmware,
-    "doctor": _lab.doctor,
-    "bring-up": _bench.bring_up_command,
-    "calibrate": _calibrate.calibrate_command,
-    "calibrate-analyzer": _bench.calibrate_analyzer_command,
-    "conform": _conform.conform_command,
-    "inspect": _files.inspect,
-    "report": _files.report,
-    "export": _files.export,
-    "replay": _files.replay_command,
+_GROUPS: dict[str, dict[str, Callable[..., None]]] = {
+    "Studies": {
+        "run": _loop.run,
+        "sweep": _studies.sweep_command,
+        "compare": _studies.compare_command,
+        "reproduce": _studies.reproduce_command,
+        "compile": _loop.compile_command,
+    },
+    "The lab": {
+        "emulate": _lab.emulate_command,
+        "firmware": _bench.firmware,
+        "doctor": _lab.doctor,
+        "bring-up": _bench.bring_up_command,
+        "calibrate": _calibrate.calibrate_command,
+        "calibrate-analyzer": _bench.calibrate_analyzer_command,
+        "conform": _conform.conform_command,
+    },
+    "Files": {
+        "init": _loop.init,
+        "inspect": _files.inspect,
+        "report": _files.report,
+        "export": _files.export,
+        "replay": _files.replay_command,
+    },
 }
-for _name, _command in _COMMANDS.items():
-    # Without short_help, the list of commands would cut each description off.
-    app.command(_name, short_help=inspect.getdoc(_command))(_guarded(_command))
+for _commands in _GROUPS.values():
+    for _name, _command in _commands.items():
+        app.command(_name)(_guarded(_command))
 
 
 def _use_one_thread() -> None:

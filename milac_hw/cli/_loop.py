@@ -81,7 +81,7 @@ def run(
             keep_rows=False,
             progress=advance,
         )
-    show(result.summary(), run_lines(result), as_json)
+    show(result.summary(), () if as_json else run_lines(result), as_json)
 
 
 def init(

@@ -68,6 +68,12 @@ def _judge_switch(trial: Trial, name: str, sweeps: Sweeps, noise: float) -> None
     leaked = max(found.variance - noise if shown else _NOISE_MARGIN * noise, 1e-12)
     isolation_db = decibels(through_idle_ports / leaked)
     needed_db = trial.accuracy_db
+    if (reflections := np.abs(found.ways.directivity).max(axis=0)).max() > 1:
+        raise BreachError(
+            f"no passive path explains port {reflections.argmax() + 1}; the switch is miswired or stuck",
+            "a reflection below 1",
+            f"{reflections.max():.1f}",
+        )
     if shown and isolation_db < needed_db:
         equations = Equations(sweeps, found.ways.known.shape, reciprocal=model.reciprocal)
         residuals = equations.as_sweeps(equations.solved(found.ways).residuals)

@@ -79,7 +79,15 @@ class IdealClock(Clock):
 
 @attrs.frozen(kw_only=True, repr=False)
 class ModelledClock(Clock):
-    """Times follow from the counted operations, the bits that are sent to the board, and its settling."""
+    """Times follow from the counted operations, the bits that are sent to the board, and its settling.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> design = design.replace(clock=ModelledClock(extra_delay_s=1e-4))
+        >>> BaseStation(design, Twin(design, channel)).run(blocks=3).latency_s > 1e-4
+        True
+    """
 
     name = "modelled"
 

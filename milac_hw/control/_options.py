@@ -14,7 +14,15 @@ _BOLTZMANN_J_PER_K = 1.380649e-23
 
 @attrs.frozen(kw_only=True, repr=False)
 class Training(Part):
-    """The uplink pilots, and the subspace in which the channel is estimated."""
+    """The uplink pilots, and the subspace in which the channel is estimated.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> design = design.replace(training=Training(repeats=4))
+        >>> BaseStation(design, Twin(design, channel)).plan.repeats
+        4
+    """
 
     scheme: str = argument(
         "auto", "The basis in which the channel is estimated.", choices=("auto", "virtual", "global")
@@ -69,7 +77,15 @@ class Training(Part):
 
 @attrs.frozen(kw_only=True, repr=False)
 class Downlink(Part):
-    """How the precoder is used, and the signals that are sent through it."""
+    """How the precoder is used, and the signals that are sent through it.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> design = design.replace(downlink=Downlink(power="drive", modulation="qpsk"))
+        >>> BaseStation(design, Twin(design, channel)).run(blocks=2).bit_error_rate < 0.5
+        True
+    """
 
     power: str = argument(
         "radiated",
@@ -108,7 +124,15 @@ class Downlink(Part):
 
 @attrs.frozen(kw_only=True, repr=False)
 class Uplink(Part):
-    """Data that the served users send at the end of each block. The host detects it by linear MMSE."""
+    """Data that the served users send at the end of each block. The host detects it by linear MMSE.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> design = design.replace(uplink=Uplink(share=0.5))
+        >>> BaseStation(design, Twin(design, channel)).run(blocks=2).uplink_sum_rate > 0
+        True
+    """
 
     share: float = argument(0.0, "The share of the data symbols that go up.", low=0, high=1)
     transmit_dbm: float | None = argument(

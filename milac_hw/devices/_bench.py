@@ -68,6 +68,12 @@ class Bench:
         sounding: Present where the analyzer stands in for the sources and receivers.
         scene: What a simulated channel tells of itself, for a run's advice.
         options: The options of each driver that was opened with any, by its role.
+        twin_for: On the twin, it makes a flawless twin of another `Design`, with the same channel.
+
+    Example:
+        >>> with open_bench(load_setup("desk")) as bench:
+        ...     list(bench.boards), bench.analyzers["main"].ports
+        (['main'], 6)
     """
 
     seed: int = 1
@@ -84,6 +90,7 @@ class Bench:
     sounding: Sounding | None = None
     scene: Scene = attrs.field(default=Scene(), kw_only=True)
     options: Mapping[str, Mapping[str, Any]] = attrs.field(default=types.MappingProxyType({}), kw_only=True)
+    twin_for: Callable[[Any], "Bench"] | None = attrs.field(default=None, kw_only=True)
     _holding: contextlib.AbstractContextManager[object] | None = attrs.field(default=None, init=False)
     _closed: bool = attrs.field(default=False, init=False)
 

@@ -72,6 +72,14 @@ class Board(Instrument):
         info: What it accepts.
         reads_back: Set it to False if the instrument cannot be asked for its outputs. `read_back` may then answer from
             memory, and the conformance verdict says that it is untested.
+
+    Example:
+        >>> with open_bench(load_setup("desk")) as bench:
+        ...     board = bench.boards["main"]
+        ...     board.store(3, np.full(21, 1000))
+        ...     board.select(3)
+        ...     board.active_slot(), int(board.read_back()[0])
+        (3, 1000)
     """
 
     info: BoardInfo

@@ -129,7 +129,13 @@ class Receiver(Instrument):
 
 
 class NetworkAnalyzer(Instrument):
-    """Measures a scattering matrix. Its port k is cabled to the board's port k, or to a `Switch`."""
+    """Measures a scattering matrix. Its port k is cabled to the board's port k, or to a `Switch`.
+
+    Example:
+        >>> with open_bench(load_setup("desk")) as bench:
+        ...     bench.analyzers["main"].measure(0.99e9, 1.01e9, 3).s.shape
+        (3, 6, 6)
+    """
 
     ports: int
 

@@ -38,7 +38,7 @@ class DataCombiner(Milac):
             self._store(name, self._slot, own.listening)
 
     def design(self, estimate: Array, amplitudes: Array) -> tuple[Configuration, Array, int]:
-        """The setting, its transfer to the antennas, and the operations, for users that send these `amplitudes`."""
+        """The setting, its S21 to the antennas, and the operations, for users that send these `amplitudes`."""
         loop, band = self._loop, self._loop.goal.band
         noise_w = loop.goal.noise_w * loop.antenna_noise + loop.receiver_noise_w
         some = loop.subspace.expand(band.sample(estimate, MOST_SUBCARRIERS))

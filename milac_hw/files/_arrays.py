@@ -101,6 +101,10 @@ def read_with_gaps(path: PathLike, variable: str | None) -> Array:
 def read_array(path: PathLike, variable: str | None = None) -> Array:
     """A finite complex array from .npy, .npz, MATLAB, Octave, HDF5 or text.
 
+    Axes are in the order that MATLAB or h5py shows. A variable is named as in MATLAB: "ch.H", "R{2}" or "user(2).H". A
+    cell array of equal matrices, or a field of every struct, as in "user.H", is stacked along a new last axis. An HDF5
+    complex number may be a compound of r and i, or of real and imag.
+
     Args:
         path: The file, whose content decides its format, or the value of a setup's `channel.file`.
         variable: Which of the file's arrays, as in "H", "ch.H", "R{2}" or "group/name". One array needs no name.
@@ -114,6 +118,14 @@ def read_array(path: PathLike, variable: str | None = None) -> Array:
 
 def read_matrix(path: PathLike, variable: str | None = None) -> Array:
     """`read_array`, for a file that must hold exactly two dimensions.
+
+    In text, complex numbers may be written as 1+2i, (1+2j) or 1 + 2i, between commas, tabs, spaces or semicolons.
+    Decimal commas, comments and the brackets that MATLAB, NumPy and R print are understood. Column titles, labels and
+    row numbers are left out, and columns such as h1_re and h1_im are joined. NaN, empty entries, decibels and polar
+    columns are refused.
+
+    Three kinds of text cannot be told from a plain matrix: pandas' numbering around whole numbers without its empty
+    corner, lines such as 0,5 without a title, and a file that was cut at the end of a row.
 
     Args:
         path: The file.

@@ -131,6 +131,12 @@ def read_cell(
 ) -> TableCell:
     """Read a cell's tuning curve. docs/files.md lists the forms that it may have.
 
+    The setting's column is titled code, state or setting, or else V, VR, bias or voltage. Codes must include 0 and the
+    highest code. Units may stand in the titles, in a row of their own, or after each number. A table without titles
+    holds the code and the admittance, in S. Q holds at the carrier, unless its title gives a frequency, as in "Q @ 50
+    MHz". A frequency column selects the rows at the carrier. Each Touchstone file is a 1-port, or a 2-port with the
+    part in series or in shunt.
+
     Args:
         table: A file, an array, a mapping of columns or a DataFrame. It lists the cell against its code or its bias.
         frequency_hz: The carrier.

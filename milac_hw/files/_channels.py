@@ -77,6 +77,11 @@ def read_channel(
 ) -> Covariances | Snapshots:
     """Read a channel's covariances or snapshots. The result's `replace` sets its path gains, groups or period.
 
+    Sionna's channels may have the base station at either end, and may be paths `a` beside their delays `tau`. A Wi-Fi
+    card's subcarriers may be in an FFT's order. A subcarrier is unusable if it is empty, NaN, constant, or 25 dB below
+    the others. A snapshot with NaN, or with no path to some user, is left out. A covariance must be Hermitian and
+    positive semidefinite, to within 1e-4 of its norm.
+
     Args:
         file: A file of any format in docs/files.md, or the array itself.
         antennas, users, subcarriers: M, K and N. They tell the file's axes apart.

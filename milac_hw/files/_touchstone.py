@@ -37,6 +37,10 @@ _WAVES_AGREE = 0.01
 class Touchstone:
     """A network's scattering matrices at 50 Ω, so that b = S·a. It serves wherever a key names a Touchstone file.
 
+    Between frequencies, a cubic is laid through the four nearest points of each entry, without its delay. That is
+    refused where S departs from a straight line by more than 2%, or where a phase lags by more than 120° in one step,
+    or leads by more than 30°.
+
     Attributes:
         frequency_hz: The frequencies in ascending order, (F,), in Hz.
         s: S at each of them, (F, N, N), with the ports in the file's order.
@@ -142,6 +146,11 @@ def _at_50_ohm(data: NetworkData, source: str) -> Touchstone:
 
 def read_touchstone(path: PathLike) -> Touchstone:
     """Read S, Y, Z, H or G data in any unit, format and reference impedance.
+
+    Comments give port names ("! Port[1] = sma1", and CST's and Sigrity's forms), port impedances ("! Port Impedance",
+    or Sonnet's "! TERM") and the kind of wave ("! S-parameter uses the power definition"). A file is refused if its S
+    at 50 Ω cannot be known. HFSS does not write the kind of wave, so add that comment if its impedances are complex.
+    Mixed-mode data is refused too.
 
     Args:
         path: A Touchstone file of version 1 or 2, or the value of a setup's key that takes one.

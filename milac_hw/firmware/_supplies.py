@@ -9,6 +9,12 @@ SUPPLIES = {
         *_GROUNDS,
         ("GND", "every LTC2668: GND and REFLO", "ground"),
         ("GND", "every LTC2668: V-", "no negative supply, so that no output can give forward bias"),
+        ("GND, through capacitors", "every LTC2668: REF and REFCOMP", "as its data sheet says; a module has them"),
+        (
+            "+15 V and -15 V",
+            "a module DC2025A, in place of the 12 V and of V- on GND",
+            'it has a negative supply, so it needs firmware.dac_check = "span"',
+        ),
         ("12 V supply", "every LTC2668: V+", "the outputs' supply; its negative terminal is GND"),
         ("5 V, regulated from the 12 V", "every LTC2668: VCC (AVP)", "analog supply"),
         ("3.3 V, regulated from the 12 V", "every LTC2668: IOVCC (OVP)", "logic supply"),

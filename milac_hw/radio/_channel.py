@@ -20,8 +20,19 @@ class Channel(abc.ABC):
     H includes the path loss: the mean of |H[m, k]|² is user k's path gain, such as 1e-9 for −90 dB.
     With `system.subcarriers` = N above 1, H has a first axis of N subcarriers, in ascending order of frequency.
 
+    Known statistics are taken from every 97th block from block 1,000,000 on, about a thousand in all. If it sets
+    `blocks`, each half gets those of the other half instead. So set `blocks` if late blocks differ or are costly.
+
     Attributes:
         blocks: How many blocks there are, or None for a channel that never ends.
+
+    Example:
+        >>> class Fading(Channel):
+        ...     def at(self, block):
+        ...         return np.random.default_rng(block).normal(size=(4, 2, 2)) @ [1e-5, 1e-5j]
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), Learned(antennas=4, users=2, blocks=4))
+        >>> BaseStation(design, Twin(design, Fading())).run_block().channel.shape
+        (4, 2)
     """
 
     blocks: int | None = None

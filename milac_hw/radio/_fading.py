@@ -280,7 +280,12 @@ def _as_matrices(value: Any) -> Array:
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class Covariances(Fading):
-    """Gaussian fading with a given covariance for each group. `milac_hw.files.read_channel` reads them from a file."""
+    """Gaussian fading with a given covariance for each group. `milac_hw.files.read_channel` reads them from a file.
+
+    Example:
+        >>> Covariances(np.array([np.eye(8)]), users=2, path_gain_db=-90).at(0).shape
+        (8, 2)
+    """
 
     matrices: Array = argument(
         attrs.NOTHING,

@@ -154,7 +154,14 @@ def whole_basis(antennas: int) -> Array:
 
 @attrs.frozen(kw_only=True, repr=False)
 class Learned(Part):
-    """Statistics that the controller is not told, but learns from pilots before its first block."""
+    """Statistics that the controller is not told, but learns from pilots before its first block.
+
+    Example:
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), Learned(antennas=4, users=2, blocks=4))
+        >>> station = BaseStation(design, Twin(design, OneRing(antennas=4, users=2)))
+        >>> len(station.plan.statistics.path_gains)
+        2
+    """
 
     antennas: int | tuple[int, int] = antennas_argument()
     users: int = users_argument()

@@ -108,6 +108,13 @@ class Snapshots(_Given):
     """Measured or simulated channels, played one after the other. `milac_hw.files.read_channel` reads them from a file.
 
     Each half is scored with the statistics of the other half.
+
+    Unless the groups are given, users are merged while tr(R_i·R_k)/(‖R_i‖·‖R_k‖) is at least one half.
+
+    Example:
+        >>> recorded = np.random.default_rng(1).normal(size=(50, 8, 2, 2)) @ [1e-5, 1e-5j]
+        >>> np.allclose(Snapshots(recorded).at(7), recorded[7])
+        True
     """
 
     data: Any = argument(

@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -50,6 +50,13 @@ _MOST_BLOCKS_SHOWN = 2000
 class Run:
     """A recorded run: a sequence of blocks, read one at a time. Use it as a context manager.
 
+    The file has four tables. "header" holds the design or the setup, the seed, the versions and the instruments, and
+    "blocks" each block's results, as JSON. "arrays" names the .npy data in "blobs", by the block's position. Position
+    −1 − n holds what the n-th change of the statistics brought.
+
+    Runs of version 1 have no rate at equal input power, no tuning operations and no power. Versions 1 and 2 used the
+    ideal clock. Before version 5, the steps of WMMSE were not counted.
+
     Args:
         path: The run file.
 
@@ -61,6 +68,12 @@ class Run:
         created: When it began, in UTC and ISO 8601.
         versions: The versions of Python and of the packages that made it.
         bench: Each instrument's identity and settings, by role.
+
+    Example:
+        >>> result = run_setup(load_setup("desk"), blocks=2, out="desk.milac")
+        >>> with open_run("desk.milac") as run:
+        ...     len(run), run.networks()["main"].nports
+        (2, 6)
     """
 
     def __init__(self, path: Path) -> None:
@@ -236,7 +249,11 @@ class Run:
         lines = [("File", f"{self.path}, {len(self)} blocks, recorded {self.created}")]
         if self._closed or len(self) > _MOST_BLOCKS_SHOWN:
             return View(lines, notes=["It is closed." if self._closed else "summary() reads them all."])
-        return View(lines + summary_lines(self.summary(), self.plan.design))
+        return View(lines + recorded_lines(self, self.summary()))
+
+
+def recorded_lines(run: Run, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    return summary_lines(summary, run.plan.design, run._header.get("digital"))
 
 
 def open_run(path: PathLike) -> Run:

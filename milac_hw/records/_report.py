@@ -13,8 +13,9 @@ from milac_hw._arrays import Array, decibels
 from milac_hw._display import html_table
 from milac_hw._errors import InputError
 from milac_hw._parts import kind_of
+from milac_hw._remarks import Remark, remark_lines
 from milac_hw.analysis._results import Block
-from milac_hw.analysis._wording import summary_lines
+from milac_hw.analysis._wording import GAP
 from milac_hw.boards._calibration import Calibration, band_text
 from milac_hw.boards._fixed import is_fixed
 from milac_hw.boards._stored import UnknownCircuitError
@@ -22,8 +23,8 @@ from milac_hw.files._disk import PathLike
 from milac_hw.files._output import refuse_existing
 from milac_hw.records import _figures as figures
 from milac_hw.records._page import folded, image, write_page
-from milac_hw.records._reader import Run, epoch_of, open_run, require_blocks, sent_in
-from milac_hw.records._result import RunResult
+from milac_hw.records._reader import Run, epoch_of, open_run, recorded_lines, require_blocks, sent_in
+from milac_hw.records._result import RunResult, run_lines
 from milac_hw.records._rows import block_row
 from milac_hw.setup._loading import to_toml
 
@@ -80,7 +81,11 @@ def _band_section(last: Block, rates: list[float] | None) -> dict[str, str]:
 
 
 def _run_sections(
-    run: Run | Sequence[Block], summary: Mapping[str, Any], about: Mapping[str, Any], description: str
+    run: Run | Sequence[Block],
+    summary: Mapping[str, Any],
+    lines: list[tuple[str, str]],
+    about: Mapping[str, Any],
+    description: str,
 ) -> dict[str, str]:
     """`about` is what `circumstances` gave."""
     rows, sinrs = [], []
@@ -113,8 +118,10 @@ def _run_sections(
     ]
     versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
     recorded, calibration = f"Recorded {about['created']} with {versions}.", epoch.plan.calibration
+    gap, remarks = lines.index(GAP), remark_lines(Remark(**own) for own in summary["remarks"])
     return {
-        "Summary": html_table((), summary_lines(summary, epoch.plan.design)),
+        "Summary": html_table((), lines[:gap] + [own for own in lines[gap:] if own in remarks])
+        + folded("Conditions and details", html_table((), [own for own in lines[gap + 1 :] if own not in remarks])),
         "Blocks": image(figures.blocks_figure(rows, summary["nmse_theory_db"], reloads), "Results of each block")
         + folded(
             shown, html_table(list(rows[0]), ([row.get(name, "") for name in rows[0]] for row in rows[:_MOST_ROWS]))
@@ -153,10 +160,14 @@ def write_report(subject: Run | RunResult | Calibration | PathLike, path: PathLi
     if isinstance(subject, Run):
         require_blocks(subject)
         title = f"MiLAC run {subject.path.name}"
-        sections = _run_sections(subject, subject.summary(), subject._header, subject.description)
+        summary = subject.summary()
+        sections = _run_sections(
+            subject, summary, recorded_lines(subject, summary), subject._header, subject.description
+        )
     elif isinstance(subject, RunResult):
         description = to_toml(subject.plan.setup) if subject.plan.setup else repr(subject.plan.design)
-        title, sections = "MiLAC run", _run_sections(subject.blocks, subject.summary(), subject._about, description)
+        title = "MiLAC run"
+        sections = _run_sections(subject.blocks, subject.summary(), run_lines(subject), subject._about, description)
     elif isinstance(subject, Calibration):
         title, sections = "MiLAC calibration", _calibration_sections(subject)
     else:

@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,6 +55,13 @@ class RunResult:
         advice: The texts of those that say what is wrong with this run.
         plan: The plan of the last block. `plan.statistics` holds what was learned or tracked.
         path: The file that the run was recorded in, or None.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> result = BaseStation(design, Twin(design, channel)).run(blocks=3)
+        >>> result.effective_sum_rate < result.sum_rate, len(result.to_dataframe())
+        (True, 3)
     """
 
     sum_rate: float
@@ -85,11 +92,13 @@ class RunResult:
         _rows: list[dict[str, Any]] | None,
         _blocks: list[Block] | None = None,
         _about: Mapping[str, Any] | None = None,
+        _digital: Callable[[], dict[str, Any] | None] = dict,
     ) -> None:
         vars(self).update({name: value for name, value in _summary.items() if name != "blocks"})
         self.remarks = [Remark(**own) for own in _summary.get("remarks", ())]
         self.plan, self.path, self._summary, self._rows = plan, path, _summary, _rows
-        self._file, self._blocks, self._about = Path(path or "").absolute(), _blocks, _about or {}
+        self._file, self._blocks, self._about = Path(path or "").absolute(), _blocks, dict(_about or {})
+        self._digital = _digital
 
     @property
     def blocks(self) -> Sequence[Block]:
@@ -129,5 +138,7 @@ class RunResult:
 
 
 def run_lines(result: RunResult) -> list[tuple[str, str]]:
-    lines = summary_lines(result.summary(), result.plan.design)
+    if "digital" not in result._about:  # it takes a run of its own, so it waits until it is shown
+        result._about["digital"] = result._digital()
+    lines = summary_lines(result.summary(), result.plan.design, result._about["digital"])
     return lines if result.path is None else [*lines, ("Recorded in", str(result.path))]

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,8 @@ from milac_hw.radio._models import Scene
 from milac_hw.radio._samples import FAR_BLOCK
 from milac_hw.records._result import RunResult
 from milac_hw.records._rows import table_row
-from milac_hw.records._writer import RunWriter, circumstances
+from milac_hw.records._writer import RunWriter, add_to_header, circumstances
+from milac_hw.records._yardstick import digital_rates
 from milac_hw.setup._schema import Setup
 
 DEFAULT_BLOCKS = 100
@@ -202,6 +204,7 @@ def run_blocks(
     record = _dated_name() if record is None and station.bench.hardware else record
     summary = Summary(station.epoch) if station._summary.blocks else station._summary
     about, writer = circumstances(station), None
+    digital = functools.partial(digital_rates, station.plan.design, station.bench.twin_for, station.next_block, count)
     rows: list[dict[str, Any]] = []
     kept: list[Block] = []
     room = _KEPT_BYTES if keep_rows and record is None else 0
@@ -223,4 +226,7 @@ def run_blocks(
                 kept = []
             if progress is not None:
                 progress(done, count)
-    return RunResult(station.plan, record, summary.as_dict(), rows or None, kept or None, about)
+        if writer is not None:
+            add_to_header(writer, "digital", rates := digital())
+            about |= {"digital": rates}
+    return RunResult(station.plan, record, summary.as_dict(), rows or None, kept or None, about, digital)

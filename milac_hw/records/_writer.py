@@ -123,6 +123,15 @@ class RunWriter:
     Attributes:
         path: The run file.
         blocks: How many blocks it holds so far.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> station = BaseStation(design, Twin(design, channel))
+        >>> with RunWriter("mine.milac", station) as writer:
+        ...     writer.add(station.run_block())
+        >>> writer.blocks
+        1
     """
 
     def __init__(self, path: PathLike, station: Controller, *, overwrite: bool = False) -> None:
@@ -170,3 +179,8 @@ class RunWriter:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def add_to_header(writer: RunWriter, name: str, value: object) -> None:
+    with transaction(writer._database, writer.path):
+        writer._database.execute("INSERT INTO header VALUES (?, ?)", (name, json.dumps(value)))

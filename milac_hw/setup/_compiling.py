@@ -26,7 +26,7 @@ _MAX_PORTS = math.isqrt(8 * MAX_CELLS)
 
 
 def compile_matrix(matrix: Array, setup: Setup | Design | Stage, *, board: str = "main") -> Compiled:
-    """Find the configuration of a board that gives a matrix A: transfer·digital ≈ gain·A. No bench is opened.
+    """Find the configuration of a board that gives a matrix A: S21/2·digital ≈ gain·A. No bench is opened.
 
     Args:
         matrix: A, (outputs, inputs), complex and at any scale.

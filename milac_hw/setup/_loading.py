@@ -281,6 +281,10 @@ def as_kept(dotted: str, value: Any) -> Any:
 def load_setup(source: PathLike | Setup = "paper", overrides: Overrides = ()) -> Setup:
     """A setup from a built-in name, a TOML file or another setup, with some keys changed.
 
+    A key that names a file also takes the object itself: a `Calibration`, a `Statistics`, a `DirectTuner`, an array, a
+    `skrf.Network`, a table or a `Correction`. The setup keeps a copy, and the key's value becomes a label, which that
+    file's reader accepts. Workers and run files carry these objects, but a setup that is written as text does not.
+
     Args:
         source: A built-in name such as "bench", the path of a TOML file, or a `Setup`.
         overrides: {"section.key": value}, where None restores the default, or a list of "section.key=value" texts.

@@ -66,6 +66,11 @@ class Setup:
         timing: What takes time.
         uplink: The data that the users send.
         given: The keys that the user set, even to their defaults, as in "timing.clock".
+
+    Example:
+        >>> setup = load_setup("desk", {"training.snr_db": 10})
+        >>> setup.system.antennas, make_design(setup).pilot_snr_db
+        (4, 10.0)
     """
 
     system: SystemSetup = attrs.field(factory=SystemSetup)

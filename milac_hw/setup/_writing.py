@@ -9,6 +9,8 @@ from milac_hw.setup._loading import to_toml
 from milac_hw.setup._schema import Setup, check_setup
 
 _INSTRUMENTS = """
+# 900 MHz is licensed nearly everywhere. Before you connect antennas, choose a carrier as docs/lab.md says.
+
 # The board's controller: milac firmware writes its program.
 # python -m serial.tools.list_ports -v lists the ports: COM3 or the like on Windows, /dev/ttyACM0 on Linux.
 [instruments.main]

@@ -67,6 +67,13 @@ class Comparison(Study):
         drops: The number of user drops.
         samples: For each row, each result's independent means, which are on the same channels in all rows.
         remarks, files, metrics: As in `Sweep`.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> result = compare({"mine": design}, designs=["digital"], channel=channel, blocks=2, drops=2, workers=1)
+        >>> result.verdict()[0]
+        'The verdict is about "mine", the first design.'
     """
 
     setup: Setup | None

@@ -109,6 +109,13 @@ class Sweep(Study):
         remarks: What a run would say at any point. Each is said once, and lists its points.
         files: The files that were written.
         metrics: The columns of your own measures.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> result = sweep(design, {"pilot_snr_db": [-10, 20]}, channel=channel, blocks=5, workers=1)
+        >>> result.rows[1]["nmse_db"] < result.rows[0]["nmse_db"]
+        True
     """
 
     keys: tuple[str, ...]

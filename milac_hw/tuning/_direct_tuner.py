@@ -49,6 +49,9 @@ class DirectTuner:
 
     A station's is `station.precoder.tuner`.
 
+    It is accepted for a new calibration that agrees with its own to 35 dB. It counts as stale once its share of the
+    search's rate has fallen by 4 percentage points.
+
     Attributes:
         method: "closed form" or "learned map".
         share: Its sum rate over that of the search, when it was fitted, on draws that the fit never saw.

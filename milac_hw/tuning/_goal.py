@@ -170,10 +170,11 @@ class Precoding:
         advice: What would help, if the board missed its target by enough to matter.
         lost: The share of W's power that lies outside what the boards can give.
         operations: The real operations that the host spent on tuning.
-        transfer: The boards' transmission to the antennas, (M, chains), where tuning has found it.
+        transfer: The boards' transmission S21 to the antennas, (M, chains), where tuning has found it. Despite its
+            name, it is twice what the paper and `maths.transfer` call the transfer.
         transfer_error: The relative squared error to expect of `transfer`. It is zero unless that was predicted.
         users: Those that it serves, from 0, where there are more than RF chains. The others' columns are zero.
-        receiving: For uplink data, the setting that listens to them and its transfer, unless this one does that too.
+        receiving: For uplink data, the setting that listens to them and its S21, unless this one does that too.
         foreseen: For a board that is set without a search, what the host predicted in place of `transfer`.
     """
 

@@ -72,7 +72,14 @@ class Tuner(Part):
 
 @attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class Search(Tuner):
-    """Each board's own way to its best setting: a descent for real cells, and a closed form for ideal ones."""
+    """Each board's own way to its best setting: a descent for real cells, and a closed form for ideal ones.
+
+    Example:
+        >>> channel = OneRing(antennas=4, users=2, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=2, outputs=4), channel.statistics)
+        >>> design.replace(tuner=Search(tune_for="span")).tuner
+        Search(tune_for='span')
+    """
 
     name = "search"
 
@@ -102,7 +109,14 @@ def _as_fitted(value: Any) -> DirectTuner | str:
 
 @attrs.frozen(eq=False, slots=False, kw_only=True, repr=False)
 class OnePass(_ForTheRate):
-    """Sets real cells directly, by a closed form or a small learned map. It is fitted as the station is made."""
+    """Sets real cells directly, by a closed form or a small learned map. It is fitted as the station is made.
+
+    Example:
+        >>> channel = OneRing(antennas=16, users=4, spacing=0.5)
+        >>> design = Design(TunableBoard(inputs=4, outputs=16), channel.statistics, tuner=OnePass())
+        >>> BaseStation(design, Twin(design, channel)).precoder.tuner.share > 0.9
+        True
+    """
 
     name = "direct"
 

@@ -94,6 +94,11 @@ class VirtualLab:
         scene: What its channel tells of itself.
         faults: The number of link faults so far, by kind.
         wiring: Where a mock of your own joins the twin.
+
+    Example:
+        >>> with emulate(load_setup("desk")) as lab, open_bench(lab) as bench:
+        ...     bench.boards["main"].identity.split(",")[1]
+        'QDAC-II'
     """
 
     def __init__(
@@ -158,7 +163,7 @@ class VirtualLab:
             [(role, f"{own['driver']} {brief(own.get('address', ''))}") for role, own in self.instruments.items()]
         )
 
-    def replace(self, role: str, driver: str, address: str | None = None, **options: Any) -> None:
+    def replace(self, role: str, driver: str | Callable[..., Any], address: str | None = None, **options: Any) -> None:
         """Put your own instrument on the bench in place of the lab's. Its mock reaches the twin through `wiring`.
 
         Args:
@@ -169,7 +174,10 @@ class VirtualLab:
             raise InputError(f"this lab has no {role!r}; {suggest(role, self.instruments)}")
         self.instruments[role] = {"driver": driver, **({} if address is None else {"address": address}), **options}
         if self.setup is not None:
-            self.setup = attrs.evolve(self.setup, instruments=self.instruments)
+            # A setup is stored as text, so it only names a class.
+            name = driver if isinstance(driver, str) else getattr(driver, "__name__", type(driver).__name__)
+            table = {**self.instruments[role], "driver": name}
+            self.setup = attrs.evolve(self.setup, instruments={**self.setup.instruments, role: table})
 
     def inject(self, role: str, fault: str, command: str = "") -> None:
         """Spoil one coming reply or trigger, to test how a program recovers.

@@ -154,7 +154,8 @@ class RadioUnit:
                 rng.random() < 0.5,
             )
         if fault == "late":
-            heard[:, : (at := int(rng.integers(count // 2, count)))] = self._at_its_ports(at, silent=True)
+            at = int(rng.integers(count // 2, count))
+            heard[:, :at] = self._at_its_ports(at, silent=True)
         gains_db = np.where(self.is_automatic, rng.uniform(0, 70), way.gains_db)
         gains_db = 40 + 0.8 * (gains_db - 40) if self._defect == "radio-misreads-gain" else gains_db
         samples = way.mixed(heard * way.factors(gains_db) / math.sqrt(watts(way.full_scale_dbm)))

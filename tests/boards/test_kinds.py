@@ -21,7 +21,7 @@ from support import (
     write_network,
 )
 
-EXAMPLE = ROOT / "examples/own_board.py"
+EXAMPLE = ROOT / "examples/gallery/own_board.py"
 OWN = runpy.run_path(str(EXAMPLE))
 
 
@@ -113,6 +113,7 @@ def test_the_shared_tests_catch_a_kind_that_reports_more_than_it_gives():
 
 @pytest.mark.parametrize("name", ["mems", "antenna_switch"])
 @pytest.mark.usefixtures("own_modules")
+@pytest.mark.usefixtures("blank_figures")
 def test_a_third_partys_board_is_named_and_its_run_opens_without_it(name):
     Path("own_board.py").write_text(EXAMPLE.read_text())
     printed = milac_json("run", "desk", f"--set=board.cell=own_board:{name}", "--blocks=2", "--out=own.milac")

@@ -140,8 +140,10 @@ class TestTwoLayers(BoardKindTests):
     architectures = ("single",)
 
 
-def test_the_example_is_short_and_calibrates(capsys):
-    assert len((path := ROOT / "examples/two_layers.py").read_text().splitlines()) < 40
+def test_the_example_is_short_and_calibrates(capsys, monkeypatch):
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
+    code = (path := ROOT / "examples/gallery/netlist_board.py").read_text().rpartition('"""')[2]
+    assert len(code.splitlines()) < 40
     assert runpy.run_path(str(path))["calibration"].boards["main"].accuracy_db > 50
     assert "Sum rate" in capsys.readouterr().out
 

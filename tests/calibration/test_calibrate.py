@@ -130,7 +130,7 @@ def test_recabling_by_hand_resumes_after_an_interruption():
         reports += [None] * 3
         calibration = calibrate(lab.setup, bench, **options)
     assert reports[100] == (96, 360)
-    assert len(set(asked)) == len(asked) == 15
+    assert (len(set(asked)), len(asked)) == (15, 16)  # one is made again, to confirm the board
     assert true_accuracy_db(calibration, imperfect(*SMALL)) >= 45
 
 

@@ -129,11 +129,12 @@ def test_moved_cables_resume_in_the_second_round_and_no_sweep_is_taken_twice():
         with pytest.raises(KeyboardInterrupt):
             calibrate(lab.setup, bench, **options)
         calibration = calibrate(lab.setup, bench, **options)
-    assert len(sweeps) == 3 * 61
+    assert len(sweeps) == 3 * 61 + 6  # three states are measured twice, to confirm the board
     assert true_accuracy_db(calibration, pcb()) >= 53
 
 
 @pytest.mark.parametrize("architecture", ["single", "cascade"])
+@pytest.mark.usefixtures("blank_figures")
 def test_over_visa_it_keeps_the_digital_rate_and_conforms(architecture):
     keys = (f"precoding.architecture={architecture}", "training.snr_db=25")
     with emulate(pcb(*keys, "emulator.board=controller")) as lab:
@@ -167,6 +168,7 @@ def test_targets_are_met_on_the_true_board_as_expected():
 
 
 @pytest.mark.parametrize(("keys", "kinds"), [((), ("stuck", "dead")), (BLIND, ("stuck or dead",) * 2)])
+@pytest.mark.usefixtures("blank_figures")
 def test_faults_are_named_as_far_as_the_drawing_tells(keys, kinds):
     calibration = calibrated(pcb(*keys, *FAULTS))
     assert calibration.boards["main"].faults == (

@@ -104,9 +104,7 @@ def test_a_resumed_calibration_confirms_its_board_and_keeps_its_date(monkeypatch
 )
 def test_a_calibration_is_refused_for_other_parts(base, keys, named):
     calibrated(load_setup(base), chains=False).save("a.cal")
-    make_design(
-        setup := load_setup(base, {"board.calibration": "a.cal", "board.settling_s": 1e-3, "board.layout": "point"})
-    )
+    make_design(setup := load_setup(base, {"board.calibration": "a.cal", "board.settling_s": 1e-3}))
     with pytest.raises(InputError, match=f"another design: .*{named}"):
         make_design(load_setup(base, keys | {"board.calibration": setup.board.calibration}))
 
@@ -128,7 +126,10 @@ def test_a_file_that_lacks_an_array_is_damaged():
                 load_calibration(without(path, lost))
 
 
-@pytest.mark.parametrize("keys", [("system.subcarriers=16", "system.symbol_rate_hz=1e8"), ("channel.file=gone.npy",)])
+@pytest.mark.parametrize(
+    "keys",
+    [("system.subcarriers=16", "system.symbol_rate_hz=1e8"), ("channel.model=measured", "channel.file=gone.npy")],
+)
 def test_the_channels_keys_play_no_part(keys):
     assert "Accuracy" in milac("calibrate", "desk", *(f"--set={own}" for own in keys), "--out=a.cal").stdout
 

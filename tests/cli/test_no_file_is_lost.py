@@ -19,7 +19,7 @@ COMMANDS = {
     "init": "init o/new.toml --setup=s.toml",
     "compile": "compile a.npy --setup=s.toml --out=o",
     "sweep": "sweep s.toml --vary=board.bits=4 --blocks=2 --workers=1 --out=o",
-    "compare": "compare s.toml --paper-conventions --blocks=1 --workers=1 --out=o",
+    "compare": "compare s.toml --designs=own,digital --paper-conventions --blocks=1 --workers=1 --out=o",
     "calibrate": "calibrate s.toml --states=12 --out=o/b.cal",
     "calibrate --plan": "calibrate s.toml --states=12 --plan=o",
     "calibrate --check": "calibrate s.toml --check=old.cal --out=o/b.cal",
@@ -33,7 +33,7 @@ ELSEWHERE = {"inspect", "doctor", "emulate", "firmware", "calibrate-analyzer", "
 
 
 @pytest.fixture(autouse=True)
-def _inputs(_in_an_empty_folder):
+def _inputs(_in_an_empty_folder, blank_figures):
     Path("s.toml").write_text('base = "desk"\n[board]\nserial = "a"\n')
     np.save("a.npy", gaussian(1, 4, 2))
     milac("run", "s.toml", "--blocks=1", "--out=r.milac")

@@ -20,13 +20,9 @@ OF_THE_BOARD = ["B1", "B7"]
 
 @pytest.fixture
 def example(monkeypatch):
-    """The example package's driver and mock, and the drivers that a test registers by name."""
+    """The example package's driver and mock."""
     monkeypatch.syspath_prepend(ROOT / "examples/third-party-board")
-    lab, drivers = importlib.import_module("milac_hw.drivers._lab"), {}
-    ours = lab.load_entry_point
-    monkeypatch.setattr(lab, "load_entry_point", lambda *given: drivers.get(given[1]) or ours(*given))
-    drivers["example-board"] = importlib.import_module("example_board").ExampleBoard
-    return drivers, importlib.import_module("example_mock").mock_dac
+    return importlib.import_module("example_board").ExampleBoard, importlib.import_module("example_mock").mock_dac
 
 
 def with_bug(sound, bug):
@@ -51,10 +47,9 @@ def with_bug(sound, bug):
 
 @contextlib.contextmanager
 def own_lab(example, bug):
-    drivers, mock_dac = example
-    drivers["own"] = with_bug(drivers["example-board"], bug)
+    sound, mock_dac = example
     with emulate(DESK) as lab, mock_dac(lambda volts: lab.wiring.set_bias(volts[:21])) as address:
-        lab.replace("main", "own", address)
+        lab.replace("main", with_bug(sound, bug), address)
         yield lab
 
 
@@ -77,7 +72,8 @@ def test_a_read_back_that_cannot_be_seen_is_untested(example):
         assert "a connection of its own" in Verdict(conform(lab.setup, bench, only=["B1"], examples=2)).unknown[-1]
 
 
-def test_a_board_that_is_never_measured_gets_no_pass_and_fails_a_strict_run(example):
+def test_a_board_that_is_never_measured_gets_no_pass_and_fails_a_strict_run(example, monkeypatch):
+    monkeypatch.setattr("milac_hw.drivers._lab.load_entry_point", lambda *_: example[0])
     with example[1](lambda _: None) as address:
         command = "conform", "desk", "--examples=2", "--set=instruments.main.driver=example-board"
         command += (f"--set=instruments.main.address={address}",)
@@ -94,7 +90,7 @@ class Named:
     identity = "own,mock,1"
 
 
-def test_mocks_of_every_other_instrument_pass_the_whole_suite(example):
+def test_mocks_of_every_other_instrument_pass_the_whole_suite():
     class Analyzer(Named, NetworkAnalyzer):
         ports = 2
 
@@ -136,8 +132,7 @@ def test_mocks_of_every_other_instrument_pass_the_whole_suite(example):
             "uplink_source": Users,
             "uplink_receiver": Chains,
         }.items():
-            example[0][role] = lambda _, kind=kind: kind()
-            lab.replace(role, role)
+            lab.replace(role, lambda _, kind=kind: kind())
         with open_bench(lab) as bench:
             verdict = Verdict(conform(lab.setup, bench, examples=2))
     assert (verdict.complete, verdict.text) == (True, "The bench conforms.")

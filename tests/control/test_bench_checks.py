@@ -94,7 +94,7 @@ def test_a_run_on_instruments_without_a_calibration_says_so_and_expects_no_error
 
 
 def test_a_run_that_bypasses_the_calibrations_switch_says_so():
-    calibrated(load_setup("desk-vna")).save("board.cal")
+    calibrated(load_setup("desk-vna"), chains=False).save("board.cal")
     station, _ = run_blocks("desk-vna", board__calibration="board.cal", training__statistics="known")
     assert any("does not pass through that switch" in advice for advice in station.summary()["advice"])
 

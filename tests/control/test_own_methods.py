@@ -140,6 +140,7 @@ def test_a_function_may_write_to_its_arguments_and_return_any_scale():
     assert own.sum_rate == pytest.approx(ours.sum_rate)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_finished_blocks_are_kept_and_their_file_needs_no_code():
     keys = ("--set=board.cell=ideal", "--set=precoding.method=mine:tires", "--set=training.estimator=mine:ls")
     failed = milac("run", "bench", *keys, "--out=own.milac", status=2).stderr
@@ -266,6 +267,7 @@ def test_a_function_that_cannot_travel_says_so():
     assert own["sum_rate"] == pytest.approx(ours["sum_rate"])
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_resumed_sweep_runs_an_edited_function_again():
     arguments = ("sweep", "bench", "--set=board.cell=ideal", "--vary=precoding.method=matched,mine:zf", "--blocks=3")
     milac(*arguments, "--workers=1", "--out=out")

@@ -81,6 +81,7 @@ TIMED = {"timing.clock": "modelled", "channel.speed_m_per_s": 5, "precoding.rene
         {"training.statistics": "learned", "uplink.share": 0.3},
     ],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_every_front_end_serves_some_and_records_it(keys, more):
     result = run_setup(
         load_setup("desk", MANY | keys | more | {"downlink.modulation": "qpsk"}), blocks=4, out="r.milac"

@@ -10,11 +10,13 @@ import shutil
 import socket
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from milac_hw import load_setup, open_bench
+from milac_hw import load_setup, open_bench, run_setup
+from milac_hw.radio import Channel
 from milac_hw.simulator import emulate
-from support import ROOT, milac, milac_json, served_lab
+from support import ROOT, calibrated, milac, milac_json, needs_libiio, served_lab
 
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md")), ROOT / "examples/desk-board/README.md"]
 WITH_OUTPUTS = ("README.md", "tutorial.md")
@@ -57,6 +59,12 @@ def words(output):
     return re.sub(r"\b([mµn]?s)\b", "", " ".join(re.findall(r"[^\W\d]+", output))).split()
 
 
+def as_shown(printed, shown):
+    """An output that ends in a line of dots shows only its first lines."""
+    kept = shown.count("\n") - 1
+    return "".join(printed.splitlines(keepends=True)[:kept]) + "…\n" if shown.endswith("…\n") else printed
+
+
 def rewrite_outputs(page, outputs):
     text = page.read_text("utf-8")
     for found, printed in reversed(outputs):
@@ -71,8 +79,13 @@ def rewrite_outputs(page, outputs):
 def test_the_examples_run_and_print_what_is_shown(page, monkeypatch, request):
     # The examples need only run, so their one-pass tuners train briefly.
     monkeypatch.setattr("milac_hw.tuning._learned_map._DRAWS_PER_CELL", 250)
-    outputs = [own for own in run_page(page)[1] if own[0][3] is not None and page.name in WITH_OUTPUTS]
-    if outputs and request.config.getoption("--rewrite-outputs"):
+    if page.name == "radios.md" and needs_libiio.args[0]:
+        pytest.skip(needs_libiio.kwargs["reason"])
+    if not (rewrite := request.config.getoption("--rewrite-outputs")):
+        request.getfixturevalue("blank_figures")
+    shown = [own for own in run_page(page)[1] if own[0][3] is not None and page.name in WITH_OUTPUTS]
+    outputs = [(found, as_shown(printed, found[3])) for found, printed in shown]
+    if outputs and rewrite:
         rewrite_outputs(page, outputs)
     else:
         assert [words(printed) for _, printed in outputs] == [words(found[3]) for found, _ in outputs]
@@ -103,12 +116,25 @@ def test_the_lab_guides_setup_needs_only_its_addresses_changed():
     assert on_instruments["sum_rate"] == pytest.approx(on_the_twin["sum_rate"], rel=0.1)
 
 
-def test_the_board_design_example_draws_its_plot():
-    example = runpy.run_path(str(ROOT / "examples/board_design.py"))
-    for values, _ in example["QUESTIONS"].values():
-        del values[1:]
-    example["main"](2)
-    assert Path("board-design.png").stat().st_size > 10_000
+@pytest.mark.parametrize("row", range(3))
+def test_the_board_calibrates_and_runs_on_each_licence_free_carrier(row):
+    carrier = re.findall(r"(?m)^\| `([\d.]+e6)` \|", (ROOT / "docs/lab.md").read_text("utf-8"))[row]
+    keys = [f"system.frequency_hz={carrier}", "training.statistics=known", "training.snr_db=20"]
+    setup = load_setup("desk-board", keys)
+    with emulate(load_setup(setup, {"board.calibration": calibrated(setup)})) as lab:
+        rate = run_setup(lab.setup, blocks=8).sum_rate
+    assert rate > 0.9 * run_setup(load_setup(setup, {"training.scheme": "digital"}), blocks=8).sum_rate
+
+
+def test_the_cabled_channel_serves_both_users():
+    class Cabled(Channel):
+        def at(self, block):
+            return 10 ** (-44 / 20) * np.array([[1, 0], [0.9j, 0], [0, -1], [0, 0.7 + 0.7j]])
+
+    keys = {"channel.model": Cabled(), "channel.path_gain_db": -47, "training.learning_blocks": 8}
+    keys |= {"training.snr_db": 20, "board.calibration": calibrated(load_setup("desk-board"))}
+    with emulate(load_setup("desk-board", keys)) as lab:
+        assert min(run_setup(lab.setup, blocks=3).measured_sinr_db) > 8
 
 
 def anchors(page):
@@ -136,8 +162,16 @@ def test_the_papers_equations_are_where_the_manual_says():
         assert set(re.findall(r"`(\w+)`", names)) <= set(vars(importlib.import_module(f"milac_hw.{module}"))), module
 
 
-def test_the_trace_length_example_draws_its_plot():
-    example = runpy.run_path(str(ROOT / "examples/trace_length.py"))
-    del example["DEGREES"][1:]
-    example["main"](2)
-    assert Path("trace-length.png").stat().st_size > 10_000
+def test_the_summary_leads_with_the_rate_beside_a_digital_arrays():
+    moved = ("--set=twin.angle_offset_deg=5", "--blocks=4")
+    lines = milac("run", "desk", "--set=board.cell=lossless", *moved, "--out=a.milac").stdout.splitlines()
+    digital = milac_json("run", "desk", "--set=training.scheme=digital", *moved)
+    assert [line.split("  ")[0] for line in lines[:3]] == ["Sum rate", "Effective sum rate", "Digital array"]
+    assert "{sum_rate:.2f} bit/s/Hz, or {effective_sum_rate:.2f}".format_map(digital) in lines[2]
+    assert not re.search(r"-[1-3]\d\d\.\d dB|unknown", "".join(lines))
+    assert lines[2] in milac("inspect", "a.milac").stdout
+
+
+def test_the_help_groups_the_commands():
+    assert re.findall(r"(?m)^(\w.*):$", milac("-h").stdout) == ["Options", "Studies", "The lab", "Files"]
+    assert milac("run", "-h").stdout == milac("run", "--help").stdout

@@ -118,5 +118,5 @@ def test_the_examples_in_the_docstrings_give_what_they_show():
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     for name, thing in names.items():
         runner.run(parser.get_doctest(inspect.getdoc(thing) or "", names | {"np": np}, name, None, None))
-    assert runner.tries > 10
+    assert runner.tries > 100
     assert not runner.failures

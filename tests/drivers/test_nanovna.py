@@ -22,7 +22,8 @@ SERIAL, HARDWARE, FIRMWARE_MINOR = slice(0xD0, 0xDC), 0xF2, 0xF4
 
 
 @pytest.fixture
-def lab():
+def lab(monkeypatch):
+    monkeypatch.setattr("milac_hw.simulator._lab._nanovna._RECEIVER_NOISE", 0)
     with emulate(load_setup("desk", KEYS)) as lab:
         yield lab
 
@@ -44,6 +45,12 @@ def analyzer_on(lab, s, **options):
 def measure(lab, s, **options):
     with analyzer_on(lab, s, **options) as analyzer:
         return analyzer.measure(1e9).s[0, :, 0]
+
+
+def test_its_range_is_that_of_the_manual_less_its_attenuator():
+    with emulate(load_setup("desk", KEYS)) as lab, analyzer_on(lab, 0 * LINE, averages=1) as analyzer:
+        floor = [analyzer.measure(1e9).s[0, 1, 0] for _ in range(60)]
+    assert 50 < -20 * np.log10(np.std(floor)) < 60
 
 
 def test_a_weak_path_beside_a_strong_reflection_has_no_leakage_in_it(lab):

@@ -35,7 +35,8 @@ def load(bench, s, inputs=3):
         (("emulator.analyzer=litevna",), True, 1e-3),
     ],
 )
-def test_captures_are_those_of_the_board_as_it_is_now(keys, reciprocal, tolerance):
+def test_captures_are_those_of_the_board_as_it_is_now(keys, reciprocal, tolerance, monkeypatch):
+    monkeypatch.setattr("milac_hw.simulator._lab._nanovna._RECEIVER_NOISE", 0)
     keys = (*IDEAL, "system.noise_dbm=-250", *keys)
     with open_bench(load_setup("desk", keys)) as twin:
         channel = twin.probe.channel()

@@ -28,6 +28,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.usefixtures("blank_figures")
 def test_the_file_gives_what_the_run_gave_without_a_setup_or_a_pickle(name, monkeypatch):
     for owner, attribute in ((Setup, "__init__"), (pickle, "dumps"), (pickle, "loads")):
         monkeypatch.setattr(owner, attribute, lambda *_, **__: pytest.fail("a setup or a pickle"))

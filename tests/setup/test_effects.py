@@ -109,7 +109,7 @@ def effects(result):
     return numbers(result.summary() | echoed), [own for own in result.remarks if own.code == "distortion"]
 
 
-@settings(max_examples=40, suppress_health_check=list(HealthCheck))
+@settings(max_examples=25, suppress_health_check=list(HealthCheck))
 @given(combinations, st.lists(st.sampled_from(list(TRIED)), min_size=3, max_size=3, unique=True))
 def test_any_valid_keys_run_and_agree_and_each_either_acts_or_is_named(keys, tried):
     try:

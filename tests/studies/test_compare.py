@@ -62,6 +62,7 @@ def test_a_steady_small_loss_is_no_tie_however_the_drops_scatter(fair):
     assert "radiated power: it loses to digital by 0.10" in attrs.evolve(fair, rows=rows, samples=samples).verdict()[1]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_papers_conventions_give_a_plain_runs_rate_and_the_files_resume():
     arguments = "compare", "desk", "--blocks=6", "--workers=1", "--out=c", "--paper-conventions"
     first = milac_json(*arguments)

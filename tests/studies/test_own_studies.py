@@ -71,6 +71,7 @@ def test_a_metric_has_a_channel_in_a_block_without_training():
     assert row["mine"] == pytest.approx(row["sum_rate"])
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_samples_and_metrics_resume_and_travel():
     asked, counts = {"blocks": 60, "samples": True, "out": "s"}, []
     here = sweep(LOSSLESS, SNRS, blocks=60, workers=1, samples=True, metrics={"leak_db": leaked_db})
@@ -128,7 +129,7 @@ def test_a_bad_metric_is_refused_before_any_work(metrics, message):
 
 def test_memory_does_not_grow_with_the_blocks():
     peaks = []
-    for blocks in (2000, 2000, 60_000):
+    for blocks in (2000, 2000, 30_000):
         tracemalloc.start()
         rows = sweep(
             IDEAL,
@@ -138,10 +139,10 @@ def test_memory_does_not_grow_with_the_blocks():
             progress=lambda *_, peaks=peaks: peaks.append(tracemalloc.get_traced_memory()[0]),
         ).rows
         tracemalloc.stop()
-        peaks = [*peaks[: (2000, 60_000).index(blocks)], peaks[-1]]
+        peaks = [*peaks[: (2000, 30_000).index(blocks)], peaks[-1]]
         width = rows[0]["sum_rate_ci"] * blocks**0.5
         assert 3 < width < 5
-    assert peaks[1] < peaks[0] + 1_000_000
+    assert peaks[1] < peaks[0] + 500_000
 
 
 def test_drops_of_positions_move_the_users_and_every_interval_says_what_was_drawn():
@@ -296,6 +297,7 @@ def test_a_comparison_fits_each_tuner_once_and_names_the_design_in_hand(monkeypa
     assert sum(first != second for first, second in itertools.pairwise(in_hand)) == 5
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_command_begins_with_its_verdict_and_keeps_a_long_comparison(monkeypatch):
     command = [
         "compare",

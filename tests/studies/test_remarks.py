@@ -45,6 +45,7 @@ def test_a_point_outside_the_model_is_marked_in_its_row_its_file_and_its_curve()
     assert "Outside the model" in figure.get_suptitle()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_remarks_survive_workers_and_resuming():
     grid = {"system.transmit_dbm": [-30, 40]}
     here = sweep(DESK, grid, blocks=60, workers=1)
@@ -144,6 +145,7 @@ def test_a_runs_file_and_all_that_is_made_of_it_have_its_remarks():
     assert "cells distort" in result.plot().get_suptitle().replace("\n", " ")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_comparison_names_the_designs_that_each_remark_concerns():
     keys = {"precoding.tuner_draws": 4, "precoding.power": "drive", "channel.delay_spread_s": 1e-6}
     keys |= {"board.selector_loss_db": 2, "timing.operations_per_s": 1e7}
@@ -170,6 +172,7 @@ def stop_after_a_task(done, _total):
 
 
 @pytest.mark.parametrize("again", [[], ["--force"]])
+@pytest.mark.usefixtures("blank_figures")
 def test_an_interrupted_force_resumes(again, monkeypatch):
     grid, command = (
         {"training.snr_db": [0, 5]},

@@ -49,6 +49,7 @@ def test_intervals_cover_the_closed_form():
     assert 88 <= sum(abs(row["nmse_db"] - row["nmse_theory_db"]) <= row["nmse_db_ci"] for row in rows) <= 99
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_interrupted_sweep_resumes():
     def interrupt(done, _total):
         if done >= 1500:
@@ -135,6 +136,7 @@ def test_the_sweep_command_writes_a_table_and_a_plot():
     assert "did you mean snr_db" in milac("sweep", "--vary=training.snr=1,2", status=2).stderr
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_reproduce_draws_ten_panels_and_checks_the_claims():
     result = milac_json("reproduce", "--out", "out", "--blocks", 250, "--drops", 1, "--workers", 1)
     found = " ".join(claim["found"] for claim in result["claims"]).replace(",", "")

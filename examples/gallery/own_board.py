@@ -1,11 +1,20 @@
-"""A cell law and a kind of board of your own. Try `milac run desk --set board.cell=own_board:mems` in this folder."""
+"""
+What if my hardware is not one of yours?
+========================================
+
+A new tunable part is a ``CellLaw``, which gives its branches for each code. It then has every feature that varactors
+have.
+"""
 
 import attrs
+import matplotlib.pyplot as plt
 import numpy as np
 
+from milac_hw import load_setup
 from milac_hw.boards import BoardKind, Codes
 from milac_hw.circuits import Branch, CellLaw
 from milac_hw.maths import Topology
+from milac_hw.studies import sweep
 
 
 @attrs.frozen(eq=False)
@@ -20,6 +29,11 @@ class Mems(CellLaw):
 def mems(setup, topology):
     bits = (setup.board.options or {}).get("bits", 5)
     return Mems(2**bits - 1, biased=False)
+
+
+# %%
+# Hardware that is no network of cells is a ``BoardKind``. It says what it is sent, what its S-parameters then are, and
+# how it is tuned.
 
 
 @attrs.frozen(eq=False)
@@ -51,3 +65,16 @@ def switches(topology):
 
 def antenna_switch(setup, topology):
     return AntennaSwitch(switches(topology), "antenna switch", setup.system.frequency_hz)
+
+
+# %%
+# A setup takes either function as ``board.cell``. From a shell in this folder, that is
+# ``milac run desk --set board.cell=own_board:mems``.
+
+if __name__ == "__main__":
+    boards = {"MEMS capacitors": mems, "antenna selection": antenna_switch, "varactors": "varactor"}
+    setup = load_setup("desk", {"system.transmit_dbm": -15, "channel.path_gain_db": -50, "precoding.power": "drive"})
+    result = sweep(setup, {"training.snr_db": [0, 10, 20], "board.cell": boards}, blocks=50, workers=1)
+    print(result.to_dataframe().pivot_table("sum_rate", "training.snr_db", "board.cell").round(1))
+    result.plot("sum_rate", ax=plt.gca())
+    plt.show()
