@@ -3,7 +3,7 @@
 All designs radiate P_T to 4 users, under the conditions of `milac compare`. Each takes its best form: the noise in its
 receivers or in amplifiers at the antennas, and its power amplifiers before or behind its network. A form that would
 distort is left out. The MiLAC has varactors without a layout, and the one-pass tuner.
-Usage: python efficiency.py FOLDER FIGURE.png. It takes 40 minutes of one core, and resumes from the folder.
+Usage: python efficiency.py FOLDER FIGURE.png. It takes about 20 minutes of one core, and resumes from the folder.
 """
 
 import itertools

@@ -38,7 +38,7 @@ print(next(own for own in runs["off by one"] if own.outcome == "failed").explain
 
 figure, axis = plt.subplots(figsize=(9, 1.8), layout="constrained")
 for outcome, marker in (("passed", "go"), ("failed", "rx")):
-    found = [(own.number, name) for name, results in runs.items() for own in results if own.outcome == outcome]
+    found = [(own.requirement, name) for name, results in runs.items() for own in results if own.outcome == outcome]
     axis.plot(*zip(*found, strict=True), marker, label=outcome)
 axis.set(xlabel="requirement", ylim=(1.5, -0.5))
 figure.legend(loc="outside right center")

@@ -32,7 +32,7 @@ design = Design(
 
 grid = {
     "channel.speed_m_per_s": [3, 10, 30],
-    "downlink.renew_digital": {"every block": True, "with the board": False},
+    "downlink.renew_digital": {"renewed in every block": True, "held with the board": False},
 }
 result = sweep(design, grid, channel=channel, blocks=30, drops=2, workers=1)
 
