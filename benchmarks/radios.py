@@ -44,14 +44,19 @@ def rate() -> None:
         )
 
 
+def impatient(setup):
+    """The faults hit every instrument, and a lost reply would cost seconds."""
+    return load_setup(setup, {f"instruments.{role}.timeout_s": 0.3 for role in setup.instruments})
+
+
 def endurance() -> None:
     """A block is wrong if its estimate is further from the twin's than noise allows, or its rate is."""
     wrong = lost = hung = faults = 0
     worst = np.zeros(2)
     for seed in range(1, 9):
-        setup = calibrated(seed, {"emulator.fault_rate": 0.01, "training.snr_db": 30})
+        setup = calibrated(seed, {"emulator.fault_rate": 0.01, "emulator.board": "controller", "training.snr_db": 30})
         twin = run_setup(setup, blocks=250, seed=seed).blocks
-        with emulate(setup, seed) as lab, open_bench(lab.setup, seed) as bench:
+        with emulate(setup, seed) as lab, open_bench(impatient(lab.setup), seed) as bench:
             station = BaseStation(lab.setup, bench)
             for known in twin:
                 start, station.next_block = time.perf_counter(), known.index

@@ -274,7 +274,7 @@ class Fit:
         found = (
             "no model fits"
             if best is self._failed
-            else f"the best model has an accuracy of only {best.accuracy_db:.1f} dB"
+            else f"the best model has an accuracy of only {best.accuracy_db:z.1f} dB"
         )
         counts = f"from {len(self._data.s)} states, {found}. The network model needs {len(self.more)} more states"
         return (

@@ -4,7 +4,7 @@ What does calibration buy?
 
 No real board matches its design. Here the virtual lab hides an etched board with scatter, a stuck cell and cables of
 unknown length behind an emulated DAC and network analyzer. The real drivers reach them over VISA. On a real bench, only
-the two addresses differ.
+the drivers and their addresses differ.
 """
 
 import matplotlib.pyplot as plt
@@ -24,10 +24,17 @@ design = Design(board, channel.statistics, transmit_dbm=-15)
 errors = HiddenErrors(cell_spread=0.05, etching_error=0.03, line_phase_deg=360, stuck_cells=1, analyzer_noise_db=-70)
 lab = emulate(design, channel=channel, errors=errors)
 
+dac, analyzer = lab.instruments["main"], lab.instruments["analyzer"]
+print(dac["driver"], "at", dac["address"])
 bench = Bench.of(
-    open_driver("qdac2", lab.instruments["main"]["address"], board),
-    open_driver("pna", lab.instruments["analyzer"]["address"], board),
+    open_driver(dac["driver"], dac["address"], board),
+    open_driver(analyzer["driver"], analyzer["address"], board),
 )
+
+# %%
+# Calibration first reports that its simplest model will not do, which is normal for an etched board. It names the stuck
+# cell by the two ports that it joins.
+
 calibration = calibrate(board, bench)
 print(calibration)
 

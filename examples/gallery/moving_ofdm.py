@@ -42,4 +42,4 @@ plt.show()
 
 # %%
 # An old setting soon stops cancelling interference, but its beams stay useful. So a renewed digital matrix keeps much
-# of the rate. The two spare RF chains give it room to do so.
+# of the rate. The two spare RF chains give it room to do so. The bars are 95% confidence intervals.

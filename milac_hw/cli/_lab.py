@@ -73,7 +73,7 @@ def emulate_command(
             for role, item in instruments.items()
         ]
         show({"setup": str(write_setup), "defect": defect, "instruments": instruments}, lines, as_json)
-        note(f"Listening. Try milac run {write_setup} in another terminal. Ctrl-C ends the lab.")
+        note(f"Listening. Try milac doctor {write_setup} in another terminal. Ctrl-C ends the lab.")
         while True:
             time.sleep(0.2)
 

@@ -99,7 +99,7 @@ def _boards(setup: Setup, ran: Ran) -> str:
     boards = "Boards: all match their design exactly."
     if setup.board.calibration is not None:
         boards = "Boards: the real cells are exactly the board that the calibration describes."
-    return boards + ' Only "own" keeps the hidden errors of its twin.' * (
+    return boards + ' The exception is "own", which keeps the hidden errors of its twin.' * (
         "own" in ran.designs and changes_boards(setup.twin)
     )
 

@@ -81,9 +81,12 @@ _USUAL = ("nmse_db", "sum_rate", "effective_sum_rate")
 
 
 def interval_note(rows: Sequence[dict[str, Any]]) -> str:
-    drawn = "; or else over ".join(dict.fromkeys(row["drawn_anew"] for row in rows if "drawn_anew" in row))
+    each = sorted(dict.fromkeys(row["drawn_anew"] for row in rows if "drawn_anew" in row), key=len)
+    if len({own.replace(", the hidden errors", "") for own in each}) < len(each) == 2:
+        each = [each[1].replace("the hidden errors", "any hidden errors")]
+    drawn = "; or else over ".join(each)
     note = "± is the 95% confidence interval" + f" over {drawn}" * bool(drawn) + "."
-    note += ' Drops of "positions", by channel.drop, also move the users.' * ("same angles" in drawn)
+    note += ' To move the users from drop to drop, set channel.drop = "positions".' * ("same angles" in drawn)
     lacking = (
         " A result has no interval if its statistics were learned only once, or if it has too few independent "
         "channels; use several drops."
