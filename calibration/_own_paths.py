@@ -70,13 +70,13 @@ class _Uplink:
         return transpose(np.array(combiners) * np.exp(np.r_[0, unknowns[ports:]]))
 
     def channel(self, loads: Array, states: slice, heard: Array) -> Array:
-        return np.linalg.lstsq(np.vstack(self._combiners(loads)[states]), np.vstack(heard))[0]
+        return np.asarray(np.linalg.lstsq(np.concatenate(self._combiners(loads)[states]), np.concatenate(heard))[0])
 
     def _missed(self, unknowns: Array) -> Array:
         """By the channel that best explains the fitted states."""
         combiners = self._combiners(unknowns)
-        channel = np.linalg.lstsq(np.vstack(combiners[_UNSEEN:]), np.vstack(self.heard[_UNSEEN:]))[0]
-        return np.asarray(self.heard - combiners @ channel) / math.sqrt(energy(self.heard) / self.heard.size or 1)
+        channel = np.linalg.lstsq(np.concatenate(combiners[_UNSEEN:]), np.concatenate(self.heard[_UNSEEN:]))[0]
+        return np.asarray((self.heard - combiners @ channel) / math.sqrt(energy(self.heard) / self.heard.size or 1))
 
     def fit(self) -> tuple[Array, float]:
         """The unknowns, and the share of the unseen states' power that this leaves unexplained."""
@@ -95,7 +95,7 @@ class _Uplink:
 
         def residuals(values: Array, noise: float) -> Array:
             own = whole(values)
-            return np.r_[self._missed(own)[_UNSEEN:].ravel(), noise / _USUAL_REFLECTION * own[:ports]].view(float)
+            return np.append(self._missed(own)[_UNSEEN:], noise / _USUAL_REFLECTION * own[:ports]).view(float)
 
         for _ in range(2):
             noise = float(np.sqrt(np.mean(np.abs(self._missed(found)[_UNSEEN:]) ** 2)))
@@ -117,7 +117,7 @@ def _antenna_phases(plan: Plan, channels: Array, error: float) -> Array:
 
     def residuals(phases: Array) -> Array:
         whitened = np.einsum("kam,dmk->dka", whiteners, np.exp(1j * phases)[:, None] * channels / np.sqrt(scales))
-        return np.r_[whitened.ravel().view(float), phases / _USUAL_PHASE]
+        return np.append(whitened.ravel().view(float), phases / _USUAL_PHASE)
 
     return np.asarray(least_squares(residuals, np.zeros(channels.shape[1])).x)
 

@@ -55,9 +55,7 @@ def _cell_map(site: Site, options: DacOptions, unit: DacUnit, cells: int) -> lis
     units, name = len(unit_addresses(options)), f"instruments.{site.role}"
     offered = [(index, channel) for index in range(1, units + 1) for channel in unit.channels]
     if len(offered) < cells:
-        raise InputError(
-            f"{name} has {len(offered)} DAC channels for {cells} cells; list more units in its address, or check its driver"
-        )
+        raise InputError(f"{name} has {len(offered)} DAC channels for {cells} cells; list more units in its address")
     if options.channels is None:
         return offered[:cells]
     if len(options.channels) != cells or len(set(options.channels)) != cells:

@@ -43,6 +43,10 @@ def _passband(length: int) -> tuple[Array, Array]:
     return bins, np.cos(np.pi / 2 * np.clip((np.abs(bins) / length - (1 - _ROLL_OFF) / 2) / _ROLL_OFF, 0, 1))
 
 
+def without_old(samples: Array) -> Array:
+    return samples[:, SAMPLES_PER_SYMBOL * _OLD :]
+
+
 class Chains(NamedTuple):
     """What each channel is multiplied by, (channels, 1), and delayed by, in symbols."""
 
@@ -106,7 +110,7 @@ class Reception:
     """A capture of a `frame`, after the matched filter. Times are in symbols from its first sample."""
 
     def __init__(self, frame: Frame, samples: Array, chains: Chains) -> None:
-        samples = samples[:, SAMPLES_PER_SYMBOL * _OLD :]
+        samples = without_old(samples)
         self._frame, self._size = frame, samples.shape[1] // SAMPLES_PER_SYMBOL
         self._bins, pulse = _passband(self._size)
         passed = np.fft.fft(samples).take(self._bins + _IF_QUARTERS * self._size // 4, axis=1)

@@ -26,6 +26,7 @@ from milac_hw.drivers.radios._framing import (
     Frame,
     Reception,
     SharedClock,
+    without_old,
 )
 from milac_hw.radio._signals import ChainResponse
 
@@ -77,6 +78,10 @@ class _OnAir(NamedTuple):
 _on_air = contextvars.ContextVar[_OnAir | None]("on_air", default=None)
 _waiting = contextvars.ContextVar["SampledRadio | None"]("waiting", default=None)
 _serials = itertools.count(secrets.randbits(48))
+
+
+def _clipped(samples: Array) -> int:
+    return int(np.count_nonzero(np.abs(without_old(samples).view(float)) >= _FULL_SCALE))
 
 
 class SampledRadio(Radio):
@@ -291,8 +296,11 @@ class SampledRadio(Radio):
         gains_db = self._gain(dbm(level_w) - top_dbm, _HEARD_DB, sending=False)
         with self._driver():
             samples = self._take(count)
-        if clipped := np.count_nonzero(np.abs(samples.view(float)) >= _FULL_SCALE):
-            self._least_w = _BACK_OFF * watts(top_dbm + _HEARD_DB[2] - gains_db.max())
+        if clipped := _clipped(samples):
+            # After a mere spike, a lower gain would bury the burst in the converters' steps.
+            with self._driver():
+                if _clipped(self._take(count)):
+                    self._least_w = _BACK_OFF * watts(top_dbm + _HEARD_DB[2] - gains_db.max())
             raise CaptureError(f"{self.name} clipped {clipped} samples; attenuate its input")
         self._least_w = 0.0
         return np.asarray(samples * np.sqrt(watts(top_dbm) / 10 ** (gains_db / 10)))

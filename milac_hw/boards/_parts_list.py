@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
 import numpy as np
 
 from milac_hw._arrays import Array
 from milac_hw._errors import InputError
-from milac_hw._parts import Part
+from milac_hw._parts import Part, arguments_of
 from milac_hw.boards._cells import CellBoard
 from milac_hw.boards._layouts import SolvedCopper
 from milac_hw.boards._stage import NetlistBoard, Stage
@@ -23,7 +22,7 @@ def _is_number(value: object) -> bool:
 
 
 def _arguments(part: object) -> dict[str, Any]:
-    names = (own.name for own in attrs.fields(type(part)) if own.init) if isinstance(part, Part) else ()
+    names = (own.name for own in arguments_of(type(part)) if own.init) if isinstance(part, Part) else ()
     values = {name: getattr(part, name) for name in names if name not in _NO_PARTS}
     return {name: own for name, own in values.items() if own is None or _is_number(own)}
 

@@ -80,6 +80,19 @@ def test_no_fault_makes_a_wrong_block():
 
 
 @needs_libiio
+def test_a_spike_does_not_lower_the_gain():
+    with virtual_lab(DESK) as (lab, bench):
+        station, users = BaseStation(lab.setup, bench), lab._servers["uplink_source"][0].device.receiving
+        station.run_block()
+        usual_db, retries = users.gains_db.copy(), 0
+        for _ in range(3):
+            lab.inject("uplink_source", "clipped")
+            retries += station.run_block().retries
+            assert np.abs(users.gains_db - usual_db).max() < 6
+    assert retries > 1
+
+
+@needs_libiio
 def test_a_run_notices_a_retune_and_calibrates_the_chains_again():
     with virtual_lab(DESK) as (lab, bench):
         station = BaseStation(lab.setup, bench)
