@@ -182,10 +182,10 @@ def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     elif of_calibration is not None:
         text = f"{error:.1f} dB on the real board; the calibration's own error is {of_calibration:.1f} dB"
         lines.append(("Expected error", text))
+    linear = "unknown for this kind of cell, so distortion is not checked"
     if drive is not None:
-        lines.append(
-            ("Linear range", f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal")
-        )
+        linear = f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal"
+    lines.append(("Linear range", linear))
     if band is not None:
         text = f"{band / 1e6:.3g} MHz, in which the error of one setting's beams stays below −20 dB"
         lines.append(("Board's bandwidth", text))

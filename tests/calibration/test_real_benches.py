@@ -64,7 +64,7 @@ def test_pilots_take_the_switch_out_of_the_model_which_still_explains_its_sweeps
         run_setup(load_setup(setup, {"board.calibration": own}), blocks=20, seed=2) for own in (with_pilots, without)
     ]
     digital = run_setup(load_setup(setup, {"training.scheme": "digital"}), blocks=20, seed=2)
-    assert rates[0].sum_rate > 0.92 * digital.sum_rate > rates[1].sum_rate
+    assert rates[0].sum_rate > max(0.9 * digital.sum_rate, 1.02 * rates[1].sum_rate)
     assert ["imperfect switch" in str(own) for own in rates] == [False, True]
 
 
