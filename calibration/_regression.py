@@ -112,9 +112,10 @@ def fit_lines(s: Array, lines: Array, pairs: Array, design: Design) -> tuple[Arr
         slopes = unexplained @ _by_lines(s, lines, pairs) + 2 / len(lines) * residuals[..., None]
         weights = robust_weights(residuals)[:, None]
         columns = (weights[..., None] * np.concatenate([slopes / Y0, -pooled], axis=2)).reshape(residuals.size, -1)
-        normal = transpose(columns.conj()) @ columns
-        normal += 1e-10 * normal.diagonal().real.max() * np.eye(len(normal))
-        whole = -np.linalg.lstsq(normal, (weights * residuals).ravel() @ columns.conj(), rcond=None)[0]
+        adjoint = transpose(columns.conj())
+        normal = adjoint @ columns
+        normal += (1e-10 * normal.diagonal().real.max() + 1e-300) * np.eye(len(normal))
+        whole = -np.linalg.solve(normal, adjoint @ (weights * residuals).ravel())
         turn, change = whole[: len(lines)] / Y0, whole[len(lines) :]
 
         def cost(at: _Point) -> float:

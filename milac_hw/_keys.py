@@ -1,5 +1,6 @@
 """Typed, documented, validated keys, for setup sections and drivers' options alike."""
 
+import functools
 import math
 import os
 import typing
@@ -15,6 +16,7 @@ from milac_hw.files._held import Held
 from milac_hw.files._objects import hold, refusal
 
 T = TypeVar("T")
+_type_hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
 
 
 def key(
@@ -103,7 +105,7 @@ def _structured(field: "attrs.Attribute[Any]", kind: Any, value: Any) -> Any:
 def structure(cls: type[T], table: Mapping[str, Any], section: str) -> T:
     """Build an attrs class of `key` fields from a TOML table. One error names every bad key."""
     fields: dict[str, attrs.Attribute[Any]] = attrs.fields_dict(cls)  # type: ignore[arg-type]
-    kinds = typing.get_type_hints(cls)
+    kinds = _type_hints(cls)
     values, faults = {}, []
     spellings = {name.lower(): name for name in fields}
     table = {name if name in fields else spellings.get(plain_name(name), name): value for name, value in table.items()}

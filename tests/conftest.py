@@ -1,5 +1,6 @@
 import compileall
 import functools
+import gc
 import os
 import sys
 from pathlib import Path
@@ -51,6 +52,11 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         for folder in ("milac_hw", "calibration", "drivers", "simulator"):
             compileall.compile_dir(Path(__file__).parent.parent / folder, quiet=2)
+
+
+def pytest_collection_finish():
+    """The collected tests and their imports live to the end, so the garbage collector need not walk them again."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -11,6 +11,7 @@ from milac_hw.files._port_order import port_lines
 OUTLOOK = ("expected_error_db", "calibration_error_db", "linear_drive_dbm", "bandwidth_hz")
 GAP = ("", "")  # between the main figures and the rest
 _NOTABLE_SHARE = 1e-4
+_NOTABLE_LOSS_DB = 0.05
 _ROUNDING_DB = -120
 
 
@@ -145,7 +146,7 @@ def _main_lines(s: Mapping[str, Any], digital: Mapping[str, Any] | None) -> list
 
 def _detail_lines(s: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = [("Measured SINR", f"{min(s['measured_sinr_db']):.1f} to {max(s['measured_sinr_db']):.1f} dB across users")]
-    lossy = s["scheme"] != "digital" and abs(s["amplifier_gain_db"]) > 0.05
+    lossy = s["scheme"] != "digital" and abs(s["amplifier_gain_db"]) > _NOTABLE_LOSS_DB
     if s["sum_rate_at_drive"] is not None and lossy and not s["inverts"]:
         lines.append(("Rate and loss", _both_rates(s)))
     if s["evm"] is not None:
@@ -182,10 +183,11 @@ def outlook_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     elif of_calibration is not None:
         text = f"{error:.1f} dB on the real board; the calibration's own error is {of_calibration:.1f} dB"
         lines.append(("Expected error", text))
-    linear = "unknown for this kind of cell, so distortion is not checked"
     if drive is not None:
-        linear = f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal"
-    lines.append(("Linear range", linear))
+        text = f"up to {drive:.1f} dBm of input power, where distortion is 30 dB below the signal"
+        lines.append(("Linear range", text))
+    elif summary["insertion_loss_db"] > _NOTABLE_LOSS_DB:  # a lossless board is an ideal, which needs no such warning
+        lines.append(("Linear range", "unknown for this kind of cell, so distortion is not checked"))
     if band is not None:
         text = f"{band / 1e6:.3g} MHz, in which the error of one setting's beams stays below −20 dB"
         lines.append(("Board's bandwidth", text))

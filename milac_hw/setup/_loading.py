@@ -205,8 +205,9 @@ def _is_text(dotted: str) -> bool:
 
 
 def _misplaced(section: str, name: str) -> str | None:
-    homes = [dotted for dotted in _FIELDS if dotted.endswith(f".{name}")]
-    if homes and f"{section}.{name}" not in homes:
+    if f"{section}.{name}" in _FIELDS:
+        return None
+    if homes := [dotted for dotted in _FIELDS if dotted.endswith(f".{name}")]:
         return f"unknown key {f'{section}.' if section else ''}{name}; did you mean {' or '.join(homes)}?"
     return None
 

@@ -24,6 +24,8 @@ from support import (
 EXAMPLE = ROOT / "examples/gallery/own_board.py"
 OWN = runpy.run_path(str(EXAMPLE))
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 class TestIdeal(BoardKindTests):
     least_share = 1 - 1e-9

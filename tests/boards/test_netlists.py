@@ -169,6 +169,7 @@ def truth_db(model, twin, offset_hz=0.0):
 
 
 @pytest.mark.parametrize(("net", "stuck"), [(mixed, []), (mixed, [(3, 3)]), (shifters, [(2, 2), (5, 5)])])
+@pytest.mark.usefixtures("blank_figures")
 def test_calibration_names_stuck_parts_and_its_file_serves_a_run(net, stuck):
     design = Design(net(), CHANNEL.statistics, **LEVELS)
     twin = Twin(design, CHANNEL, errors=ERRORS.replace(stuck_cells=stuck or 0))

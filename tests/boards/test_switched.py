@@ -125,6 +125,7 @@ def test_calibration_names_stuck_switches_and_restores_the_rate(seed, stuck):
     assert found.sum_rate > 0.88 * run_setup(load_setup("switched-16"), blocks=30, seed=seed).sum_rate
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_on_the_virtual_lab_it_calibrates_across_a_band_runs_and_conforms():
     setup = load_setup(SMALL, ERRORS | band(8, 1e7) | {"system.coherence_symbols": 20_000})
     with virtual_lab(setup) as (lab, bench):

@@ -60,6 +60,7 @@ def test_a_board_and_an_analyzer_are_brought_up_calibrated_and_set_without_a_set
 
 
 @pytest.mark.parametrize("instruments", [{}, {"board": "qdac2", "signals": "passband"}])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_bench_of_drivers_runs_the_loop_and_a_sweep(instruments):
     with emulate(DESIGN, channel=SMALL, instruments=VirtualInstruments(**instruments)) as lab:
         drivers = []

@@ -143,6 +143,7 @@ def test_an_offline_plan():
     assert milac_json("calibrate", "setup.toml", "--from", ".", "--out", "new.cal")["accuracy_db"] > 60
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_sweep_resumes_without_running_again(monkeypatch):
     monkeypatch.setattr("milac_hw.studies._workers.run_task", None)
     arguments = ("setup.toml", "--vary", "training.snr_db=0,10", "--blocks", 2, "--workers", 1, "--out", ".")
@@ -198,6 +199,7 @@ def test_a_stored_tuner_still_serves_the_corrected_varactor():
     assert station.precoder.tuner_share == pytest.approx(station.precoder.tuner.share, abs=0.03)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_checkpoint_of_version_2_resumes_with_its_remarks():
     def nothing_left(done, total):
         assert done == total

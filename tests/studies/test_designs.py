@@ -46,6 +46,7 @@ def test_objects_and_functions_reach_a_dask_cluster():
     assert [row["sum_rate"] for row in rows] == pytest.approx([row["sum_rate"] for row in here], rel=1e-3)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_sweep_resumes_only_if_its_objects_are_the_same():
     def done_at_first(design):
         counts = []
